@@ -1,0 +1,50 @@
+"""Damped solves by conjugate gradients, for when neither JᵀJ nor JJᵀ fits in memory."""
+
+import torch
+from torch import Tensor
+
+from torchlm.core.system import LeastSquaresSolver, System
+
+_WORK = 1e11  # Multiply-adds of J·v that one solve may spend. A truncated solve still goes downhill.
+_FEWEST, _MOST = 30, 2000
+_BETWEEN_READS = 10
+
+
+class ConjugateGradients(LeastSquaresSolver):
+    """Needs only J·v and Jᵀ·u. The preconditioner is the diagonal of the damped matrix."""
+
+    name = "cg"
+
+    def __init__(self, system: System) -> None:
+        jacobian = system.jacobian
+        super().__init__(system, jacobian.transposed_times(system.residuals), jacobian.diagonal())
+        rows, columns = system.ranks.count(jacobian.shape[0]), jacobian.shape[1]
+        self.budget = int(max(_FEWEST, min(_WORK / (rows * columns), 20 * columns, _MOST)))
+
+    def factor(self, mu: float, scale: Tensor | None) -> Tensor:
+        self.added = self.shift(mu, scale)
+        diagonal = self.diagonal + self.added
+        if not mu:  # Only an isotropic preconditioner keeps the iterates in the row space, where the least norm is.
+            diagonal = diagonal.amax().expand_as(diagonal)
+        self.preconditioner = self.masked(torch.where(diagonal > 0, 1 / diagonal, 0))
+        return self.gradient.new_ones(())
+
+    def solve(self, right: Tensor) -> Tensor:
+        jacobian = self.system.jacobian
+        solution, remainder = torch.zeros_like(right), right.clone()
+        direction = self.preconditioner * remainder
+        error = remainder @ direction
+        target = error * torch.finfo(right.dtype).eps ** 1.5
+        for iteration in range(1, self.budget + 1):
+            image = jacobian.transposed_times(jacobian.times(direction)).addcmul_(self.added, direction)
+            curvature = direction @ image
+            going = (error > target) & (curvature > 0)
+            length = torch.where(going, error / curvature, 0)
+            solution.addcmul_(direction, length)
+            remainder.addcmul_(image, -length)
+            preconditioned = self.preconditioner * remainder
+            previous, error = error, remainder @ preconditioned
+            direction = preconditioned.addcmul_(direction, torch.where(going, error / previous, 0))
+            if iteration % _BETWEEN_READS == 0 and not going:
+                break
+        return solution
