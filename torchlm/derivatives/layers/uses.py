@@ -1,0 +1,233 @@
+"""Where a graph uses each parameter, and what one row of each such layer adds to the Jacobian.
+
+To support another layer, add a reader to `_READERS`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import Node
+
+from torchlm.core.torch_private import output_shape, saved
+from torchlm.derivatives.graph import leaf_id
+
+# A parameter this small is left to the general path unless it is in a true layer. It may be a physical constant whose
+# rows mix, and its few columns are cheap.
+_FEW = 8
+_RESHAPES = {"ViewBackward0", "UnsafeViewBackward0", "UnsqueezeBackward0", "SqueezeBackward1", "AliasBackward0"}
+
+
+class Rows(NamedTuple):
+    """Row r of pass p adds Σₗ left[p, r, l] ⊗ right[p, r, l], or just Σₗ left[p, r, l] if `right` is None.
+
+    A factor that is the same in every pass has a first axis of length 1.
+    """
+
+    left: Tensor
+    right: Tensor | None = None
+
+
+class Recipe(NamedTuple):
+    """How to get `Rows` from the node's output gradients, which come stacked by pass."""
+
+    rows: Callable[[Tensor], Rows]
+    width: int
+    """How many numbers that takes per row and pass."""
+    height: int
+    """The number of rows."""
+    by_columns: bool = False
+    """Whether the rows lie along the second axis of the output. The gradients then come transposed."""
+
+
+class Use(NamedTuple):
+    parameter: int
+    node: Node
+    recipe: Recipe
+    transposed: bool
+
+
+def _summed(gradients: Tensor, count: int, size: int) -> Rows:
+    """For a parameter that is added along the last axes."""
+    return Rows(gradients.reshape(len(gradients), count, -1, size))
+
+
+def _by_channel(gradients: Tensor) -> Rows:
+    """For a parameter with one entry per channel of (pass, sample, channel, …)."""
+    return Rows(gradients.reshape(*gradients.shape[:3], -1).sum(3).unsqueeze(2))
+
+
+def _product(node: Node, slot: int, shape: tuple[int, ...], names: tuple[str, str]) -> Recipe | None:
+    """mat1 @ mat2, with the parameter in either place."""
+    if (found := saved(node, names[1 - slot])) is None:
+        return None
+    other = found[0].detach()
+    if len(shape) == 1:  # A matrix times a vector.
+        count, inputs = other.shape if slot else (0, 0)
+        return Recipe(lambda g: Rows(other[None, :, None], g[..., None, None]), inputs, count) if slot else None
+    if slot:
+        return Recipe(lambda g: Rows(other[None, :, None], g.unsqueeze(2)), other.shape[1] + shape[1], shape[0])
+    return Recipe(lambda g: Rows(g.unsqueeze(2), other.T[None, :, None]), len(other) + shape[0], shape[1], True)
+
+
+def _addmm(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
+    if saved(node, "alpha", "beta") != [1, 1]:
+        return None
+    if slot:
+        return _product(node, slot - 1, shape, ("mat1", "mat2"))
+    is_bias = weight in (shape[1:], (1, shape[1]))
+    return Recipe(partial(_summed, count=shape[0], size=shape[1]), 0, shape[0]) if is_bias else None
+
+
+def _elementwise(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
+    """A bias or a gain, broadcast over the leading axes."""
+    padded = (1,) * (len(shape) - len(weight)) + weight
+    if math.prod(weight) <= _FEW or padded[0] != 1 or shape[0] == 1:
+        return None
+    found = saved(node, ("other", "self")[slot]) if node.name() == "MulBackward0" else saved(node, "alpha")
+    if found is None:
+        return None
+    factor = found[0].detach() if node.name() == "MulBackward0" else found[0] if slot else 1
+    factor = -factor if slot and node.name() == "SubBackward0" else factor
+
+    def rows(gradients: Tensor) -> Rows:
+        reduced = (gradients * factor).sum_to_size(len(gradients), shape[0], *padded[1:])
+        return _summed(reduced, shape[0], math.prod(weight))
+
+    return Recipe(rows, math.prod(shape[1:]), shape[0])
+
+
+def _patches(images: Tensor, kernel: Sequence[int], geometry: Sequence[Sequence[int]], grid: Sequence[int]) -> Tensor:
+    """(sample, channel, *space) → (sample, position on the grid, channel × kernel), in any number of dimensions."""
+    dimensions = len(kernel)
+    strides, paddings, dilations = (tuple(each) * (dimensions // len(each)) for each in geometry)
+    patches = torch.nn.functional.pad(images, [side for padding in reversed(paddings) for side in (padding, padding)])
+    for axis, (size, stride, dilation) in enumerate(zip(kernel, strides, dilations, strict=True)):
+        patches = patches.unfold(2 + axis, (size - 1) * dilation + 1, stride)[..., ::dilation]
+        patches = patches.narrow(2 + axis, 0, grid[axis])
+    return patches.movedim(1, 1 + dimensions).reshape(len(images), math.prod(grid), -1)
+
+
+def _convolution(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
+    found = saved(node, "input", "groups", "transposed", "stride", "padding", "dilation")
+    if found is None or slot == 0:
+        return None
+    if slot == 2:
+        return Recipe(_by_channel, shape[1], shape[0])
+    images, groups, transposed, *geometry = found
+    images = images.detach()
+    grid = images.shape[2:] if transposed else shape[2:]
+
+    def rows(gradients: Tensor) -> Rows:
+        # A transposed convolution is the adjoint of a plain one: the input and the gradient change places.
+        outputs, inputs = (images[None], gradients) if transposed else (gradients, images[None])
+        left = outputs.flatten(3).mT
+        right = _patches(inputs.flatten(0, 1), weight[2:], geometry, grid).unflatten(0, inputs.shape[:2])
+        if groups == 1:
+            return Rows(left, right)
+        left, right = left.unflatten(3, (groups, -1)), right.unflatten(3, (groups, -1))
+        return Rows(torch.einsum("prlgo,prlgi->prgoi", left, right).flatten(2).unsqueeze(2))
+
+    return Recipe(rows, math.prod(grid) * (weight[0] + groups * math.prod(weight[1:])), shape[0])
+
+
+def _layer_norm(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
+    if (found := saved(node, "input", "result1", "result2")) is None or slot == 0:
+        return None
+    inputs, mean, reciprocal_deviation = (each.detach() for each in found)
+    size = math.prod(weight)
+    count = math.prod(shape) // size
+    if slot == 2:
+        return Recipe(partial(_summed, count=count, size=size), 0, count)
+    return Recipe(lambda g: _summed(g * ((inputs - mean) * reciprocal_deviation), count, size), size, count)
+
+
+def _channel_norm(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
+    """Group norm, and batch norm on its running statistics. Batch norm in training mixes the samples."""
+    grouped = node.name() == "NativeGroupNormBackward0"
+    found = saved(node, "input", "eps", *(("group",) if grouped else ("running_mean", "running_var", "training")))
+    if found is None or slot == 0 or (not grouped and found[-1]):
+        return None
+    if slot == 2:
+        return Recipe(_by_channel, shape[1], shape[0])
+    inputs, eps = found[0].detach(), found[1]
+
+    def rows(gradients: Tensor) -> Rows:
+        if grouped:
+            return _by_channel(gradients * torch.nn.functional.group_norm(inputs, found[2], eps=eps))
+        return _by_channel(gradients * torch.nn.functional.batch_norm(inputs, found[2], found[3], eps=eps))
+
+    return Recipe(rows, math.prod(shape[1:]), shape[0])
+
+
+def _embedding(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
+    if (found := saved(node, "indices", "padding_idx", "scale_grad_by_freq")) is None or found[2]:
+        return None
+    indices, padding = found[0].reshape(-1), found[1]
+
+    def rows(gradients: Tensor) -> Rows:
+        one_hot = gradients.new_zeros(len(indices), weight[0]).scatter_(1, indices[:, None].long(), 1)
+        if 0 <= padding < weight[0]:
+            one_hot[:, padding] = 0
+        return Rows(one_hot[None, :, None], gradients.reshape(len(gradients), len(indices), 1, -1))
+
+    return Recipe(rows, sum(weight), len(indices))
+
+
+_READERS: dict[str, Callable[[Node, int, tuple[int, ...], tuple[int, ...]], Recipe | None]] = {
+    "AddmmBackward0": _addmm,
+    "MmBackward0": lambda node, slot, shape, _: _product(node, slot, shape, ("self", "mat2")),
+    "MvBackward0": lambda node, slot, shape, _: _product(node, slot, shape, ("self", "vec")),
+    "AddBackward0": _elementwise,
+    "SubBackward0": _elementwise,
+    "MulBackward0": _elementwise,
+    "ConvolutionBackward0": _convolution,
+    "NativeLayerNormBackward0": _layer_norm,
+    "NativeGroupNormBackward0": _channel_norm,
+    "NativeBatchNormBackward0": _channel_norm,
+    "EmbeddingBackward0": _embedding,
+}
+
+
+def find_uses(nodes: Sequence[Node], leaves: Sequence[Tensor]) -> tuple[list[Use], list[int]]:
+    """The uses of parameters in layers, and the *loose* parameters: those with any use that is not understood."""
+    index_of: dict[int | None, int] = {id(leaf): index for index, leaf in enumerate(leaves)}
+
+    @cache
+    def alias(node: Node | None) -> tuple[int, bool] | None:
+        """The parameter of which this node's output is a mere view, and whether that view is transposed."""
+        if node is None:
+            return None
+        name = node.name()
+        if (
+            name == "TBackward0"
+            or name in _RESHAPES
+            or (name == "PermuteBackward0" and saved(node, "dims") == [(1, 0)])
+        ):
+            inner = alias(node.next_functions[0][0])
+            if inner is None or name in _RESHAPES:
+                return None if inner is None or inner[1] else inner
+            return (inner[0], not inner[1]) if len(output_shape(node) or ()) == 2 else None
+        return None if (index := index_of.get(leaf_id(node))) is None else (index, False)
+
+    uses, loose = [], set()
+    for node in nodes:
+        if alias(node) is not None:
+            continue
+        for slot, (child, _) in enumerate(node.next_functions):
+            if child is None or (found := alias(child)) is None:
+                continue
+            reader, recipe = _READERS.get(node.name()), None
+            if reader is not None and (shape := output_shape(node)) and (weight := output_shape(child)) is not None:
+                is_product = node.name() in ("AddmmBackward0", "MmBackward0") and len(weight) == 2 and min(weight) > 1
+                if 0 not in shape and (is_product or not found[1] or 1 in weight[:2] == weight):
+                    recipe = reader(node, slot, shape, weight)
+            if recipe is None:
+                loose.add(found[0])
+            else:
+                uses.append(Use(found[0], node, recipe, found[1]))
+    alias.cache_clear()  # It refers to itself, and would keep the graph alive until the garbage collector runs.
+    return [use for use in uses if use.parameter not in loose], sorted(loose)
