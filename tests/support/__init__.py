@@ -1,0 +1,1 @@
+"""Reference problems and data, shared by the tests and the benchmarks."""

@@ -1,0 +1,1 @@
+"""The fitting functions, their input checks and their results."""

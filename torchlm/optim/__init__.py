@@ -1,0 +1,1 @@
+"""The optimizers: parameter groups, closures and checkpoints around the one iteration."""

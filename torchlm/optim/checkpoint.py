@@ -1,0 +1,86 @@
+"""The optimizer's own entry in a `state_dict`, under the key "torchlm".
+
+Format 1 holds only what `torch.load(weights_only=True)` accepts:
+
+- "version", and "method": the key in `METHODS`.
+- "options": the fields of `Options`. A damping rule of the user's is saved as None.
+- "state": the fields of `State`, with "damping" as a list of three floats.
+- "moving": which parameters, by position, the vectors in "state" cover.
+- "last": the fields of the last `Iteration`, or None.
+
+It is kept apart from the per-parameter "state", which `torch.optim` casts to each parameter's dtype on loading. A
+change of format needs a new version, a migration here, and a checkpoint of the old format in the tests.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchlm.core.damping import DampingState
+from torchlm.core.options import Options
+from torchlm.core.records import Iteration, Status
+from torchlm.core.state import State
+
+KEY = "torchlm"
+VERSION = 1
+
+
+class Memory(NamedTuple):
+    """What an optimizer carries from one step to the next."""
+
+    state: State
+    moving: list[int]
+    last: Iteration | None
+
+
+def save(method: str, options: Options, memory: Memory) -> dict[str, Any]:
+    state, last = memory.state, memory.last
+    return {
+        "version": VERSION,
+        "method": method,
+        "options": vars(options) | {"damping": options.damping if isinstance(options.damping, str) else None},
+        "state": vars(state) | {"damping": None if state.damping is None else [float(v) for v in state.damping]},
+        "moving": list(memory.moving),
+        "last": None if last is None else dataclasses.asdict(last) | {"status": int(last.status)},
+    }
+
+
+def load(saved: Any, method: str, options: Options, parameters: Sequence[Tensor]) -> tuple[Options, Memory]:
+    """Read a whole `state_dict` without changing anything, or raise ValueError."""
+    if not isinstance(saved, Mapping) or not isinstance(entry := saved.get(KEY), Mapping):
+        raise ValueError("this state dict was not saved by a torchlm optimizer; start with a new optimizer instead")
+    if (version := entry.get("version")) != VERSION:
+        raise ValueError(
+            f"this state dict has format version {version!r}, but this torchlm reads version {VERSION}; "
+            "upgrade torchlm to load a newer one"
+        )
+    if entry.get("method") != method:
+        raise ValueError(
+            f"this state dict is of the method {entry.get('method')!r}, not {method!r}; use that optimizer"
+        )
+    try:
+        return _read_options(entry["options"], options), _read_memory(entry, parameters)
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(f"this state dict is damaged, or is of another model: {error!r}") from error
+
+
+def _read_options(saved: Mapping[str, Any], current: Options) -> Options:
+    if saved["damping"] is None and isinstance(current.damping, str):
+        raise ValueError("this state dict was saved with a damping rule of your own; pass that rule as damping= first")
+    # The memory limit describes the machine, not the run.
+    return Options(**{**saved, "damping": saved["damping"] or current.damping, "memory_limit": current.memory_limit})
+
+
+def _read_memory(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Memory:
+    state, moving, last = State(**entry["state"]), list(entry["moving"]), entry["last"]
+    if state.damping is not None:
+        state.damping = DampingState(*map(float, state.damping))
+    size = sum(parameters[index].numel() for index in moving)
+    for name, vector in vars(state).items():
+        if isinstance(vector, Tensor):
+            if vector.shape != (size,):
+                raise ValueError(f"this state dict is for {vector.numel()} parameters, but the optimizer has {size}")
+            setattr(state, name, vector.to(parameters[moving[0]].detach(), copy=True))
+    return Memory(state, moving, None if last is None else Iteration(**{**last, "status": Status(last["status"])}))

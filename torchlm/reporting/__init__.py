@@ -1,0 +1,1 @@
+"""Logs, progress bars, text and plots. They read records and results, never the solver."""

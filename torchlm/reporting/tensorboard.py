@@ -1,0 +1,41 @@
+"""One point per iteration in TensorBoard. The writer is the user's, so nothing here imports TensorBoard."""
+
+import weakref
+from typing import Any
+
+from torchlm.core.records import Iteration
+
+_FIELDS = ("cost", "mu", "rho", "gradient_norm", "step_norm", "trials")
+_LAYOUT = {
+    "torchlm": {
+        "cost": ["Multiline", ["torchlm/cost"]],
+        "damping μ": ["Multiline", ["torchlm/mu"]],
+        "gain ratio ρ": ["Multiline", ["torchlm/rho"]],
+        "cost, μ and ρ": ["Multiline", ["torchlm/cost", "torchlm/mu", "torchlm/rho"]],
+    }
+}
+_laid_out: weakref.WeakSet[Any] = weakref.WeakSet()  # TensorBoard wants one layout per run.
+
+
+def check_writer(writer: Any) -> Any:
+    if writer is not None and not callable(getattr(writer, "add_scalar", None)):
+        raise TypeError(
+            f"writer must be a TensorBoard SummaryWriter, not {writer!r}; pass "
+            'torch.utils.tensorboard.SummaryWriter("runs/name")'
+        )
+    return writer
+
+
+def log_iteration(writer: Any, record: Iteration) -> None:
+    if hasattr(writer, "add_custom_scalars") and writer not in _laid_out:
+        _laid_out.add(writer)
+        writer.add_custom_scalars(_LAYOUT)
+    for name in _FIELDS:
+        writer.add_scalar(f"torchlm/{name}", getattr(record, name), record.index)
+    for name, cost in record.cost_terms.items():
+        writer.add_scalar(f"torchlm/cost_terms/{name}", cost, record.index)
+
+
+def flush(writer: Any) -> None:
+    if hasattr(writer, "flush"):
+        writer.flush()
