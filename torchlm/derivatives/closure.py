@@ -70,13 +70,15 @@ class Closure(Evaluator):
 
     def pure(self, x: Tensor) -> Tensor:
         """`torch.func` sees only tensors that come from its argument: on its own it would find a Jacobian of zeros."""
-        with self.replay.running(self.key):
-            stand_ins = dict(zip(map(id, self.parameters.tensors), self.parameters.split(x), strict=True))
-            for buffer in self.replay.buffers(self.key):  # A transformed function may only change tensors that it made.
-                stand_ins[id(buffer)] = torch.empty_like(buffer).copy_(buffer)
-            with _Substitute(stand_ins):
-                output = self.closure()
+        stand_ins = dict(zip(map(id, self.parameters.tensors), self.parameters.split(x), strict=True))
+        for buffer in self.replay.buffers(self.key):  # A transformed function may only change tensors that it made.
+            stand_ins[id(buffer)] = torch.empty_like(buffer).copy_(buffer)
+        with _Substitute(stand_ins):
+            output = self.closure()
         return self.flat(output, x)
 
     def settle(self, x: Tensor) -> None:
         self.parameters.load(x)
+
+    def rewind(self) -> None:
+        self.replay.before[self.key].restore()

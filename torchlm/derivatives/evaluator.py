@@ -53,6 +53,9 @@ class Evaluator(ABC):
     def settle(self, x: Tensor) -> None:  # noqa: B027
         """Make the graph that was traced at x usable again, after evaluations elsewhere."""
 
+    def rewind(self) -> None:  # noqa: B027
+        """Prepare for `pure`, which may change nothing outside itself."""
+
     def flat(self, output: Any, x: Tensor) -> Tensor:
         residuals, layout = flatten(output, x, self.subject)
         if self.layout is not None and layout.shapes != self.layout.shapes:
@@ -106,3 +109,6 @@ class Gradient(Evaluator):
 
     def settle(self, x: Tensor) -> None:
         self.inner.settle(x)
+
+    def rewind(self) -> None:
+        self.inner.rewind()

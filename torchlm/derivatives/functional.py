@@ -19,6 +19,7 @@ def by_transform(name: str, evaluator: Evaluator, x: Tensor, trace: Trace, eps: 
             warnings.filterwarnings("ignore", "There is a performance drop")
             warnings.filterwarnings("ignore", ".*torch.jit.script")  # Forward mode loads TorchScript rules.
             if name == "jacrev":
+                evaluator.rewind()
                 matrix = torch.func.jacrev(evaluator.pure, chunk_size=chunk if chunk < trace.shape[0] else None)(x)
             else:
                 matrix = torch.cat([_forward(evaluator, x, start, chunk) for start in range(0, len(x), chunk)], 1)
@@ -34,4 +35,5 @@ def _forward(evaluator: Evaluator, x: Tensor, start: int, count: int) -> Tensor:
     def of_some(some: Tensor) -> Tensor:
         return evaluator.pure(torch.cat([x[:start], some, x[start + count :]]))
 
+    evaluator.rewind()
     return torch.func.jacfwd(of_some, randomness="same")(x[start : start + count])

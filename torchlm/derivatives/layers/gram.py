@@ -31,8 +31,9 @@ def transposed_block(columns: Sequence[Columns]) -> Tensor:
 def _pairs(factor: Tensor) -> Tensor:
     """The products of row j and row (j + d) mod k of a k-row matrix, for d up to k/2: each pair, in one operation."""
     count, length = factor.shape
-    wrapped = torch.cat([factor, factor[: count // 2]])
-    return (wrapped.as_strided((count // 2 + 1, count, length), (length, length, 1)) * factor).view(-1, length)
+    shape = (count // 2 + 1, count, length)
+    shifted = torch.cat([factor, factor[: count // 2]]).as_strided(shape, (length, length, 1))
+    return torch.mul(shifted, factor, out=factor.new_empty(shape)).view(-1, length)
 
 
 @lru_cache(maxsize=32)

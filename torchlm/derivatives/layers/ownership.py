@@ -59,17 +59,20 @@ def _owners(passes: Passes, members: Tensor) -> list[Tensor] | None:
     """For each site, the member that each row feeds, or -1. None if a row feeds two."""
     like = passes.residuals.detach()
     info = torch.finfo(like.dtype)
-    seed = torch.zeros_like(like)
-    seed[members] = base = check.probe(len(like), like.dtype, like.device)[members]
-    plain = passes.rows(seed)
+    base = check.probe(len(like), like.dtype, like.device)[members]
+
+    def rows_for(values: Tensor) -> list[Tensor]:
+        return passes.rows(torch.zeros_like(like).index_copy_(0, members, values))
+
+    plain = rows_for(base)
     places = [rows.abs().argmax(1, keepdim=True) for rows in plain]
     peaks = [rows.gather(1, place) for rows, place in zip(plain, places, strict=True)]
     faint = info.tiny * 2.0**_BASE  # Here scaling is no longer exact, and the row no longer matters.
     numbers = [torch.zeros_like(place[:, 0]) for place in places]
     positions, unit = torch.arange(len(members), device=like.device), 1
     while unit < len(members):
-        seed[members] = base * (positions // unit % _BASE - _BASE // 2).to(like.dtype).exp2()
-        for site, scaled in enumerate(passes.rows(seed)):
+        powers = (positions // unit % _BASE - _BASE // 2).to(like.dtype).exp2()
+        for site, scaled in enumerate(rows_for(base * powers)):
             ratio = (scaled.gather(1, places[site]) / peaks[site]).abs().log2().round()
             power = ratio.nan_to_num(0, 0, 0).clamp(-_BASE // 2, _BASE // 2 - 1)
             error = torch.addcmul(plain[site], scaled, -(-power).exp2()).abs_().amax(1, keepdim=True)

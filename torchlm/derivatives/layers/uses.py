@@ -6,6 +6,7 @@ To support another layer, add a reader to `_READERS`.
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
@@ -66,8 +67,11 @@ def _product(node: Node, slot: int, shape: tuple[int, ...], names: tuple[str, st
         return None
     other = found[0].detach()
     if len(shape) == 1:  # A matrix times a vector.
-        count, inputs = other.shape if slot else (0, 0)
-        return Recipe(lambda g: Rows(other[None, :, None], g[..., None, None]), inputs, count) if slot else None
+        return (
+            Recipe(lambda g: Rows(other[None, :, None], g[..., None, None]), other.shape[-1], shape[0])
+            if slot
+            else None
+        )
     if slot:
         return Recipe(lambda g: Rows(other[None, :, None], g.unsqueeze(2)), other.shape[1] + shape[1], shape[0])
     return Recipe(lambda g: Rows(g.unsqueeze(2), other.T[None, :, None]), len(other) + shape[0], shape[1], True)
@@ -85,7 +89,9 @@ def _addmm(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...
 def _elementwise(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
     """A bias or a gain, broadcast over the leading axes."""
     padded = (1,) * (len(shape) - len(weight)) + weight
-    if math.prod(weight) <= _FEW or padded[0] != 1 or shape[0] == 1:
+    leading = len(list(takewhile(lambda length: length == 1, padded)))
+    count = math.prod(shape[:leading])
+    if math.prod(weight) <= _FEW or count == 1:
         return None
     found = saved(node, ("other", "self")[slot]) if node.name() == "MulBackward0" else saved(node, "alpha")
     if found is None:
@@ -94,10 +100,10 @@ def _elementwise(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[in
     factor = -factor if slot and node.name() == "SubBackward0" else factor
 
     def rows(gradients: Tensor) -> Rows:
-        reduced = (gradients * factor).sum_to_size(len(gradients), shape[0], *padded[1:])
-        return _summed(reduced, shape[0], math.prod(weight))
+        reduced = (gradients * factor).sum_to_size(len(gradients), *shape[:leading], *padded[leading:])
+        return _summed(reduced, count, math.prod(weight))
 
-    return Recipe(rows, math.prod(shape[1:]), shape[0])
+    return Recipe(rows, math.prod(shape[leading:]), count)
 
 
 def _patches(images: Tensor, kernel: Sequence[int], geometry: Sequence[Sequence[int]], grid: Sequence[int]) -> Tensor:
@@ -192,6 +198,14 @@ _READERS: dict[str, Callable[[Node, int, tuple[int, ...], tuple[int, ...]], Reci
 }
 
 
+def _read(node: Node, slot: int, weight: Node, transposed: bool) -> Recipe | None:
+    reader = _READERS.get(node.name())
+    if reader is None or (transposed and node.name() not in ("AddmmBackward0", "MmBackward0")):
+        return None
+    shape, weight_shape = output_shape(node), output_shape(weight)
+    return reader(node, slot, shape, weight_shape) if shape and 0 not in shape and weight_shape is not None else None
+
+
 def find_uses(nodes: Sequence[Node], leaves: Sequence[Tensor]) -> tuple[list[Use], list[int]]:
     """The uses of parameters in layers, and the *loose* parameters: those with any use that is not understood."""
     index_of: dict[int | None, int] = {id(leaf): index for index, leaf in enumerate(leaves)}
@@ -220,11 +234,9 @@ def find_uses(nodes: Sequence[Node], leaves: Sequence[Tensor]) -> tuple[list[Use
         for slot, (child, _) in enumerate(node.next_functions):
             if child is None or (found := alias(child)) is None:
                 continue
-            reader, recipe = _READERS.get(node.name()), None
-            if reader is not None and (shape := output_shape(node)) and (weight := output_shape(child)) is not None:
-                is_product = node.name() in ("AddmmBackward0", "MmBackward0") and len(weight) == 2 and min(weight) > 1
-                if 0 not in shape and (is_product or not found[1] or 1 in weight[:2] == weight):
-                    recipe = reader(node, slot, shape, weight)
+            recipe = _read(node, slot, child, transposed=found[1])
+            if recipe is not None and recipe.by_columns and alias(node.next_functions[slot + 1][0]) is not None:
+                recipe = None  # A product of two parameters: this one is the layer's input, not its weight.
             if recipe is None:
                 loose.add(found[0])
             else:
