@@ -1,0 +1,61 @@
+"""The normal equations of each fit: all that the iteration knows of the residuals."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.core.losses import Loss
+from torchlm.core.problem import Penalty
+
+Triangle = list[list[Tensor]]
+"""The lower triangle of a symmetric matrix, by rows. Each entry has shape (B,)."""
+
+
+class Normal(NamedTuple):
+    cost: Tensor
+    """(B,)."""
+    gradient: Tensor
+    """Jᵀr, (n, B)."""
+    gram: Tensor
+    """The lower triangle of JᵀJ, row after row: (n(n + 1)/2, B)."""
+
+    @property
+    def diagonal(self) -> Tensor:
+        return torch.stack([row[-1] for row in triangle(self.gram)])
+
+    def curvature(self, step: Tensor) -> Tensor:
+        """hᵀ JᵀJ h."""
+        h, total = step.unbind(), torch.zeros_like(self.cost)
+        for i, row in enumerate(triangle(self.gram)):
+            product = 0.5 * row[i] * h[i]
+            for j in range(i):
+                product = torch.addcmul(product, row[j], h[j])
+            total = torch.addcmul(total, product, h[i])
+        return 2 * total
+
+    def penalized(self, penalty: Penalty, x: Tensor) -> "Normal":
+        rows = zip(triangle(self.gram), penalty.stiffness, strict=True)
+        gram = torch.stack([entry for row, stiffness in rows for entry in (*row[:-1], row[-1] + stiffness)])
+        return Normal(self.cost + penalty.cost(x), self.gradient + penalty.gradient(x), gram)
+
+
+def triangle(gram: Tensor) -> Triangle:
+    entries = gram.unbind()
+    return [list(entries[i * (i + 1) // 2 :][: i + 1]) for i in range(math.isqrt(2 * len(entries)))]
+
+
+def normal_equations(cost: Tensor, residuals: Tensor, columns: Sequence[Tensor]) -> Normal:
+    """From residuals of shape (M, B), and the n columns of J, each of that shape."""
+    gradient = [(column * residuals).sum(0) for column in columns]
+    gram = [(column * other).sum(0) for i, column in enumerate(columns) for other in columns[: i + 1]]
+    return Normal(cost, torch.stack(gradient), torch.stack(gram))
+
+
+def under_loss(residuals: Tensor, loss: Loss | None, f_scale: float) -> tuple[Tensor, Tensor | None]:
+    """The cost of each fit, and the weights that a robust loss puts on the residuals and the rows of J."""
+    if loss is None:
+        return 0.5 * (residuals * residuals).sum(0), None
+    return loss.costs(residuals, f_scale).sum(0), loss.weights(residuals, f_scale)

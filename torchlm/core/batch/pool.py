@@ -1,0 +1,107 @@
+"""Runs any number of fits through a pool of fixed width.
+
+Fits need different numbers of passes. From time to time the finished ones leave and new ones take their places, so the
+slow fits of all chunks share their passes, and the working memory is that of one pool.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.core.batch.iteration import Data, State
+
+# Repacking costs about this many passes, so it is due once the finished fits have idled as long.
+_PATIENCE = 0.6
+
+
+class Members(NamedTuple):
+    """Some of the fits."""
+
+    position: Tensor
+    """Where each stands in the whole batch; −1 for padding."""
+    state: State
+    data: Data
+    """Only what differs from fit to fit."""
+
+
+class Finished(NamedTuple):
+    position: Tensor
+    x: Tensor
+    cost: Tensor
+    gram: Tensor
+    iterations: Tensor
+    status: Tensor
+
+
+class Pool(NamedTuple):
+    advance: Callable[[State, Data], State]
+    max_iter: int
+    width: int
+    """The most fits in a pass."""
+    multiple: int = 1
+    """A pass is padded to a multiple of this. Whole vectors make a fit's rounding independent of its place."""
+    watch: Callable[[Tensor, State], None] | None = None
+    """Sees the positions and the state after each pass."""
+
+    def run(self, load: Callable[[int, int], tuple[Tensor, Data]], total: int) -> Iterator[Finished]:
+        """Yield the fits as they finish. `load(first, last)` gives the starts and the data of that range."""
+        loaded, parts = 0, []
+        while loaded < total or parts:
+            room = min(self.width - sum(len(part.position) for part in parts), total - loaded)
+            if room:
+                x, data = load(loaded, loaded + room)
+                parts.append(Members(torch.arange(loaded, loaded + room, device=x.device), State.at(x), data))
+                loaded += room
+            members, running = self._advance(self._join(parts), last=loaded == total)
+            position, state, _ = members
+            done = (~running & (position >= 0)).nonzero()[:, 0]
+            fields = (position, state.x, state.cost, state.gram, state.iterations, state.status)
+            yield Finished(*(take(field, done) for field in fields))
+            rest = running.nonzero()[:, 0]
+            parts = [_select(members, rest)] if len(rest) else []
+
+    def _advance(self, members: Members, last: bool) -> tuple[Members, Tensor]:
+        """Make passes until repacking is due. Returns which fits are still running too."""
+        position, state, data = members
+        idle, width = 0, len(position)
+        while True:
+            state = self.advance(state, data)
+            if self.watch is not None:
+                self.watch(position, state)
+            running = state.running(self.max_iter)
+            left = int(running.count_nonzero())
+            idle += (width - left) // self.multiple * self.multiple if last else width - left
+            if not left or idle >= _PATIENCE * width:
+                return Members(position, state, data), running
+
+    def _join(self, parts: list[Members]) -> Members:
+        """Side by side, padded with stopped copies of the first fit."""
+        if missing := -sum(len(part.position) for part in parts) % self.multiple:
+            position, state, data = _select(parts[0], parts[0].position.new_zeros(missing))
+            stopped = state._replace(status=torch.ones_like(state.status))
+            parts = [*parts, Members(torch.full_like(position, -1), stopped, data)]
+        positions, states, datas = zip(*parts, strict=True)
+        return Members(
+            torch.cat(positions),
+            State(*map(_side_by_side, zip(*states, strict=True))),
+            {name: _side_by_side(tuple(data[name] for data in datas)) for name in datas[0]},
+        )
+
+
+def take(tensor: Tensor, index: Tensor) -> Tensor:
+    """Some of the fits. On the last axis `gather` is several times faster than indexing."""
+    return tensor.gather(-1, index.expand(*tensor.shape[:-1], -1))
+
+
+def _select(members: Members, index: Tensor) -> Members:
+    return Members(
+        take(members.position, index),
+        State(*(take(field, index) for field in members.state)),
+        {name: take(tensor, index) for name, tensor in members.data.items()},
+    )
+
+
+def _side_by_side(tensors: tuple[Tensor, ...]) -> Tensor:
+    return torch.cat(tensors, -1).contiguous()
