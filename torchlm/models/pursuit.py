@@ -1,0 +1,97 @@
+"""A start for a sum of terms, by orthogonal matching pursuit, for every member of a batch at once.
+
+Terms enter one at a time. Each proposes shapes for what the others leave unexplained, and the shape that fits best,
+with all the linear parameters solved for, stays. No unit enters, and neither does the order of the points.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import permutations
+
+import torch
+from torch import Tensor
+
+from torchlm.models.projection import project
+from torchlm.models.term import Points, Shape, Term
+
+_REFINEMENTS = (0.5, 0.25, 0.12)  # of a term's steps
+_SWEEPS = 2
+
+_Shapes = Mapping[int, Shape]
+"""The shapes of the terms that have entered, by their place in the sum."""
+
+
+def pursue(terms: Sequence[Term], points: Points) -> list[Tensor]:
+    """The parameters of all the terms in order, each (…, 1)."""
+    size = points.y.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(points.y.dtype).tiny)
+    points = points.with_y(points.y / size)
+    shaped = [place for place, term in enumerate(terms) if term.propose]
+    best = _Best(terms, points, {place: () for place in range(len(terms)) if place not in shaped})
+    for place in shaped:
+        best.choose(place)
+        best.refine([place])
+    for _ in range(_SWEEPS if len(shaped) > 1 else 0):
+        # One term may have covered two features, and left its twin to patch up the difference.
+        for place, twin in permutations(shaped, 2):
+            if terms[place] == terms[twin] and (split := terms[place].split):
+                halves = dict(zip((place, twin), split(*best.shapes[place]), strict=True))
+                rival = _Best(terms, points, {**best.shapes, **halves})
+                rival.refine([place, twin])
+                best.offer(rival.shapes)
+        for place in shaped:
+            best.choose(place)
+        best.refine(shaped)
+    coefficients = iter((best.solve(best.shapes)[0] * size).split(1, -1))
+    return [
+        value
+        for place, term in enumerate(terms)
+        for value in term.assemble([next(coefficients) for _ in term.linear], best.shapes[place])
+    ]
+
+
+class _Best:
+    """The best shapes so far, member by member."""
+
+    def __init__(self, terms: Sequence[Term], points: Points, shapes: _Shapes) -> None:
+        self.terms, self.points, self.shapes = terms, points, dict(shapes)
+        self.mask = None if points.present.all() else points.present[..., None, :]
+        self.cost = self.misfit(shapes)
+
+    def solve(self, shapes: _Shapes) -> tuple[Tensor, Tensor]:
+        columns = [each for place in sorted(shapes) for each in self.terms[place].columns(self.points, shapes[place])]
+        if not columns:
+            return self.points.y[..., :0], self.points.y
+        stacked = torch.stack(torch.broadcast_tensors(*columns), -2)
+        return project(stacked if self.mask is None else stacked * self.mask, self.points.y)
+
+    def misfit(self, shapes: _Shapes) -> Tensor:
+        return torch.linalg.vector_norm(self.solve(shapes)[1], dim=-1, keepdim=True).nan_to_num(torch.inf, torch.inf)
+
+    def offer(self, changes: _Shapes) -> None:
+        cost = self.misfit({**self.shapes, **changes})
+        better = cost < self.cost
+        self.cost = torch.where(better, cost, self.cost)
+        for place, shape in changes.items():
+            pairs = zip(shape, self.shapes[place], strict=True)
+            self.shapes[place] = tuple(torch.where(better, new, old) for new, old in pairs)
+
+    def choose(self, place: int) -> None:
+        """Try what one term proposes."""
+        propose = self.terms[place].propose
+        assert propose is not None
+        others = {other: shape for other, shape in self.shapes.items() if other != place}
+        for shape in propose(self.points.with_y(self.solve(others)[1].nan_to_num(0, 0, 0))):
+            if place in self.shapes:
+                self.offer({place: shape})
+            else:
+                self.shapes[place] = shape
+                self.cost = self.misfit(self.shapes)
+
+    def refine(self, places: Sequence[int]) -> None:
+        """A compass search with shrinking steps."""
+        for share in _REFINEMENTS:
+            for place in places:
+                steps = self.terms[place].steps
+                for j, step in enumerate(steps(self.points, *self.shapes[place]) if steps else ()):
+                    shape = self.shapes[place]
+                    for move in (share, -share):
+                        self.offer({place: (*shape[:j], shape[j] + move * step, *shape[j + 1 :])})
