@@ -21,7 +21,7 @@ from benchmarks.measure import seconds, table
 from tests.support.networks import mlp
 
 NETWORKS = [((1, 20, 1), 1000), ((1, 20, 20, 1), 5000), ((8, 40, 40, 1), 10_000), ((8, 128, 128, 1), 1000)]
-STEPS = 50
+STEPS, TURN = 50, 10
 
 
 def problem(sizes, count, dtype, seed=0):
@@ -63,10 +63,11 @@ def compare(sizes, count, dtype, steps=STEPS):
     ours(model, x, y)[1]()
     (our_model, our_step), (peer_model, peer_step) = ours(model, x, y), peer(model, x, y, *setting)
     our_times, our_losses, peer_time = [], [], 0.0
-    for _ in range(steps):
-        peer_time += seconds(peer_step)
-        our_times.append(seconds(our_step))
-        our_losses.append(loss(our_model, x, y))
+    for _ in range(steps // TURN):
+        peer_time += sum(seconds(peer_step) for _ in range(TURN))
+        for _ in range(TURN):
+            our_times.append(seconds(our_step))
+            our_losses.append(loss(our_model, x, y))
     our_time, target = sum(our_times), loss(peer_model, x, y)
     while min(our_losses) > target and sum(our_times) < peer_time:
         our_times.append(seconds(our_step))

@@ -11,7 +11,7 @@ _SMALL = 64  # Above this size `cholesky_solve`, which copies the factor, is slo
 
 
 class Factor:
-    """The Cholesky factor of a symmetric matrix plus a diagonal.
+    """The Cholesky factor of a symmetric matrix, given by its lower triangle, plus a diagonal.
 
     The rounding errors of Cholesky do not change when rows and columns are rescaled, so the matrix is factored as it
     stands and only the pivots are compared with their diagonal entries.
@@ -22,15 +22,17 @@ class Factor:
         diagonal = shifted.diagonal()
         diagonal += shift
         diagonal.masked_fill_(diagonal == 0, 1)  # An unused parameter; its gradient is zero too.
-        self.lower, info = torch.linalg.cholesky_ex(shifted.T)  # The transpose is LAPACK's order: a straight copy.
-        pivots = self.lower.diagonal().masked_fill_(info != 0, math.nan)  # So that no solve passes for a step.
-        self.pivot = (pivots.square() / diagonal).amin()
+        sizes, info = diagonal.clone(), matrix.new_empty((), dtype=torch.int32)
+        self.upper = shifted.T  # The transpose is in LAPACK's order, so it can be factored in place.
+        torch.linalg.cholesky_ex(self.upper, upper=True, out=(self.upper, info))
+        diagonal.masked_fill_(info != 0, math.nan)  # So that no solve with a failed factor passes for a step.
+        self.pivot = (diagonal.square() / sizes).amin()
 
     def solve(self, right: Tensor) -> Tensor:
         if len(right) <= _SMALL:
-            return torch.cholesky_solve(right[:, None], self.lower)[:, 0]
-        half = torch.linalg.solve_triangular(self.lower, right[:, None], upper=False)
-        return torch.linalg.solve_triangular(self.lower.T, half, upper=True)[:, 0]
+            return torch.cholesky_solve(right[:, None], self.upper, upper=True)[:, 0]
+        half = torch.linalg.solve_triangular(self.upper.T, right[:, None], upper=False)
+        return torch.linalg.solve_triangular(self.upper, half, upper=True)[:, 0]
 
 
 class Cholesky(LeastSquaresSolver):

@@ -1,13 +1,39 @@
 """Damped solves by conjugate gradients, for when neither JᵀJ nor JJᵀ fits in memory."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from torchlm.core.jacobian import Jacobian
 from torchlm.core.system import LeastSquaresSolver, System
 
 _WORK = 1e11  # Multiply-adds of J·v that one solve may spend. A truncated solve still goes downhill.
 _FEWEST, _MOST = 30, 2000
 _BETWEEN_READS = 10
+
+
+def conjugate_gradients(
+    jacobian: Jacobian, shift: Tensor, precondition: Callable[[Tensor], Tensor], right: Tensor, budget: int
+) -> tuple[Tensor, Tensor]:
+    """Solve (JᵀJ + diag(shift)) x = right. Also returns what is left of the preconditioned residual, as a share."""
+    solution, remainder = torch.zeros_like(right), right.clone()
+    direction = precondition(remainder)
+    error = first = remainder @ direction
+    target = first * torch.finfo(right.dtype).eps ** 1.5
+    for iteration in range(1, budget + 1):
+        image = jacobian.transposed_times(jacobian.times(direction)).addcmul_(shift, direction)
+        curvature = direction @ image
+        going = (error > target) & (curvature > 0)
+        length = torch.where(going, error / curvature, 0)
+        solution.addcmul_(direction, length)
+        remainder.addcmul_(image, -length)
+        preconditioned = precondition(remainder)
+        previous, error = error, remainder @ preconditioned
+        direction = preconditioned.addcmul_(direction, torch.where(going, error / previous, 0))
+        if iteration % _BETWEEN_READS == 0 and not going:
+            break
+    return solution, torch.where(first == 0, 0, error / first).abs().sqrt()
 
 
 class ConjugateGradients(LeastSquaresSolver):
@@ -30,21 +56,4 @@ class ConjugateGradients(LeastSquaresSolver):
         return self.gradient.new_ones(())
 
     def solve(self, right: Tensor) -> Tensor:
-        jacobian = self.system.jacobian
-        solution, remainder = torch.zeros_like(right), right.clone()
-        direction = self.preconditioner * remainder
-        error = remainder @ direction
-        target = error * torch.finfo(right.dtype).eps ** 1.5
-        for iteration in range(1, self.budget + 1):
-            image = jacobian.transposed_times(jacobian.times(direction)).addcmul_(self.added, direction)
-            curvature = direction @ image
-            going = (error > target) & (curvature > 0)
-            length = torch.where(going, error / curvature, 0)
-            solution.addcmul_(direction, length)
-            remainder.addcmul_(image, -length)
-            preconditioned = self.preconditioner * remainder
-            previous, error = error, remainder @ preconditioned
-            direction = preconditioned.addcmul_(direction, torch.where(going, error / previous, 0))
-            if iteration % _BETWEEN_READS == 0 and not going:
-                break
-        return solution
+        return conjugate_gradients(self.system.jacobian, self.added, self.preconditioner.mul, right, self.budget)[0]

@@ -1,6 +1,5 @@
 """The one iteration, under the optimizers and the fitting functions alike."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -36,8 +35,8 @@ class Advance(NamedTuple):
 def iterate(problem: Problem, method: Method, x: Tensor, before: State, local: Linearization | None = None) -> Advance:
     """Linearize once, then try steps until one is accepted. `local` is a linearization at x that is already made."""
     while True:
-        state = dataclasses.replace(before)
-        trials = Trials(local or Linearization(problem, x, method.needs, state.prefer_qr))
+        state = State(**vars(before))
+        trials = Trials(local or Linearization(problem, x, method.needs, state))
         try:
             minibatch.ask_hindsight(trials, state)
             method.search(trials, state)
@@ -47,7 +46,7 @@ def iterate(problem: Problem, method: Method, x: Tensor, before: State, local: L
                 continue
             if before.iteration == 0:
                 raise BadStart(f"at the start {_BAD_DERIVATIVES}") from None
-            state = dataclasses.replace(before)
+            state = State(**vars(before))
             trials.status, trials.message = Status.NONFINITE, f"stopped: {_BAD_DERIVATIVES}"
         if isinstance(method, Damped):
             minibatch.update_floor(trials, state, x)
@@ -75,7 +74,7 @@ def _conclude(trials: Trials, state: State) -> Advance:
     )
     state.iteration, state.cost = state.iteration + 1, record.cost
     if last:
-        state.prefer_qr = local.solver.name == "qr" and local.lost_digits(last.pivot / 10, local.x)
+        local.advise(state, last.pivot)
     if taken or trials.status != Status.UNFINISHED:
         state.shift, state.length = 0.0, 1.0
     if taken is None:

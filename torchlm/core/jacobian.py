@@ -78,7 +78,7 @@ class Jacobian(ABC):
         """diag(weights) J."""
 
     def kernel(self, weights: Tensor, uniform: bool) -> Tensor:
-        """J diag(weights) Jᵀ. `uniform` promises that the weights are equal within each parameter tensor."""
+        """The lower triangle of J diag(weights) Jᵀ. `uniform`: the weights are equal within each parameter tensor."""
         return torch.stack([self.times(weights * row) for block in self.row_blocks() for row in block])
 
     def diagonal(self) -> Tensor:
@@ -94,6 +94,10 @@ class Jacobian(ABC):
         for block in self.row_blocks():
             add_lower_gram(total, block)
         return mirror(total)
+
+    def rough_gram(self) -> Tensor:
+        """JᵀJ in float32."""
+        return self.gram().float()
 
     def normal_equations(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """JᵀJ and Jᵀr."""
@@ -139,7 +143,7 @@ class Dense(Jacobian):
         total, width = self.like.new_zeros(self.shape[0], self.shape[0]), self.chunk(self.shape[0])
         for columns, part in zip(self.matrix.split(width, 1), weights.split(width), strict=True):
             add_lower_gram(total, (columns * part.sqrt()).T)
-        return mirror(total)
+        return total
 
     def gram(self) -> Tensor:
         return gram(self.matrix)

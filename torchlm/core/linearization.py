@@ -7,7 +7,9 @@ from torchlm.core import stopping
 from torchlm.core.bounds import binds
 from torchlm.core.hessian import Hessian, Isotropic
 from torchlm.core.problem import Problem
-from torchlm.core.solvers import SOLVERS, affords_qr, choose_solver
+from torchlm.core.refined import Refined
+from torchlm.core.solvers import SOLVERS, affords_qr, choose_solver, repays_refinement
+from torchlm.core.state import State
 from torchlm.core.system import Solver, System
 
 _LOST_DIGITS = 1e3  # A squared pivot below this many ε leaves the step fewer than three digits.
@@ -21,11 +23,12 @@ class Linearization:
     weights: Tensor | None = None
     """The robust loss's weight on each residual."""
     doubt: Tensor | None = None
+    refinement_failed = False
 
-    def __init__(self, problem: Problem, x: Tensor, needs: str = "gauss_newton", prefer_qr: bool = False) -> None:
+    def __init__(self, problem: Problem, x: Tensor, needs: str = "gauss_newton", state: State | None = None) -> None:
         """`needs` is the curvature that the method uses: "gauss_newton", "hessian" or "none"."""
         self.problem, self.x, self.needs = problem, x, needs
-        self.solver = self._from_hessian() if needs == "hessian" else self._from_jacobian(prefer_qr)
+        self.solver = self._from_hessian() if needs == "hessian" else self._from_jacobian(state or State())
         self.costs = problem.costs(x, self.residuals)
         self.gradient, self.diagonal = self.solver.gradient, self.solver.diagonal
         room = None
@@ -37,7 +40,7 @@ class Linearization:
             x, self.costs[0], self.gradient, self.diagonal, room, problem.source.eps
         )
 
-    def _from_jacobian(self, prefer_qr: bool) -> Solver:
+    def _from_jacobian(self, state: State) -> Solver:
         problem, options = self.problem, self.problem.options
         self.residuals, jacobian = problem.ranks.together(lambda: problem.source.linearize(self.x))
         if self.residuals.ndim == 0:
@@ -52,8 +55,11 @@ class Linearization:
         stiffness, pull = (None, None) if penalty is None else (penalty.stiffness, penalty.gradient(self.x))
         self.system = System(problem.ranks.join(jacobian), residuals, stiffness, pull, problem.ranks)
         name = "cg" if self.needs == "none" else choose_solver(options.solver, self.system.jacobian)
-        if prefer_qr and name != "cg" and self._may_use_qr(essential=False):
+        if name != "cg" and self._lost_digits(state.pivot) and self._may_use_qr(essential=False):
             name = "qr"
+        may_refine = options.solver == "auto" and name == "cholesky" and state.pivot > state.rough_pivot
+        if may_refine and repays_refinement(self.system.jacobian, self.count):
+            return Refined(self.system)
         return SOLVERS[name](self.system)
 
     def _from_hessian(self) -> Solver:
@@ -72,23 +78,32 @@ class Linearization:
             return False
         return affords_qr(self.system.jacobian, self.count, essential)
 
-    @staticmethod
-    def lost_digits(pivot: float, like: Tensor) -> bool:
-        return not pivot > _LOST_DIGITS * torch.finfo(like.dtype).eps
+    def _lost_digits(self, pivot: float) -> bool:
+        return not pivot > _LOST_DIGITS * torch.finfo(self.x.dtype).eps
 
-    def switch_to_qr(self, pivot: float, essential: bool) -> bool:
-        """Change solver if Cholesky has lost the digits and QR is affordable. Returns whether it did.
+    def sharpen(self, pivot: float, essential: bool) -> bool:
+        """Change to a more accurate solver if this one has lost the digits. Returns whether it did.
 
-        QR is `essential` to a method that has no damping to raise instead.
+        That is `essential` to a method that has no damping to raise instead.
         """
-        if self.system is None or self.solver.name not in ("cholesky", "kernel") or not self.lost_digits(pivot, self.x):
+        if self.system is None or self.solver.name not in ("cholesky", "kernel") or not self._lost_digits(pivot):
             return False
-        if not self._may_use_qr(essential):
+        if isinstance(self.solver, Refined):
+            self.refinement_failed, name = True, "cholesky"
+        elif self._may_use_qr(essential):
+            name = "qr"
+        else:
             return False
         coupled = self.solver.coupled
-        self.solver = SOLVERS["qr"](self.system)
+        self.solver = SOLVERS[name](self.system)
         self.solver.coupled = coupled
         return True
+
+    def advise(self, state: State, pivot: float) -> None:
+        """Leave in the state what the next linearization needs to choose its solver."""
+        state.pivot = pivot if pivot >= 0 else 0.0
+        if self.refinement_failed:
+            state.rough_pivot = max(state.rough_pivot, 2 * state.pivot)
 
     def solve(self, mu: float, scale: Tensor | None) -> tuple[Tensor, Tensor]:
         """The step for a damping μ and a diagonal DᵀD, and the least pivot of its factorization."""

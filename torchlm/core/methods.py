@@ -51,7 +51,7 @@ class Damped(Method):
             step = local.solver.masked(step)
             pushed = step if scale is None else scale * step
             squared, stiffness, least = trials.read([step @ pushed, pushed @ local.solver.solve(pushed), pivot])
-            if local.switch_to_qr(least, essential=False):
+            if local.sharpen(least, essential=False):
                 return probe(mu)
             if not local.solver.is_sound(least, mu, torch.finfo(step.dtype).eps):
                 return math.nan, math.nan

@@ -100,6 +100,9 @@ class Summed(Jacobian):
     def diagonal(self) -> Tensor:
         return self.ranks.sum(self.ranks.together(self.local.diagonal))
 
+    def rough_gram(self) -> Tensor:
+        return self.ranks.sum(self.ranks.together(self.local.rough_gram))
+
     def normal_equations(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
         gram, gradient = self.ranks.together(lambda: self.local.normal_equations(residuals))
         return self.ranks.sum(gram), self.ranks.sum(gradient)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import torch
+
 from torchlm.core.cholesky import Cholesky, Kernel
 from torchlm.core.conjugate_gradients import ConjugateGradients
 from torchlm.core.jacobian import Jacobian
@@ -52,6 +54,12 @@ def choose_solver(requested: str, jacobian: Jacobian) -> str:
         return requested
     solver, side = ("kernel", rows) if jacobian.has_kernel and rows < columns else ("cholesky", columns)
     return solver if _need(solver, side, item_size) <= limit else "cg"
+
+
+def repays_refinement(jacobian: Jacobian, rows: int) -> bool:
+    """Whether JᵀJ costs so much more than a few products with J that it is better formed in float32."""
+    columns = jacobian.shape[1]
+    return jacobian.factored and jacobian.like.dtype == torch.float64 and columns >= 1000 and rows >= 2 * columns
 
 
 def affords_qr(jacobian: Jacobian, rows: int, essential: bool) -> bool:

@@ -15,8 +15,10 @@ class State:
     damping: DampingState | None = None
     scale: Tensor | None = None
     """The running maximum of diag(JᵀJ)."""
-    prefer_qr: bool = False
-    """Whether the last factorization needed QR."""
+    pivot: float = 1.0
+    """The least relative pivot of the last factorization. It tells how many digits the next one will need."""
+    rough_pivot: float = 1e-6
+    """The least pivot at which a JᵀJ in float32 is expected to serve a problem in float64."""
     shift: float = 0.0
     """Where Newton's search for a shift resumes, if `max_trials` cut it short."""
     length: float = 1.0

@@ -21,6 +21,7 @@ from torchlm.core.linearization import Linearization
 from torchlm.core.records import Status
 from torchlm.core.scalars import read
 from torchlm.core.scaling import positive
+from torchlm.core.state import State
 from torchlm.core.stopping import Change, Point
 
 _ARMIJO = 1e-4
@@ -137,7 +138,7 @@ class Trials:
         self.count += 1
         trial, vetoed = self._measure(proposal)
         local = self.local
-        if proposal.pivot is not None and local.switch_to_qr(trial.pivot, essential=accept != "lower"):
+        if proposal.pivot is not None and local.sharpen(trial.pivot, essential=accept != "lower"):
             trial = trial._replace(verdict=Verdict.REPEAT)
         elif not local.solver.is_sound(trial.pivot, trial.mu, torch.finfo(local.x.dtype).eps):
             trial = trial._replace(verdict=Verdict.SINGULAR, change=trial.change._replace(actual=math.nan))
@@ -212,7 +213,7 @@ class Trials:
         local, change, start = self.local, trial.change, self.start
         self.gradient_trials += 1
         if trial.step_norm > 0 and change.actual >= -stopping.negligible_reduction(start.point, start.noise):
-            ahead = Linearization(self.problem, trial.x, local.needs, prefer_qr=local.solver.name == "qr")
+            ahead = Linearization(self.problem, trial.x, local.needs, State(pivot=trial.pivot))
             metric = local.solver.masked if local.needs == "none" else local.solver.solve
             slope, before, after = self.read(
                 [ahead.gradient @ (trial.x - local.x), *(g @ metric(g) for g in (local.gradient, ahead.gradient))]

@@ -1,5 +1,6 @@
 """One call of `step`: from groups and closures to a `Problem`, and back to the user's tensors."""
 
+import copy
 import dataclasses
 import math
 import sys
@@ -98,7 +99,8 @@ class Step:
         ]
         if options.scaling == "auto":
             is_network = any(parameter.ndim > 1 for parameter in groups.parameters)
-            options = dataclasses.replace(options, scaling="identity" if is_network else "running_max")
+            options = copy.copy(options)
+            options.scaling = "identity" if is_network else "running_max"
         source = Streamed(parts) if streamed else parts[0]
         self.problem = Problem(source, options, groups.penalty(x), bounds, groups.step_scale(), ranks)
 

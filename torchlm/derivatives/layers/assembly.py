@@ -13,15 +13,15 @@ _PADDING = 4  # A table with more slots than this per row wastes too much: a few
 class Routing:
     """Carries each (pass, row) of a site to the residual that it feeds."""
 
-    def __init__(self, owners: Tensor, count: int) -> None:
-        self.count, self.rows = count, owners.shape[1]
-        flat = owners.reshape(-1)
+    def __init__(self, owners: Tensor | None, count: int) -> None:
+        """Without `owners`, row i feeds residual i."""
         self.table: Tensor | None = None
         self.depth = 1
         """The most rows that one residual owns."""
-        self.is_identity = owners.shape == (1, count) and torch.equal(flat, torch.arange(count, device=flat.device))
-        if self.is_identity:
+        self.is_identity = owners is None or torch.equal(owners, torch.arange(count, device=owners.device)[None])
+        if owners is None or self.is_identity:
             return
+        self.count, self.rows, flat = count, owners.shape[1], owners.reshape(-1)
         self.sources = (flat >= 0).nonzero()[:, 0]
         self.targets, order = flat[self.sources].sort(stable=True)
         self.sources = self.sources[order]

@@ -36,6 +36,12 @@ class Columns(NamedTuple):
     def size(self) -> int:
         return self.left.shape[2] * (1 if self.right is None else self.right.shape[2])
 
+    def is_bias_of(self, gradients: Tensor) -> bool:
+        """Whether these columns are the very output gradients of a layer."""
+        left = self.left
+        same = left.shape == gradients.shape and left.stride()[::2] == gradients.stride()[::2]
+        return self.right is None and same and left.data_ptr() == gradients.data_ptr()
+
     def times(self, v: Tensor) -> Tensor:
         if self.right is None:
             return torch.mv(self.left[:, 0], v)

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchlm.core.jacobian import Jacobian, add_lower_gram, mirror
+from torchlm.core.jacobian import Jacobian, add_lower_gram
 from torchlm.derivatives.layers.columns import Columns, contract
 from torchlm.derivatives.layers.gram import gram, transposed_block
 
-_KERNEL_PANEL = 256
+_KERNEL_PANEL = 128
 
 
 class Factored(Jacobian):
@@ -70,15 +70,24 @@ class Factored(Jacobian):
     def gram(self) -> Tensor:
         return gram(self.columns, self.chunk(self.shape[1]))
 
+    def rough_gram(self) -> Tensor:
+        rounded = [Columns(left.float(), None if right is None else right.float()) for left, right in self.columns]
+        return gram(rounded, self.chunk(self.shape[1]))
+
     def kernel(self, weights: Tensor, uniform: bool) -> Tensor:
         """A layer adds (GGᵀ) ∘ (AAᵀ), so its columns are never formed. Thin layers are formed, and go in together."""
         count = self.shape[0]
         total = self.like.new_zeros(count, count)
         thin: list[Tensor] = []
-        for (left, right), part in self._with(weights):
+        waiting = list(self._with(weights))
+        while waiting:
+            (left, right), part = waiting.pop(0)
             depth, outputs = left.shape[1:]
             if uniform and right is not None and depth**2 * (outputs + right.shape[2] + 64) < len(part):
-                _add_lower_hadamard(total, left * part[0].sqrt(), right)
+                right = right * part[0].sqrt()
+                if waiting and waiting[0][0].is_bias_of(left):  # A bias is the weight of one more input, which is 1.
+                    right = torch.cat([right, waiting.pop(0)[1][0].sqrt().expand(count, 1, 1)], 2)
+                _add_lower_hadamard(total, left, right)
                 continue
             inputs = len(part) // outputs
             group = self.chunk(count * inputs)
@@ -89,12 +98,12 @@ class Factored(Jacobian):
                     thin = []
         if thin:
             add_lower_gram(total, torch.cat(thin, 1).T)
-        return mirror(total)
+        return total
 
 
 def _add_lower_hadamard(total: Tensor, left: Tensor, right: Tensor) -> None:
     depth = left.shape[1]
-    panel = max(1, _KERNEL_PANEL // depth**2)
+    panel = max(1, max(_KERNEL_PANEL, len(total) // 16) // depth)
     for start in range(0, len(total), panel):
         stop = start + panel
         lefts, rights = (factor[start:stop].flatten(0, 1) @ factor[:stop].flatten(0, 1).T for factor in (left, right))

@@ -1,6 +1,6 @@
 """The layer path from end to end: find the layers, plan the passes, assemble the factors, and check the result."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -13,10 +13,10 @@ from torchlm.derivatives import autograd, check
 from torchlm.derivatives.evaluator import Trace
 from torchlm.derivatives.graph import nodes_under
 from torchlm.derivatives.layers.assembly import Routing, add_up
-from torchlm.derivatives.layers.columns import Columns
+from torchlm.derivatives.layers.columns import Columns, contract
 from torchlm.derivatives.layers.factored import Factored
-from torchlm.derivatives.layers.gram import transposed_block
 from torchlm.derivatives.layers.ownership import Passes, Site, make_plan
+from torchlm.derivatives.layers.rowwise import is_rowwise
 from torchlm.derivatives.layers.uses import Rows, Use, find_uses
 from torchlm.derivatives.layout import Layout
 
@@ -64,18 +64,24 @@ class LayerPath:
             return "no parameter belongs to a layer that it knows"
         sites = list(dict.fromkeys(map(_site, uses)))
         passes = Passes(trace.residuals, sites)
-        key = (layout.shapes, len(nodes), tuple(site.height for site in sites), trace.residuals.device)
-        schedule = self._schedule(key, passes, layout)
-        if schedule.colours is None or schedule.hopeless:
-            return _MIXED
-        routing = dict(zip(sites, schedule.routings, strict=True))
-        if _entries(trace, uses, loose, routing) * trace.residuals.element_size() > _SHARE * memory_limit:
+        like, count = trace.residuals.detach(), len(trace.residuals)
+        proven = not loose and all(site[1:] == (count, False) for site in sites) and is_rowwise(nodes, count)
+        colours: list[Tensor] | None = None
+        if proven:
+            routing = dict.fromkeys(sites, Routing(None, count))
+        else:
+            schedule = self._schedule(
+                (layout.shapes, len(nodes), *(site.height for site in sites), like.device), passes, layout
+            )
+            if schedule.hopeless:
+                return _MIXED
+            routing, colours = dict(zip(sites, schedule.routings, strict=True)), schedule.colours
+        if _entries(trace, uses, loose, routing) * like.element_size() > _SHARE * memory_limit:
             return "its factors do not fit in memory_limit"
 
-        like = trace.residuals.detach()
-        probe = check.probe(len(like), like.dtype, like.device)
-        reference = trace.pull_back(probe)
-        gradients = dict(zip(sites, _gradients(passes, schedule.colours), strict=True))
+        probe = check.probe(count, like.dtype, like.device)
+        reference = None if proven else trace.pull_back(probe)
+        gradients = dict(zip(sites, _gradients(passes, colours), strict=True))
         parts: list[list[Columns]] = [[] for _ in trace.leaves]
         storages = {leaf.untyped_storage().data_ptr() for leaf in trace.leaves}
         for use in uses:
@@ -89,12 +95,10 @@ class LayerPath:
             add_up(found) if found else _zeros(like, leaf) for found, leaf in zip(parts, trace.leaves, strict=True)
         ]
 
-        jacobian: Jacobian = Factored(columns, memory_limit)
-        if trace.shape[0] * trace.shape[1] <= _SMALL:
-            jacobian = Dense("layers", transposed_block(columns).T, memory_limit)
-            jacobian.factored = True
-        error = vector_norm(jacobian.transposed_times(probe).sub_(reference))
-        jacobian.doubt = check.doubt(error, torch.zeros_like(error), vector_norm(reference), layout.eps)
+        jacobian = _operator(columns, count * sum(each.size for each in columns), memory_limit)
+        if reference is not None:
+            error = vector_norm(jacobian.transposed_times(probe).sub_(reference))
+            jacobian.doubt = check.doubt(error, torch.zeros_like(error), vector_norm(reference), layout.eps)
         return jacobian
 
     def _schedule(self, key: Hashable, passes: Passes, layout: Layout) -> _Schedule:
@@ -112,23 +116,31 @@ class LayerPath:
         return schedule
 
 
+def _operator(columns: list[Columns], entries: int, memory_limit: int) -> Jacobian:
+    if entries > _SMALL:
+        return Factored(columns, memory_limit)
+    jacobian = Dense("layers", torch.cat([contract(*each) for each in columns], 1), memory_limit)
+    jacobian.factored = True
+    return jacobian
+
+
 def _entries(trace: Trace, uses: Sequence[Use], loose: Sequence[int], routing: dict[Site, Routing]) -> int:
     """About how many numbers the factors will hold."""
     per_row = sum(trace.leaves[index].numel() for index in loose)
     return trace.shape[0] * (per_row + sum(routing[_site(use)].depth * use.recipe.width for use in uses))
 
 
-def _gradients(passes: Passes, colours: list[Tensor]) -> list[Tensor]:
+def _gradients(passes: Passes, colours: list[Tensor] | None) -> list[Tensor]:
     """Each site's output gradient, stacked by pass."""
     like = passes.residuals.detach()
-    seeds = (
-        [torch.ones_like(like)] if len(colours) == 1 else (torch.zeros_like(like).index_fill_(0, c, 1) for c in colours)
-    )
+    seeds: Iterable[Tensor] = [torch.ones_like(like)]
+    if colours is not None:
+        seeds = (torch.zeros_like(like).index_fill_(0, members, 1) for members in colours)
     stacks = []
     for site, found in zip(passes.sites, zip(*map(passes, seeds), strict=True), strict=True):
         if found[0] is None:  # Nothing flows here, whatever the seed.
             zeros = like.new_zeros(output_shape(site.node) or ())
-            found = (zeros.T if site.by_columns else zeros,) * len(colours)
+            found = (zeros.T if site.by_columns else zeros,) * len(found)
         stacks.append(found[0][None] if len(found) == 1 else torch.stack(found))
     return stacks
 
