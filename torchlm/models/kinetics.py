@@ -70,18 +70,24 @@ def _tidy_oral_dose(amplitude: Tensor, absorption: Tensor, elimination: Tensor) 
     return amplitude * (absorption / fast), fast, slow
 
 
-def _propose_oscillation(points: Points) -> Iterator[Shape]:
-    """For each damping, the peak of the spectrum under that envelope. Points go to the nearest node of a fine grid."""
-    nodes = 4 * points.y.shape[-1]
+def spectrum(points: Points, damping: float = 0) -> tuple[Tensor, Tensor]:
+    """Magnitudes under an envelope, and their spacing in frequency: line k has k + 1 spacings.
+
+    Points go to the nearest node of a fine grid, so they need no order. The lines stop below half a cycle per point,
+    beyond which evenly spaced points alias.
+    """
+    nodes = 4 * max(points.y.shape[-1], 2)
     along = ((points.x - points.low) / points.span).nan_to_num(0, 0, 0).expand_as(points.y)
-    node = (along * (nodes - 1)).round().long()
+    grid = points.y.new_zeros(*points.y.shape[:-1], nodes)
+    grid.scatter_add_(-1, (along * (nodes - 1)).round().long(), points.y * torch.exp(-damping * along))
+    lines = torch.fft.rfft(grid, 4 * nodes).abs() if grid.numel() else grid
+    return lines[..., 1 : nodes // 2 - 1], (nodes - 1) / (4 * nodes) / points.span
+
+
+def _propose_oscillation(points: Points) -> Iterator[Shape]:
     for damping in (0, 2, 6, 18):
-        grid = points.y.new_zeros(*points.y.shape[:-1], nodes)
-        grid.scatter_add_(-1, node, points.y * torch.exp(-damping * along))
-        # Line k has k/4 cycles in the span, and evenly spaced points alias beyond half a cycle each.
-        spectrum = torch.fft.rfft(grid, 4 * nodes)[..., 1 : nodes // 2 - 1].abs() if grid.numel() else grid
-        line = spectrum.argmax(-1, keepdim=True) + 1 if nodes > 4 else 1
-        yield damping / points.span, line * ((nodes - 1) / (4 * nodes) / points.span)
+        lines, spacing = spectrum(points, damping)
+        yield damping / points.span, (lines.argmax(-1, keepdim=True) + 1) * spacing
 
 
 def _oscillation_steps(points: Points, rate: Tensor, frequency: Tensor) -> Shape:

@@ -1,0 +1,184 @@
+"""The rounds of the search: draw, screen, race, and go on while that still finds something better."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.core.bounds import Bounds
+from torchlm.fitting.search.basins import Basins
+from torchlm.fitting.search.curve import SAMPLE, Curve
+from torchlm.fitting.search.evaluation import Budget, Predictor, Spent
+from torchlm.fitting.search.landscape import Landscape, cost_of
+from torchlm.fitting.search.linearity import linear_parameters
+from torchlm.fitting.search.proposals import Proposals
+from torchlm.fitting.search.scales import data_regions
+from torchlm.fitting.search.verdict import Misfit
+
+_BUDGET = 3_000_000
+_BUDGET_OF_SINGLE_CALLS = 150_000
+_AMPLE = 500_000
+"""A budget below this makes the rounds smaller."""
+_PROBES = 48
+_DRAWS = 24
+"""Of so many draws, the best becomes a start."""
+_PARENTS = 6
+_SCANS = 3
+_GAIN = 1e-3
+
+
+class Exploration:
+    """Call `run`. What it found stays in `basins` when the budget cuts it short."""
+
+    def __init__(self, curve: Curve, given: Tensor, random: np.random.Generator, budget: int | None) -> None:
+        self.curve, self.given, self.random = curve, given, random
+        infinite = torch.full_like(given, math.inf)
+        self.bounds = curve.bounds or Bounds(-infinite, infinite)
+        self.limited, self.budget = budget is not None, Budget(budget or _BUDGET)
+        self.predict = Predictor(curve, self.budget)
+        self.basins = Basins(Landscape(self.predict, self.bounds, [], 1.0))
+        self.regions = data_regions(curve, cautious=False)
+        self.finite_share = 1.0
+        """Of the blind draws, those at which the model could be evaluated."""
+        self.finished = False
+
+    @property
+    def landscape(self) -> Landscape:
+        return self.basins.landscape
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the minima of the landscape are those of the problem, and not merely near them."""
+        return self.predict.curve is self.curve and self.curve.loss == "linear"
+
+    def run(self, seeds: Sequence[Tensor], starts: int | None, guessed: bool) -> None:
+        """`seeds` are whole parameter vectors to begin with. `guessed` says that they are likely to be right."""
+        try:
+            probes = self._probe(seeds)
+            if len(probes):
+                self._subsample(probes)
+                seeds = self._separate(probes, seeds)
+                self._rounds(seeds, probes, starts, guessed)
+            self.finished = True
+        except Spent:
+            pass
+
+    def _probe(self, seeds: Sequence[Tensor]) -> Tensor:
+        """Learn how to call the model, and find parameters of many scales at which it is finite."""
+        tame = data_regions(self.curve, cautious=True)
+        trial = Proposals(tame, self.bounds, self.given, self.random).fresh(self._share(16, least=4))
+        self.predict.choose_way(torch.cat([*(seed[None] for seed in seeds), trial]))
+        if self.predict.way is None:
+            self.regions = tame
+            self.budget.limit = self.budget.limit if self.limited else _BUDGET_OF_SINGLE_CALLS
+        proposals = Proposals(self.regions, self.bounds, self.given, self.random)
+        found, drawn, wanted = [self._finite(torch.stack(list(seeds)))] if seeds else [], 0, self._share(_PROBES, 24)
+        known = sum(map(len, found))
+        while (count := sum(map(len, found))) < wanted and drawn < self.budget.limit / 30:
+            size = min(max(2 * wanted, drawn), 4096)
+            found.append(self._finite(proposals.fresh(size)))
+            drawn += size
+        self.finite_share = (sum(map(len, found)) - known) / max(drawn, 1)
+        probes = torch.cat(found)[:wanted]
+        if 0 < count < wanted:  # A small domain: its points lend each other their coordinates.
+            probes = torch.cat([probes, self._finite(proposals.varied(probes, wanted, 4).flatten(0, 1))])[:wanted]
+        return probes
+
+    def _finite(self, theta: Tensor) -> Tensor:
+        def is_finite(part: Tensor) -> Tensor:
+            return cost_of(self.curve.flatten(self.predict.at(part))).isfinite()
+
+        return theta[self.landscape.in_chunks(is_finite, theta)]
+
+    def _subsample(self, probes: Tensor) -> None:
+        """Move to fewer points, if the model gives each of them what it gave among all."""
+        for sample, cut in self.curve.subsamples(self.random):
+            predict = Predictor(sample, self.budget)
+            pairs = ((predict.at(row)[0], cut(self.predict.at(row)[0])) for row in probes[:12, None])
+            if all(predict.agree(*pair) for pair in pairs):
+                predict.choose_way(probes)
+                self.predict = predict
+                return
+
+    def _separate(self, probes: Tensor, seeds: Sequence[Tensor]) -> Sequence[Tensor]:
+        linear = linear_parameters(self.predict, probes, self.bounds)
+        lengths = [self.curve.y.abs().amax().item(), *(x.abs().amax().item() for x in self.curve.predictors)]
+        reach = 1e3 * max(1, lengths[0]) * max([1, *(1 / length for length in lengths[1:] if length > 0)])
+        landscape = Landscape(self.predict, self.bounds, linear, reach)
+        if not landscape.nonlinear and self.curve.loss != "linear":  # The solution is only a start under a loss.
+            seeds = [*seeds, landscape.complete(probes[:1, :0])[0]]
+            landscape = Landscape(self.predict, self.bounds, [], reach)
+        self.basins = Basins(landscape)
+        return seeds
+
+    def _rounds(self, seeds: Sequence[Tensor], probes: Tensor, starts: int | None, guessed: bool) -> None:
+        landscape, basins, free = self.landscape, self.basins, self.landscape.nonlinear
+        if not free:
+            basins.starts = 1
+            basins.add(basins.measure(landscape.complete(probes[:1, :0]), [True], [1]))
+            return
+        proposals = Proposals(self.regions, landscape.bounds, self.given[free], self.random)
+        size = self._share(min(32 * len(free), 160) // (2 if guessed else 1), least=6)
+        if starts is not None:
+            size = max(min(size, math.ceil(starts / 3)), math.ceil(starts / 8))
+        pending = [seed[None, free] for seed in seeds][:starts]
+        anchors = torch.cat([*pending, probes[:, free], proposals.fresh(self._share(512, least=16))])
+        anchors = anchors[landscape.costs(anchors).argsort(stable=True)[:_PARENTS]]
+        quiet, draws, best, number = 0, self._share(_DRAWS, least=8), math.inf, 0
+        while starts is None or basins.starts < starts:
+            parents = torch.stack([basin.theta[free] for basin in basins.found[:_PARENTS]]) if basins.found else anchors
+            if number < (1 if guessed else _SCANS):
+                proposals.learn(landscape, parents[: self._share(3, least=1)], self.curve.y.numel())
+            count = (size if starts is None else min(size, starts - basins.starts)) - len(pending)
+            varied = count // 2 if len(free) > 1 and (number or self.finite_share < 0.1) else 0
+            if count > 0:
+                groups = proposals.fresh((count - varied) * draws).unflatten(0, (-1, draws))
+                if varied:
+                    groups = torch.cat([groups, proposals.varied(parents, varied, draws)])
+                pending.append(self._winners(groups))
+            if not number and self.finite_share < 0.1 and starts is None:
+                pending.append(anchors)
+            basins.race(torch.cat(pending))
+            pending, number = [], number + 1
+            cost = basins.found[0].cost if basins.found else math.inf
+            quiet = 0 if cost < (1 - _GAIN) * best - basins.floor**2 else quiet + 1
+            best = min(best, cost)
+            patience, is_poor = self._patience(guessed)
+            if starts is None and quiet >= patience and (self.is_confirmed or quiet >= patience + 4):
+                return
+            draws = self._share(_DRAWS, least=8) * (3 if is_poor else 1)
+
+    def _winners(self, groups: Tensor) -> Tensor:
+        """The best of each group. Taking the best of all instead would crowd them into the widest basin."""
+        costs = self.landscape.costs(groups.flatten(0, 1)).reshape(groups.shape[:2])
+        return groups.take_along_dim(costs.argmin(1)[:, None, None], 1)[:, 0]
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether more than one start reached the best cost."""
+        found = self.basins.found
+        near = [basin for basin in found if basin.cost <= (1 + _GAIN) * found[0].cost + self.basins.floor**2]
+        return bool(near) and (sum(basin.count for basin in near) > 1 or not self.landscape.nonlinear)
+
+    def _patience(self, guessed: bool) -> tuple[int, bool]:
+        """How many rounds without gain end the search, and whether the best fit so far is poor."""
+        if not self.basins.found:
+            return 2, True
+        best = self.basins.found[0]
+        if best.cost <= self.basins.floor**2:
+            return 0, False
+        misfit = self.misfit(best.theta)
+        count = len(self.landscape.nonlinear)
+        patience = (not guessed) + (count >= 3) + (count >= 5) + (count >= 8)
+        return patience + (4 if misfit.is_poor else 2 * misfit.patterned), misfit.is_poor
+
+    def misfit(self, theta: Tensor) -> Misfit:
+        """What some parameters leave unexplained among all the points. It is outside the budget."""
+        return Misfit.of(self.curve, Predictor(self.curve, Budget(math.inf)).at(theta[None])[0] - self.curve.y)
+
+    def _share(self, full: int, least: int) -> int:
+        """A size, reduced where the budget is small or evaluations are dear."""
+        effort = min(self.budget.limit / _AMPLE, max(2 * SAMPLE / self.predict.curve.y.numel(), 0.2), 1)
+        return max(round(full * effort), least)
