@@ -30,7 +30,7 @@ _HOMES = {
     "Fit": "fitting.fit_result",
     "solve": "fitting.solve",
     "linear_least_squares": "fitting.linear",
-    "conditioning": "analysis.conditioning",
+    "conditioning": "fitting.linear",
     "Conditioning": "analysis.conditioning",
     "fit_batch": "fitting.batch.fit_batch",
     "BatchFit": "fitting.batch.result",

@@ -3,6 +3,7 @@
 A rule is stateless and has no branch on values (see `scalars`), so one fit and a batch run the same code.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -36,6 +37,16 @@ class Outcome(NamedTuple):
 
 Probe = Callable[[Scalar], tuple[Scalar, Scalar]]
 """μ → (‖Dh‖, −d‖Dh‖/dμ), by solving the damped system; NaN where it is singular."""
+
+
+def first_radius(size: Scalar, reach: Scalar) -> Scalar:
+    """‖Dθ‖, unless the start is so near zero that this is tiny beside the step that the residuals call for."""
+    return where((reach > 0) & (reach < math.inf), maximum(size, 1e-2 * reach), where(size == 0, 1.0, size))
+
+
+def felt(mu: Scalar, weakest: Scalar) -> Scalar:
+    """μ, but no less than the weakest that has any effect: from far below it would take many failures to climb."""
+    return where((mu > 0) & (weakest < math.inf), maximum(mu, weakest), mu)
 
 
 class DampingRule(ABC):
@@ -98,7 +109,7 @@ class TrustRegion(DampingRule):
         """Newton's method on 1/‖Dh‖ = 1/Δ, which is concave and nearly linear in μ, inside a bracket."""
         radius = state.radius
         mu = low = 0 * state.mu
-        high = mu + float("inf")
+        high = mu + math.inf
         for search in range(self._SEARCHES):
             length, slope = probe(mu)
             done = (length <= 1.1 * radius) & ((mu == 0) | (length >= 0.9 * radius))
@@ -109,7 +120,7 @@ class TrustRegion(DampingRule):
             guess = mu + divide(length, slope) * (divide(length, radius) - 1)
             if search == 0:  # Newton from 0 falls short, so the last μ is the better start if it is larger.
                 guess = maximum(guess, state.mu)
-            between = where(high < float("inf"), maximum(sqrt(low * high), high / 1000), 10 * maximum(low, state.mu))
+            between = where(high < math.inf, maximum(sqrt(low * high), high / 1000), 10 * maximum(low, state.mu))
             mu = where(done, mu, where((guess > low) & (guess < high), guess, between))
         return mu
 

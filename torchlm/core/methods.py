@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchlm.core import scaling
-from torchlm.core.damping import Outcome
+from torchlm.core.damping import Outcome, felt, first_radius
 from torchlm.core.geodesic import accelerate
 from torchlm.core.line_search import next_length, search_line
 from torchlm.core.records import Status
@@ -16,6 +16,8 @@ from torchlm.core.scalars import divide
 from torchlm.core.state import State
 from torchlm.core.stopping import is_lost_in
 from torchlm.core.trials import Proposal, Trials, Verdict
+
+_FIRST_SHIFT = 2e-3  # Not a power of ten: a shift of exactly 1 would cancel a negative diagonal entry.
 
 
 class Method(ABC):
@@ -74,10 +76,8 @@ class Damped(Method):
             if trial.verdict is Verdict.TIMID:
                 outcome = Outcome(mu, 1.0, True, max(trial.scaled_norm, damping.radius))
             else:
-                # Damping far below rounding does nothing, and would take many failures to climb out of.
                 weakest = trials.start.extras["weakest"] * torch.finfo(step.dtype).eps ** 2
-                felt = max(mu, weakest) if mu and weakest < math.inf else mu
-                outcome = Outcome(felt, trial.change.gain_ratio, trials.accepted, trial.scaled_norm)
+                outcome = Outcome(felt(mu, weakest), trial.change.gain_ratio, trials.accepted, trial.scaled_norm)
             damping = rule.update(damping, outcome)
             if options.line_search and trial.verdict is Verdict.REJECTED:
                 search_line(trials, proposal._replace(veto=None), next_length(trial, 1.0), "sufficient")
@@ -96,11 +96,6 @@ class Damped(Method):
         return scaling.positive(diagonal)
 
 
-def first_radius(size: float, reach: float) -> float:
-    """‖Dθ‖, unless the start is so near zero that this is tiny beside the step that the residuals call for."""
-    return max(size, 1e-2 * reach) if 0 < reach < math.inf else size or 1.0
-
-
 class Undamped(Method):
     """Gauss-Newton and Newton: the full step of the local model, shifted only if it cannot be factored."""
 
@@ -116,7 +111,7 @@ class Undamped(Method):
             step, pivot = local.solve(state.shift, scale)
             state.length = search_line(trials, Proposal(step, state.shift, pivot), state.length, _acceptance(trials))
             if trials.last is not None and trials.last.verdict is Verdict.SINGULAR:
-                state.shift = max(10 * state.shift, 1e-3) if state.shift else math.sqrt(trials.tolerances.eps)
+                state.shift = max(10 * state.shift, _FIRST_SHIFT) if state.shift else math.sqrt(trials.tolerances.eps)
 
 
 class Steepest(Method):

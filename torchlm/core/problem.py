@@ -66,6 +66,8 @@ class Problem:
     step_scale: Tensor | float = 1.0
     """The learning rate."""
     ranks: Alone = field(default_factory=Alone)
+    shortening: float = 1.0
+    """The least learning rate, if it is below 1."""
 
     @property
     def tolerances(self) -> Tolerances:

@@ -15,6 +15,9 @@ from torch import Tensor
 from torchlm.core.records import Status
 from torchlm.core.scalars import Scalar, divide, maximum, negate, sqrt, where
 
+GRADIENT_TRIALS = 4
+"""How many steps from a stationary point may fail to shrink the gradient before it counts as converged to rounding."""
+
 
 class Tolerances(NamedTuple):
     gtol: float

@@ -69,8 +69,11 @@ class LeastSquaresSolver(Solver):
 
     def shift(self, mu: float, scale: Tensor | None) -> Tensor:
         """λ + μ DᵀD."""
-        mu = min(mu, torch.finfo(self.gradient.dtype).max)
+        largest = torch.finfo(self.gradient.dtype).max / 4
+        mu = min(mu, largest)
         damping = torch.full_like(self.gradient, mu) if scale is None else mu * scale
+        if mu > 1:
+            damping.clamp_(max=largest)
         return damping if self.system.stiffness is None else damping + self.system.stiffness
 
     def solve_residuals(self, residuals: Tensor) -> Tensor:

@@ -25,7 +25,6 @@ from torchlm.core.state import State
 from torchlm.core.stopping import Change, Point
 
 _ARMIJO = 1e-4
-_GRADIENT_TRIALS = 4
 
 
 class BadStart(ValueError):
@@ -191,12 +190,17 @@ class Trials:
             return judged
         if not lost or (good and change.actual > noise):
             return judged
-        if stopping.is_stationary(point, noise, self.tolerances):
+        if stopping.is_stationary(point, noise / self.problem.shortening, self.tolerances):
             return self._judge_by_gradient(trial)
-        if not self.rejections and accept != "finite" and (trial.step_norm == 0 or not trial.change.undamped):
+        if accept != "finite" and self._may_lengthen(trial):
             return trial._replace(verdict=Verdict.TIMID)
         self._stall()
         return trial
+
+    def _may_lengthen(self, trial: Trial) -> bool:
+        """Whether damping, which has not just been raised, is what keeps the step short."""
+        damped = 2 * trial.change.curvature < self.problem.shortening * trial.change.descent
+        return not self.rejections and (trial.step_norm == 0 or damped)
 
     def _along_valley(self) -> Change:
         """What the step of the local model promises. A gradient step is short wherever the valley is narrow."""
@@ -223,11 +227,12 @@ class Trials:
             if change.lowers_cost and after < before:
                 self.ahead = ahead
                 return trial._replace(verdict=Verdict.ACCEPTED)
-            if not self.rejections and not change.undamped and change.gain_ratio > 0.5:
+            growing = self.last is None or trial.step_norm > 1.05 * self.last.step_norm
+            if growing and self._may_lengthen(trial) and change.gain_ratio > 0.5:
                 return trial._replace(verdict=Verdict.TIMID)
-        elif trial.step_norm == 0 and not self.rejections and self.gradient_trials < _GRADIENT_TRIALS:
+        elif trial.step_norm == 0 and self._may_lengthen(trial) and self.gradient_trials < stopping.GRADIENT_TRIALS:
             return trial._replace(verdict=Verdict.TIMID)
-        if trial.step_norm == 0 or self.gradient_trials >= _GRADIENT_TRIALS:
+        if trial.step_norm == 0 or self.gradient_trials >= stopping.GRADIENT_TRIALS:
             self._reach_rounding(trial)
         return trial
 

@@ -97,6 +97,9 @@ class Groups:
     def step_scale(self) -> Tensor | float:
         return self._spread("lr")
 
+    def shortening(self) -> float:
+        return min(1.0, *(float(group["lr"]) or 1.0 for group in self._groups))
+
     def penalty(self, x: Tensor) -> Penalty | None:
         decay = self._spread("weight_decay")
         if isinstance(decay, Tensor):

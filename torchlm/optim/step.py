@@ -102,7 +102,9 @@ class Step:
             options = copy.copy(options)
             options.scaling = "identity" if is_network else "running_max"
         source = Streamed(parts) if streamed else parts[0]
-        self.problem = Problem(source, options, groups.penalty(x), bounds, groups.step_scale(), ranks)
+        self.problem = Problem(
+            source, options, groups.penalty(x), bounds, groups.step_scale(), ranks, groups.shortening()
+        )
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -116,6 +118,8 @@ class Step:
 
     def check_start(self) -> None:
         """The checks that are worth their time once, when the optimizer first meets its parameters."""
+        # `Replay` finds buffers with a global hook, which may fire twice without harm.
+        warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are global hooks")
         if isinstance(self.problem.ranks, Ranks):  # Like DistributedDataParallel, begin where the first rank is.
             self.x = self.problem.ranks.from_first(self.x)
         bounds = self.problem.bounds
