@@ -97,6 +97,7 @@ class _Attempt:
     output: Tensor | None = None
     error: Exception | None = None
     uses_numpy: bool = False
+    has_graph: bool = False
 
 
 def _attempt(model: Model, x: Any, parameters: Sequence[Tensor], track: bool) -> _Attempt:
@@ -117,7 +118,8 @@ def _attempt(model: Model, x: Any, parameters: Sequence[Tensor], track: bool) ->
     pairs = zip(leaves((x, tuple(parameters))), leaves((given, values)), strict=True)
     writes = any(isinstance(old, Tensor) and not _same(old, new) for old, new in pairs)
     exact = track and output.requires_grad and not watch.leaks
-    return _Attempt(replace(model, differentiable=exact, copies=writes), output.detach(), None, watch.uses_numpy)
+    model = replace(model, differentiable=exact, copies=writes)
+    return _Attempt(model, output.detach(), None, watch.uses_numpy, output.requires_grad)
 
 
 def _same(old: Tensor, new: Tensor) -> bool:
@@ -142,13 +144,26 @@ def adapt(
     *,
     native: str = "torch",
     subject: str = "the model",
+    jacobian: str = "auto",
 ) -> tuple[Model, Tensor]:
     """Find out how to call function(x, *parameters). Returns the model and its output; no argument is changed.
 
     `native` is the library of the caller's data, "torch" or "numpy". It decides where the two disagree (`x.std()`).
+    `jacobian` is the user's choice of a path: "central" needs no autograd, and the others but "auto" insist on it.
     """
     in_torch, in_numpy = Model(function, subject), Model(function, subject, "numpy")
+    if jacobian == "central" and native == "numpy":
+        plain = _attempt(in_numpy, x, parameters, track=False)
+        if plain.output is not None:
+            return plain.model, plain.output
     first = _attempt(in_torch, x, parameters, track=True)
+    if jacobian not in ("auto", "central"):
+        if first.output is None or not first.has_graph:
+            raise ValueError(
+                f'jacobian="{jacobian}" needs {subject} to be written with torch, but autograd cannot follow it; '
+                'use jacobian="auto"'
+            ) from first.error
+        return replace(first.model, differentiable=True), first.output
     attempts = [first]
     clean = first.model.differentiable and first.output is not None and not first.uses_numpy
     if not clean or native == "numpy":

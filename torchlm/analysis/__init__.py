@@ -1,0 +1,1 @@
+"""What a solution says: covariance, intervals, conditioning and sensitivity."""

@@ -1,0 +1,182 @@
+"""SciPy's `curve_fit`."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchlm.analysis.covariance import Information
+from torchlm.core.records import Status
+from torchlm.core.trials import BadStart
+from torchlm.fitting.arrays import Kind
+from torchlm.fitting.curve import Curve
+from torchlm.fitting.data import Data, read_data
+from torchlm.fitting.driver import Solution, outside_inference_mode
+from torchlm.fitting.equations import scipy_jacobian
+from torchlm.fitting.gradients import attached
+from torchlm.fitting.long import minimize_curve
+from torchlm.fitting.names import is_named, read_signature
+from torchlm.fitting.parameters import Parameters, check_inside, feasible_ones, read_bounds, read_start
+from torchlm.fitting.scipy_options import covariance_warning, rename_leastsq_options, translate
+from torchlm.fitting.supplied import as_real_rows, complex_step, user_jacobian
+from torchlm.reporting.wording import listed
+
+_NO_START = "; torchlm.fit needs no start"
+
+
+class TooFewPoints(TypeError, ValueError):
+    """SciPy raises TypeError here."""
+
+
+def _parameters(f: Any, p0: Any, bounds: Any, kind: Kind) -> tuple[Parameters, Callable[..., Any]]:
+    if isinstance(p0, dict) or is_named(bounds):
+        raise TypeError("curve_fit takes p0 and bounds in the model's order; torchlm.fit takes them by name")
+    start = None if p0 is None else read_start(p0, "p0", kind)
+    names, _, function = read_signature(f, start)
+    if start is not None and len(start) != len(names):
+        raise TooFewPoints(f"p0 has length {len(start)}, but the model's parameters are {', '.join(names)}")
+    box = read_bounds(bounds, names, kind)
+    if start is None:
+        start = feasible_ones(box, kind.numbers([1.0] * len(names)))
+    check_inside(start, box, "p0", names)
+    return Parameters(names, {}, start, box), function
+
+
+def _predictors(xdata: Any, kind: Kind) -> list[Any]:
+    """What to hand the model, in the order to try it. SciPy makes arrays of sequences and passes the rest through."""
+    if isinstance(xdata, list | tuple | np.ndarray | Tensor):
+        return [kind.take(xdata, "xdata")]
+    try:
+        if hasattr(xdata, "columns") or isinstance(xdata, dict):
+            return [xdata if not isinstance(xdata, dict) else dict(xdata), _columns(xdata, kind)]
+        return [kind.take(xdata, "xdata"), xdata] if hasattr(xdata, "__len__") else [xdata]
+    except (TypeError, ValueError):
+        return [xdata]
+
+
+def _columns(xdata: Any, kind: Kind) -> dict[Any, Tensor]:
+    return {key: kind.take(xdata[key], f"xdata[{key!r}]") for key in getattr(xdata, "columns", xdata)}
+
+
+def _with_jacobian(curve: Curve, jac: Any, transposed: bool, native: str) -> Curve:
+    data, is_complex = curve.data.detached(), curve.data.y.is_complex()
+    if callable(jac):
+        shape = tuple(data.y.shape)
+        columns = user_jacobian(jac, data.x, Tensor.unbind, curve.parameters.start, shape, native, transposed)
+        return replace(curve, derivative=(lambda theta: as_real_rows(data.whiten(columns(theta)), is_complex), "user"))
+    if jac == "cs" and not curve.model.differentiable:
+        return replace(curve, derivative=(complex_step(curve.detached().residuals, is_complex), "complex step"))
+    return curve
+
+
+def _covariance(curve: Curve, solution: Solution, absolute_sigma: bool) -> Tensor:
+    jacobian, dof = scipy_jacobian(solution), curve.data.count - len(solution.x)
+    information = Information(jacobian, solution.source.error_of(jacobian), idle=solution.idle)
+    variance = 1.0 if absolute_sigma else 2 * solution.cost / dof if dof > 0 else math.inf
+    lost = [curve.parameters.names[j] for group in information.groups for j in group]
+    reason = f"the data do not determine {listed(lost)}" if lost else ""
+    if variance == math.inf:
+        reason = "there are no more points than parameters"
+    if solution.status == Status.UNDETERMINED:
+        reason = f"the fit {solution.message}{_NO_START}"
+    if reason:
+        warnings.warn(f"Covariance of the parameters could not be estimated: {reason}", covariance_warning(), 3)
+    return information.covariance(variance)
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-math.inf, math.inf),
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **kwargs: Any,
+) -> tuple[Any, ...]:
+    """Fit ydata ≈ f(xdata, *params), with the arguments and the results of `scipy.optimize.curve_fit`.
+
+    Args:
+        f: Written with torch it gets exact derivatives, and written with NumPy central differences.
+        xdata: Shape (m,) or (k, m), or any object that `f` understands.
+        ydata: Shape (m,), or whatever shape `f` returns; real or complex.
+        p0: The start, of shape (n,). By default ones, moved inside the bounds.
+        sigma: The standard deviations of `ydata`, one or m; or its (m, m) covariance matrix.
+        absolute_sigma: Whether `sigma` is the true size of the noise, or is to be rescaled by the residuals.
+        check_finite: False lets NaN and inf in `xdata` through to `f`.
+        bounds: (lows, highs), each one number or n; or SciPy's `Bounds`.
+        method: As for `least_squares`.
+        jac: jac(xdata, *params) → the (m, n) Jacobian of `f`; or a string, as for `least_squares`.
+        full_output: Whether to return `infodict`, `mesg` and `ier` too.
+        nan_policy: "raise", the default, or "omit" to leave out the points with a NaN.
+        **kwargs: The options of `least_squares`; or `maxfev`, `epsfcn`, `diag` and `col_deriv`.
+
+    Returns:
+        The parameters (n,) and their covariance (n, n): tensors if any input is one, and otherwise NumPy's. A
+        parameter that the data do not determine has an infinite variance, and a warning names it.
+
+    Raises:
+        ValueError: For bad data, or an argument that cannot be honoured.
+        RuntimeError: If the fit does not converge.
+
+    >>> import numpy as np, torchlm
+    >>> t = np.linspace(0, 4, 20)
+    >>> popt, pcov = torchlm.curve_fit(lambda t, a, b: a * np.exp(-b * t), t, 3 * np.exp(-t / 2))
+    >>> popt.round(9).tolist()
+    [3.0, 0.5]
+    """
+    for name in ("args", "kwargs", "Dfun"):
+        if name in kwargs:
+            cure = "pass it as jac" if name == "Dfun" else "bind extra arguments with functools.partial"
+            raise ValueError(f"{name!r} is not a supported keyword argument; {cure}")
+    kind = Kind.of(xdata=xdata, ydata=ydata, p0=p0, sigma=sigma)
+    native = "torch" if kind.tensors else "numpy"
+    with outside_inference_mode():
+        parameters, function = _parameters(f, p0, bounds, kind)
+        count, transposed = len(parameters.names), bool(kwargs.pop("col_deriv", False))
+        rename_leastsq_options(kwargs, count, kind)
+        translation = translate(curve_fit, {"method": method} | kwargs, jac, count, kind)
+        policy = "raise" if nan_policy is None or (check_finite and nan_policy == "omit") else nan_policy
+        y, errors = kind.take(ydata, "ydata"), []
+        for x in _predictors(xdata, kind):
+            data = Data(x, y, x_name="xdata", y_name="ydata")
+            if not y.ndim and isinstance(x, Tensor) and x.ndim:  # SciPy broadcasts one number.
+                data = replace(data, y=y.expand(x.shape[-1]))
+            data = read_data(data, kind, sigma, None, policy, check_finite is not False or nan_policy is not None)
+            data = data.dropped() if data.used is not None and data.aligned else data
+            try:
+                curve = Curve.of(function, data, parameters, translation.settings, native)
+                break
+            except (AttributeError, TypeError, KeyError) as error:  # It may want pandas' own objects, or tensors.
+                errors.append(error)
+        else:
+            raise errors[0]
+        if data.count < count and method in (None, "lm") and parameters.bounds is None:
+            raise TooFewPoints(
+                f"ydata has {data.count} points, fewer than the model's {count} parameters; add data or fix some"
+            )
+        curve = _with_jacobian(replace(curve, shares=translation.shares), jac, transposed, native)
+        try:
+            solution = minimize_curve(curve.detached(), parameters.start)
+        except BadStart as error:
+            raise BadStart(f"{error}{_NO_START * (p0 is None)}") from None
+        translation.conclude(solution)
+        if solution.status <= 0 and solution.status != Status.UNDETERMINED:
+            message = solution.message.replace("max_iter", "maxfev").replace("max_nfev", "maxfev")
+            raise RuntimeError(f"Optimal parameters not found: {message}{_NO_START}")
+        popt, pcov = attached(curve, solution), _covariance(curve, solution, absolute_sigma)
+    give = kind._replace(tensors=kind.tensors or popt.requires_grad).give
+    if not full_output:
+        return give(popt), give(pcov)
+    information = {"nfev": solution.nfev, "njev": solution.njev, "fvec": give(solution.residuals)}
+    return give(popt), give(pcov), information | {"jacobian": solution.jacobian.name}, solution.message, solution.status

@@ -1,0 +1,215 @@
+"""One run of the core's iteration for the fitting functions: its defaults, its budget and a verdict on its end."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlm.analysis.plateau import Idle, Survey, Surveyor
+from torchlm.core.bounds import Bounds
+from torchlm.core.iteration import Advance, iterate, run
+from torchlm.core.jacobian import Jacobian
+from torchlm.core.memory import default_limit
+from torchlm.core.methods import METHODS
+from torchlm.core.options import Options, check_choice, check_count, suggestion
+from torchlm.core.problem import Penalty, Problem
+from torchlm.core.records import Iteration, Status
+from torchlm.core.state import State
+from torchlm.derivatives.explicit import Context, Explicit
+from torchlm.reporting import tensorboard
+from torchlm.reporting.progress import watching
+from torchlm.reporting.wording import listed
+
+_ESCAPES = 3
+_OPTIONS = tuple(Options.__dataclass_fields__)
+_RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback")
+_DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
+
+
+@dataclass(frozen=True)
+class Settings:
+    options: Options
+    method: str = "lm"
+    max_iter: int | None = None
+    max_nfev: int | None = None
+    writer: Any = None
+    progress: bool | None = None
+    callback: Callable[[Iteration], object] | None = None
+    observer: Callable[[Advance, int], object] | None = None
+    """Like `callback`, with the point and the count of evaluations."""
+
+    @classmethod
+    def of(cls, caller: Callable[..., Any], given: dict[str, Any], device: torch.device) -> "Settings":
+        """From the keyword arguments of a public function. None stands for the default."""
+        for name in given:
+            if name not in (*_OPTIONS, *_RUN):
+                code = caller.__code__
+                known = (*code.co_varnames[: code.co_argcount + code.co_kwonlyargcount], *_OPTIONS, *_RUN)
+                raise TypeError(f"{caller.__name__}() has no argument {name!r}{suggestion(name, known)}")
+        given = {name: value for name, value in given.items() if value is not None}
+        check_choice("method", method := given.setdefault("method", "lm"), METHODS)
+        for name in _DAMPED_ONLY if method != "lm" else ():
+            if name in given:
+                raise ValueError(f'{name}= belongs to method="lm" and means nothing to method={method!r}; leave it out')
+        for name in ("max_iter", "max_nfev"):
+            if name in given:
+                given[name] = check_count(name, given[name])
+        if not callable(given.get("callback", print)):
+            raise TypeError(f"callback must be a function, not {given['callback']!r}")
+        tensorboard.check_writer(given.get("writer"))
+        defaults = {"damping": "trust_region", "line_search": method != "lm", "memory_limit": default_limit(device)}
+        options = Options(**(defaults | {name: value for name, value in given.items() if name in _OPTIONS}))
+        return cls(options, **{name: value for name, value in given.items() if name in _RUN})
+
+    def quiet(self) -> "Settings":
+        """For the runs that serve another."""
+        return dataclasses.replace(self, writer=None, progress=False, callback=None, observer=None)
+
+    def context(self, bounds: Bounds | None, output: Tensor) -> Context:
+        """`output` is a value of the user's function."""
+        assert self.options.memory_limit is not None
+        return Context(self.options.jacobian, self.options.memory_limit, bounds, torch.finfo(output.dtype).eps)
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Derivatives need autograd even if the caller has switched it off for good."""
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    else:
+        yield
+
+
+@dataclass
+class Solution:
+    problem: Problem
+    source: Explicit
+    x: Tensor
+    cost: float
+    residuals: Tensor
+    jacobian: Jacobian
+    """At x, without the weights of a robust loss."""
+    status: Status
+    message: str
+    history: list[Iteration]
+    nfev: int
+    njev: int
+    idle: dict[int, Idle] = field(default_factory=dict)
+
+    @property
+    def active(self) -> Tensor:
+        """-1 on the lower bound, 1 on the upper, 0 between."""
+        bounds = self.problem.bounds
+        return torch.zeros_like(self.x, dtype=torch.long) if bounds is None else bounds.active(self.x)
+
+    @property
+    def pinned(self) -> Tensor:
+        """The parameters that get no gradient: those at a bound, and all if the run failed."""
+        return (self.active != 0) | (self.status <= 0)
+
+
+class _Descent:
+    """The state of a run, which may be taken up again from another point."""
+
+    def __init__(self, settings: Settings, count: int) -> None:
+        self.settings, self.history, self.nfev = settings, list[Iteration](), 1
+        self.max_iter = settings.max_iter or settings.max_nfev or 2000 + 100 * count
+
+    @property
+    def spent(self) -> bool:
+        limit = self.settings.max_nfev
+        return len(self.history) >= self.max_iter or (limit is not None and self.nfev >= limit)
+
+    def _step(self) -> Iteration:
+        settings, options = self.settings, self.problem.options
+        if settings.max_nfev is not None:
+            options.max_trials = min(options.max_trials, settings.max_nfev - self.nfev)
+        self.advance = advance = iterate(self.problem, METHODS[settings.method], self.x, self.state, self.local)
+        self.x, self.state, self.local = advance.x, advance.state, advance.local
+        self.history.append(advance.record)
+        self.nfev += advance.record.trials
+        if settings.writer is not None:
+            tensorboard.log_iteration(settings.writer, advance.record)
+        return advance.record
+
+    def descend(self, problem: Problem, start: Tensor, watch: Callable[[Iteration], object]) -> tuple[Status, str]:
+        observer, asked = self.settings.observer, False
+
+        def stop(record: Iteration) -> bool:
+            nonlocal asked
+            asked = True  # It stays so if a callback raises StopIteration.
+            asked = bool(watch(record)) | bool(observer is not None and observer(self.advance, self.nfev))
+            return asked or self.spent
+
+        self.problem, self.x, self.state, self.local = problem, start, State(len(self.history)), None
+        if not self.spent:
+            _, status, message = run(self._step, self.max_iter, stop)
+            if asked or status not in (Status.CALLBACK, Status.UNFINISHED):
+                return status, message
+        if self.nfev >= (self.settings.max_nfev or self.nfev + 1):
+            return Status.UNFINISHED, f"not converged after {self.nfev} evaluations; raise max_nfev, or start closer"
+        return Status.UNFINISHED, f"not converged after {len(self.history)} iterations; raise max_iter, or start closer"
+
+
+def minimize(
+    sources: Iterator[Explicit],
+    start: Tensor,
+    settings: Settings,
+    penalty: Penalty | None = None,
+    names: Sequence[str] | None = None,
+) -> Solution:
+    """Run with the first of the sources whose assumptions hold, at the start and at the end. The last has none.
+
+    With `names`, parameters without effect are looked for even in an exact fit, since they are to get errors.
+    """
+    descent = _Descent(settings, len(start))
+    with watching(settings.progress, settings.callback) as watch:
+        for source in sources:
+            if source.holds(start):
+                problem = Problem(source, dataclasses.replace(settings.options), penalty, source.context.bounds)
+                if solution := _settle(descent, problem, source, start, watch, names):
+                    tensorboard.flush(settings.writer)
+                    return solution
+    raise AssertionError("the last source must always hold")
+
+
+def _settle(
+    descent: _Descent,
+    problem: Problem,
+    source: Explicit,
+    start: Tensor,
+    watch: Callable[[Iteration], object],
+    names: Sequence[str] | None,
+) -> Solution | None:
+    """Descend, and again from any lower point that lies off a plateau. None if the source proves wrong."""
+    point = start
+    for _ in range(1 + _ESCAPES):
+        status, message = descent.descend(problem, point, watch)
+        x = descent.x
+        residuals, jacobian = source.residuals(x), source.jacobian(x)
+        if not source.holds(x):
+            return None
+        survey = Survey({}, False)
+        if status > 0 or status == Status.STALLED:
+            survey = Surveyor(problem, source.plain, x, residuals).survey(jacobian, start, names is not None)
+        if survey.lower is None or descent.spent:
+            break
+        point = survey.lower
+    stuck = [names[j] if names else f"x[{j}]" for j, why in survey.idle.items() if why is Idle.PLATEAU]
+    if stuck and status > 0 and not survey.exact:
+        status = Status.UNDETERMINED
+        message = (
+            f"stopped on a plateau: {listed(stuck)} no longer {'affect' if len(stuck) > 1 else 'affects'} the "
+            "residuals here, so this need not be the minimum; start somewhere else, or set bounds"
+        )
+    moved = descent.history and descent.x is descent.advance.x
+    cost = descent.history[-1].cost if moved else problem.costs(x, residuals)[0].item()
+    counts = descent.nfev, source.linearizations
+    return Solution(
+        problem, source, x, cost, residuals, jacobian, status, message, descent.history, *counts, survey.idle
+    )

@@ -1,0 +1,123 @@
+"""Curve fitting with named parameters."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from torchlm.core.losses import LOSSES
+from torchlm.core.options import check_choice
+from torchlm.fitting.arrays import Kind, as_predictors
+from torchlm.fitting.curve import Curve
+from torchlm.fitting.data import Data, read_data
+from torchlm.fitting.driver import Settings, outside_inference_mode
+from torchlm.fitting.fit_result import Fit
+from torchlm.fitting.gradients import attached
+from torchlm.fitting.long import minimize_curve
+from torchlm.fitting.names import read_signature
+from torchlm.fitting.parameters import read_parameters
+from torchlm.fitting.starts import find
+from torchlm.reporting.wording import counted
+
+
+def _labels(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
+    """For the report and the plot. A pandas column has a name."""
+    name, first = getattr(model, "__name__", "<"), "x"
+    with suppress(ValueError, StopIteration):
+        first = next(iter(inspect.signature(model).parameters))
+    x_name, y_name = (getattr(each, "name", None) for each in (x, y))
+    x_name = x_name if isinstance(x_name, str) else first if first != "args" else "x"
+    return "" if name.startswith("<") else f" of {name}", x_name, y_name if isinstance(y_name, str) else "y"
+
+
+def fit(
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    p0: Any = None,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    weights: Any = None,
+    bounds: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    prior: Mapping[str, tuple[Any, Any]] | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    nan_policy: str = "raise",
+    starts: int | None = None,
+    seed: int | None = 0,
+    search_budget: int | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit y ≈ model(x, *parameters), and say how well the data determine each parameter.
+
+    Args:
+        model: model(x, a, b, …), whose signature names the parameters. Written with torch it gets exact derivatives,
+            and written with NumPy central differences.
+        x: A tensor, array, pandas column or list. Several predictors are a tuple of these, a 2-D array, a dict or a
+            data frame; the model gets a data frame as a dict of its columns.
+        y: Of the shape that the model returns; real or complex.
+        p0: The start: a dict by name, or a sequence. Parameters that it leaves out start from their default in the
+            signature, and are searched for if they have none.
+        sigma: The standard deviation of y, one or one for each point; or its (m, m) covariance matrix.
+        absolute_sigma: Whether `sigma` is the true size of the noise, or is to be rescaled by the residuals.
+        weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|².
+        bounds: {name: (low, high)}, with None for no limit.
+        fixed: {name: value}.
+        prior: {name: (mean, sd)}. Each adds ½((value − mean)/sd)² to the cost.
+        loss: "linear"; the robust "soft_l1", "huber", "cauchy" or "arctan"; or "poisson" for counts.
+        f_scale: The size of weighted residual at which a robust loss takes effect.
+        nan_policy: "raise", or "omit" to leave out the points that have a NaN.
+        starts: Search from this many starts, even if `p0` is complete.
+        seed: Of the search.
+        search_budget: The most evaluations of the model in the search.
+        **options: `method` ("lm", "gauss_newton", "newton" or "steepest_descent"), `max_iter`, `max_nfev`, `progress`,
+            `callback` (which gets each `Iteration`), `writer`, and the solver options of `LevenbergMarquardt`, where
+            `damping` is "trust_region" by default.
+
+    Returns:
+        A `Fit`, also when the run fails: see its `success` and `message`.
+
+    Raises:
+        ValueError: For data that are empty, not finite or of the wrong shape; fewer points than parameters; an unknown
+            name; or a start outside the bounds or the model's domain.
+
+    >>> import torch, torchlm
+    >>> def decay(t, dose, rate):
+    ...     return dose * torch.exp(-rate * t)
+    >>> t = [0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8]
+    >>> c = [19.21, 18.15, 15.36, 14.10, 12.89, 9.32, 7.45, 5.24, 3.01]
+    >>> fit = torchlm.fit(decay, t, c, p0={"dose": 10, "rate": 0.5})
+    >>> print(f"{fit.params['rate']:.4f} ± {fit.stderr['rate']:.4f}")
+    0.2420 ± 0.0081
+    """
+    kind = Kind.of(x=x, y=y, p0=p0, sigma=sigma, weights=weights, fixed=fixed, prior=prior)
+    check_choice("loss", loss, (*LOSSES, "poisson"))
+    if absolute_sigma not in (True, False):
+        raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; the errors go in sigma")
+    with outside_inference_mode():
+        given = options | {"loss": "linear" if loss == "poisson" else loss, "f_scale": f_scale}
+        settings = Settings.of(fit, given, kind.device)
+        signature = read_signature(model, p0, fixed)
+        parameters = read_parameters(signature, p0, bounds, fixed, prior, kind)
+        data = Data(None if x is None else as_predictors(x, kind.take), kind.take(y, "y"), poisson=loss == "poisson")
+        data = read_data(data, kind, sigma, weights, nan_policy)
+        curve = Curve.of(signature.function, data, parameters, settings, "torch" if kind.tensors else "numpy")
+        if data.count + parameters.priors < len(parameters.free):
+            raise ValueError(
+                f"y has {counted(data.count, 'point')}, fewer than the {len(parameters.free)} free parameters; add "
+                "data, fix some parameters, or give them a prior"
+            )
+        found = None
+        if starts is not None or parameters.start.isnan().any():
+            solution, found = find(curve.detached(), model, starts, seed, search_budget)
+        else:
+            solution = minimize_curve(curve.detached(), parameters.start)
+        values = attached(curve, solution)
+        kind = kind._replace(tensors=kind.tensors or values.requires_grad)
+        result = Fit(curve, solution, values, bool(absolute_sigma), kind, _labels(model, x, y))
+    if found is not None:
+        result.minima = found.minima
+        result.notes += found.notes
+    return result

@@ -1,0 +1,151 @@
+"""Linear systems: their direct solution, and their condition."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torchlm.analysis.conditioning import Conditioning, condition_of, rank_of
+from torchlm.core.records import Status
+from torchlm.fitting.arrays import Kind, first_index
+from torchlm.fitting.result import Result
+
+
+def _finite(value: Any, name: str, kind: Kind, *, real: bool = False) -> Tensor:
+    array = kind.take(value.toarray() if hasattr(value, "toarray") else value, name, real=real)
+    if not array.isfinite().all():
+        raise ValueError(f"{name} is NaN or inf at {first_index(~array.isfinite())}; it must be finite")
+    return array
+
+
+def _read_system(A: Any, b: Any, kind: Kind) -> tuple[Tensor, Tensor | None]:
+    matrix = _finite(A, "A", kind)
+    if matrix.ndim != 2 or not matrix.numel():
+        raise ValueError(f"A must be a matrix with one or more rows and columns, not of shape {tuple(matrix.shape)}")
+    if b is None:
+        return matrix, None
+    right = _finite(b, "b", kind)
+    if right.ndim not in (1, 2) or len(right) != len(matrix) or not right.numel():
+        raise ValueError(f"A has {len(matrix)} rows but b has shape {tuple(right.shape)}; give b one row for each")
+    dtype = torch.promote_types(matrix.dtype, right.dtype)
+    return matrix.to(dtype), right.to(dtype)
+
+
+def _non_negative(value: Any, name: str, count: int, each: str, kind: Kind) -> Tensor:
+    values = _finite(value, name, kind, real=True)
+    if values.shape not in ((), (count,)):
+        raise ValueError(f"{name} has shape {tuple(values.shape)}; give one number, or one for each of {count} {each}")
+    if (values < 0).any():
+        raise ValueError(f"{name} is negative at {first_index(values < 0)}; it must be 0 or more")
+    return values.expand(count)
+
+
+def _root(values: Tensor) -> Tensor:
+    """With a finite derivative at 0."""
+    return values.where(values > 0, 1).sqrt() * (values > 0)
+
+
+def _least_norm(matrix: Tensor, right: Tensor) -> tuple[Tensor, int]:
+    """Rank is judged on unit columns, so that units cannot change it; the norm is that of the unknowns themselves."""
+    norms = vector_norm(matrix.detach(), dim=0)
+    norms = norms.masked_fill(norms == 0, 1)
+    scaled, count = matrix / norms, matrix.shape[1]
+    left, values, _ = torch.linalg.svd(scaled.detach(), full_matrices=False)
+    rank = rank_of(values, matrix.shape)
+    if rank == count:
+        basis, upper = torch.linalg.qr(scaled)
+        x = torch.linalg.solve_triangular(upper, basis.mH @ right, upper=True)
+        x = x + torch.linalg.solve_triangular(upper, basis.mH @ (right - scaled @ x), upper=True)  # One refinement.
+        return x / norms[:, None], rank
+    if not rank:
+        return 0 * matrix.mH @ right, rank
+    # x lies in the row space, of which these are an orthonormal basis; within it the problem has full rank.
+    rows = torch.linalg.qr(matrix.mH @ left[:, :rank]).Q
+    basis, upper = torch.linalg.qr(matrix @ rows)
+    return rows @ torch.linalg.solve_triangular(upper, basis.mH @ right, upper=True), rank
+
+
+def linear_least_squares(A: Any, b: Any, *, weights: Any = None, weight_decay: Any = 0.0) -> Result:
+    """Minimize ½ Σ wᵢ |(A x − b)ᵢ|² + ½ Σ λⱼ |xⱼ|² directly. Where many x do, return the one of least norm.
+
+    Args:
+        A: Shape (m, n): square, tall or wide, of any rank, real or complex.
+        b: Shape (m,), or (m, k) for k right sides.
+        weights: wᵢ = 1/σᵢ², one number or m.
+        weight_decay: λ, the L2 penalty: one number or n.
+
+    Returns:
+        A `Result` with `x`, `cost`, the weighted residuals `fun`, and the `conditioning` of the weighted and penalised
+        system. Its message gives the rank. Gradients flow to any tensor that requires them.
+
+    Raises:
+        ValueError: For shapes that do not match, entries that are not finite, or negative weights.
+
+    >>> import torchlm
+    >>> torchlm.linear_least_squares([[400, -201], [-800, 401]], [200, -200]).x.round(6).tolist()
+    [-100.0, -200.0]
+    """
+    kind = Kind.of(A=A, b=b, weights=weights, weight_decay=weight_decay)
+    if b is None:
+        raise TypeError("b must be an array of numbers, not None")
+    matrix, given = _read_system(A, b, kind)
+    assert given is not None
+    (rows, count), right = matrix.shape, given.reshape(len(given), -1)
+    if weights is not None:
+        root = _root(_non_negative(weights, "weights", rows, "rows", kind))[:, None]
+        matrix, right = matrix * root, right * root
+    decay = _non_negative(weight_decay, "weight_decay", count, "columns", kind)
+    if decay.any():
+        matrix = torch.cat([matrix, _root(decay).diag()])
+        right = torch.cat([right, right.new_zeros(count, right.shape[1])])
+    x, rank = _least_norm(matrix, right)
+    matrix, right = matrix.detach(), right.detach()
+    residuals, condition = matrix @ x.detach() - right, condition_of(matrix, 2, right)
+    gradient, cost = matrix.mH @ residuals, 0.5 * vector_norm(residuals).item() ** 2
+    status, message = Status.GTOL, f"solved directly: rank {rank} of {count}, condition number {condition.number:.3g}"
+    if rank < count:
+        message += "; many solutions fit equally well, and this is the one of least norm"
+    if not x.isfinite().all():
+        status, message = Status.NONFINITE, f"the solution overflows {x.dtype}; rescale A or b"
+    return Result(
+        kind.give(x.reshape(count, *given.shape[1:])),
+        cost,
+        status,
+        message,
+        [],
+        kind.give(residuals[:rows].reshape(given.shape)),
+        jac=kind.give(matrix[:rows]),
+        grad=kind.give(gradient.reshape(count, *given.shape[1:])),
+        optimality=gradient.abs().amax().item(),
+        active_mask=kind.give(torch.zeros(count, dtype=torch.long, device=kind.device)),
+        conditioning=replace(condition, singular_values=kind.give(condition.singular_values)),
+    )
+
+
+def conditioning(A: Any, norm: Any = 2, *, b: Any = None) -> Conditioning:
+    """The condition number of a matrix, and the bounds that it sets on the error of a solution.
+
+    Args:
+        A: Shape (m, n), real or complex.
+        norm: 1, 2 or `math.inf`. A matrix that is not square has a number in each, and bounds in the 2-norm alone.
+        b: The right side, of shape (m,). For a tall A the bounds grow with the residual, which `b` tells. Without it
+            they hold for every right side whose residual is no larger than its fitted part, ‖b − Ax‖ ≤ ‖Ax‖.
+
+    Raises:
+        ValueError: For another norm, or a matrix that is empty or not finite.
+
+    >>> import math, torchlm
+    >>> condition = torchlm.conditioning([[400, -201], [-800, 401]], norm=math.inf)
+    >>> round(condition.number), round(condition.bound(rhs=1e-3), 3)
+    (3603, 3.603)
+    """
+    norm = math.inf if isinstance(norm, str) and norm == "inf" else norm
+    if norm not in (1, 2, math.inf):
+        raise ValueError(f"norm must be 1, 2 or math.inf, not {norm!r}")
+    kind = Kind.of(A=A, b=b)
+    matrix, right = _read_system(A, b, kind)
+    condition = condition_of(matrix.detach(), norm, None if right is None else right.detach())
+    return replace(condition, singular_values=kind.give(condition.singular_values))

@@ -1,0 +1,152 @@
+"""SciPy's arguments in our terms. Each is honoured, or refused by name."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.core.iteration import Advance
+from torchlm.core.losses import Loss
+from torchlm.core.methods import METHODS
+from torchlm.core.options import check_choice
+from torchlm.fitting.arrays import Kind
+from torchlm.fitting.driver import Settings, Solution
+from torchlm.fitting.result import Result
+
+_REFUSED = {
+    "jac_sparsity": "the Jacobian is treated as dense, and autograd needs no pattern",
+    "workers": "differences are taken in this process; a model written with torch needs none",
+    "factor": "the first trust radius is taken from the start and the residuals",
+    "tr_options": "the solvers have no options",
+}
+_HEADER = f"{'iteration':>9} {'nfev':>6} {'cost':>13} {'step norm':>10} {'gradient':>10} {'μ':>9} {'ρ':>7}"
+
+
+class Translation(NamedTuple):
+    settings: Settings
+    shares: list[float] | None
+    """`diff_step`, for each parameter."""
+    verbose: int
+
+    def conclude(self, solution: Solution) -> None:
+        if self.verbose:
+            print(f"{solution.message}\n{solution.nfev} evaluations, final cost {solution.cost:.6e}")
+
+
+def covariance_warning() -> type[Warning]:
+    """SciPy's own class for a program that has loaded it, and so may filter on it. Its base class otherwise."""
+    return getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", UserWarning)
+
+
+def _positive(value: Any, name: str, count: int, kind: Kind) -> Tensor:
+    values = kind.take(value, name, real=True).detach()
+    if values.shape not in ((), (1,), (count,)) or not ((values > 0) & values.isfinite()).all():
+        raise ValueError(
+            f"{name} must be one positive number, or one for each of the {count} parameters, not {value!r}"
+        )
+    return values.expand(count)
+
+
+def _user_loss(function: Callable[..., Any], kind: Kind) -> Loss:
+    """SciPy's form: z → (ρ, ρ′, ρ″)."""
+
+    def table(z: Tensor) -> Tensor:
+        rows = kind.take(function(kind.give(z.detach().clone())), "the output of loss", real=True)
+        if rows.shape != (3, len(z)):
+            raise ValueError(f"loss must return shape (3, {len(z)}), for ρ, ρ′ and ρ″, not {tuple(rows.shape)}")
+        return rows
+
+    def expansion(z: Tensor, order: int) -> Tensor:
+        """The derivative of an order, as a Taylor polynomial about z that autograd can follow."""
+        rows, shift = table(z)[order:], z - z.detach()
+        if not z.requires_grad:
+            return rows[0]
+        return rows[0] + shift * (rows[1] if order else rows[1] + shift * rows[2] / 2)
+
+    return Loss(lambda z: expansion(z, 0), lambda z: expansion(z, 1))
+
+
+def _observer(callback: Any, verbose: int, kind: Kind) -> Callable[[Advance, int], object] | None:
+    if callback is None and verbose < 2:
+        return None
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function, not {callback!r}")
+    try:
+        wants_result = callback is not None and set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Written in C.
+        wants_result = False
+    history = []
+
+    def observe(advance: Advance, nfev: int) -> object:
+        record, x = advance.record, kind.give(advance.x.clone())
+        history.append(record)
+        if verbose == 2:
+            print(
+                f"{_HEADER}\n" * (len(history) == 1) + f"{record.index + 1:9} {nfev:6} {record.cost:13.6e} "
+                f"{record.step_norm:10.2e} {record.gradient_norm:10.2e} {record.mu:9.2e} {record.rho:7.3f}"
+            )
+        if not wants_result:
+            return callback is not None and callback(x)
+        residuals = kind.give(advance.residuals.clone())
+        so_far = Result(x, record.cost, record.status, record.message, history.copy(), residuals, nfev, len(history))
+        return callback(intermediate_result=so_far)
+
+    return observe
+
+
+def _set_once(options: dict[str, Any], name: str, value: Any, origin: str) -> None:
+    if options.get(name) is not None:
+        raise ValueError(f"{origin} and {name} say the same thing; pass one of them")
+    options[name] = value
+
+
+def rename_leastsq_options(options: dict[str, Any], count: int, kind: Kind) -> None:
+    """The names that `curve_fit` hands to MINPACK."""
+    if maxfev := options.pop("maxfev", None):
+        _set_once(options, "max_nfev", int(maxfev) if isinstance(maxfev, float) else maxfev, "maxfev")
+    if epsfcn := options.pop("epsfcn", None):
+        error = _positive(epsfcn, "epsfcn", count, kind).clamp(min=torch.finfo(kind.dtype).eps)
+        _set_once(options, "diff_step", error.sqrt(), "epsfcn")
+    if (diag := options.pop("diag", None)) is not None:
+        _set_once(options, "x_scale", 1 / _positive(diag, "diag", count, kind), "diag")
+
+
+def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count: int, kind: Kind) -> Translation:
+    """`given` holds SciPy's options and ours, with None for the defaults."""
+    options = {name: value for name, value in given.items() if value is not None}
+    for name, reason in _REFUSED.items():
+        value = options.pop(name, {})
+        if not (isinstance(value, dict) and not value):
+            raise ValueError(f"{name} is not supported: {reason}. Leave it out")
+    check_choice("method", method := options.get("method", "lm"), ("trf", "dogbox", *METHODS))
+    options["method"] = method if method in METHODS else "lm"
+    if isinstance(options.get("max_nfev"), float) and options["max_nfev"].is_integer():
+        options["max_nfev"] = int(options["max_nfev"])
+    if isinstance(x_scale := options.pop("x_scale", "jac"), str):
+        check_choice("x_scale", x_scale, ("jac",))
+    elif options["method"] != "lm":
+        raise ValueError(f"x_scale shapes the damping, which method={method!r} does not have; leave it out")
+    else:
+        _set_once(options, "scaling", 1 / _positive(x_scale, "x_scale", count, kind), "x_scale")
+    if (tr_solver := options.pop("tr_solver", None)) is not None:
+        check_choice("tr_solver", tr_solver, ("exact", "lsmr"))
+        _set_once(options, "solver", {"exact": "qr", "lsmr": "cg"}[tr_solver], "tr_solver")
+    if callable(options.get("loss")):
+        options["loss"] = _user_loss(options["loss"], kind)
+    shares = None
+    if (diff_step := options.pop("diff_step", None)) is not None:
+        shares = _positive(diff_step, "diff_step", count, kind).tolist()
+    if not callable(jac) and jac is not None:
+        check_choice("jac", jac, ("2-point", "3-point", "cs"))
+    if shares and (callable(jac) or jac == "cs"):
+        raise ValueError("diff_step is the step of central differences, which this jac replaces; leave it out")
+    if shares or callable(jac):
+        _set_once(options, "jacobian", "central" if shares else None, "diff_step" if shares else "jac")
+    if (verbose := options.pop("verbose", 0)) not in (0, 1, 2):
+        raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
+    observer = _observer(options.pop("callback", None), verbose, kind)
+    return Translation(replace(Settings.of(caller, options, kind.device), observer=observer), shares, verbose)
