@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchlm.core.batch.normal import triangle
+from torchlm.core.batch.normal import diagonal_of, triangle
 from torchlm.core.scaling import positive
 
 
@@ -15,8 +15,7 @@ class Factor:
 
     def __init__(self, gram: Tensor, shift: Tensor | None = None, coupled: Tensor | None = None) -> None:
         """A parameter that is not `coupled` keeps only its diagonal entry, and so takes a step of its own."""
-        matrix = triangle(gram)
-        diagonal = torch.stack([row[-1] for row in matrix])
+        matrix, diagonal = triangle(gram), diagonal_of(gram)
         diagonal = positive(diagonal if shift is None else diagonal + shift)
         kept = None if coupled is None else coupled.to(gram.dtype).unbind()
         self.lower: list[list[Tensor]] = []

@@ -17,12 +17,10 @@ from torchlm.core import scaling, stopping
 from torchlm.core.batch.cholesky import Factor
 from torchlm.core.batch.normal import Normal
 from torchlm.core.bounds import Bounds, binds
-from torchlm.core.damping import DampingState, Outcome
+from torchlm.core.damping import DampingState, Outcome, felt, first_radius
 from torchlm.core.options import Options
 from torchlm.core.records import Status
 from torchlm.core.stopping import Change, Point, Tolerances
-
-_GRADIENT_TRIALS = 4
 
 Data = Mapping[str, Tensor]
 """What the residuals depend on besides the parameters. The last axis of each tensor is the batch, or 1 if shared.
@@ -35,7 +33,7 @@ class Problem(NamedTuple):
     evaluate: Callable[[Tensor, Data], Normal]
     options: Options
     tolerances: Tolerances
-    max_iter: int
+    max_iter: Tensor | int
 
 
 class State(NamedTuple):
@@ -52,6 +50,8 @@ class State(NamedTuple):
     radius: Tensor
     rho: Tensor
     """Of the last trial."""
+    length: Tensor
+    """‖Dh‖ of the last trial, or 0 if it was accepted."""
     trials: Tensor
     """Since the last accepted step, like the next two."""
     rejections: Tensor
@@ -64,7 +64,7 @@ class State(NamedTuple):
     def at(cls, x: Tensor) -> "State":
         count, size = x.shape
         vectors = [x.new_zeros(rows, size) for rows in (count, count * (count + 1) // 2, count)]
-        scalars = [x.new_zeros(size) for _ in range(7)]
+        scalars = [x.new_zeros(size) for _ in range(8)]
         return cls(x, x.new_zeros(size), *vectors, *scalars, x.new_full((size,), -1), x.new_zeros(size))  # type: ignore[call-arg]
 
     def running(self, max_iter: Tensor | int) -> Tensor:
@@ -72,13 +72,11 @@ class State(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    x: Tensor
     step: Tensor
-    mu: Tensor
+    length: Tensor
+    """‖Dh‖."""
     factor: Factor
     ahead: Normal
-    finite: Tensor
-    """Whether the cost and the derivatives at x are."""
     change: Change
 
 
@@ -113,6 +111,7 @@ def advance(problem: Problem, state: State, data: Data) -> State:
     x = torch.where(sound & running, state.x + step, state.x)
     x = x if bounds is None else bounds.project(x)
     step = x - state.x
+    length = (step * step * scale).sum(0).sqrt()
 
     ahead = problem.evaluate(x, data)
     finite = _is_finite(ahead.cost + ahead.diagonal.sum(0))
@@ -120,14 +119,12 @@ def advance(problem: Problem, state: State, data: Data) -> State:
     change = Change(actual, -(here.gradient * step).sum(0), here.curvature(step), stopping.relative_step(step, weights))
     noise = stopping.rounding(point, data["count"], eps)
     noise = torch.where(noise < math.inf, noise, 0)
-    verdict = _judge(state, _Trial(x, step, mu, factor, ahead, finite, change), sound, point, noise, problem.tolerances)
+    verdict = _judge(state, _Trial(step, length, factor, ahead, change), sound, point, noise, problem.tolerances)
 
-    # Damping far below rounding does nothing, and would take many failures to climb out of.
     weakest = relative.masked_fill(relative == 0, math.inf).amin(0) * torch.finfo(x.dtype).eps ** 2
-    felt = torch.where((mu > 0) & (weakest < math.inf), torch.maximum(mu, weakest), mu)
-    length, timid = (step * step * scale).sum(0).sqrt(), verdict.timid
-    length = torch.where(timid, torch.maximum(length, damping.radius), length)
-    outcome = Outcome(felt, torch.where(timid, 1, verdict.rho), verdict.accepted | timid, length)
+    timid = verdict.timid
+    reach = torch.where(timid, torch.maximum(length, damping.radius), length)
+    outcome = Outcome(felt(mu, weakest), torch.where(timid, 1, verdict.rho), verdict.accepted | timid, reach)
     damping = options.rule.update(damping, outcome)
 
     status = torch.where(damping.mu < math.inf, verdict.status, Status.STALLED.value)
@@ -142,6 +139,7 @@ def advance(problem: Problem, state: State, data: Data) -> State:
         largest,
         *damping,
         verdict.rho,
+        torch.where(taken, 0, length),
         trials * kept,
         (state.rejections + ~timid) * kept,
         (state.gradient_trials + verdict.by_gradient) * kept,
@@ -177,8 +175,7 @@ def _scale(options: Options, diagonal: Tensor, largest: Tensor) -> Tensor:
 def _damping(options: Options, state: State, relative: Tensor, scale: Tensor) -> DampingState:
     """The rule's state, which is started at a fit's first trial."""
     largest, size = relative.amax(0), (scale * state.x * state.x).sum(0).sqrt()
-    reach = (2 * state.cost / largest).sqrt()
-    radius = torch.where((reach > 0) & (reach < math.inf), torch.maximum(size, 1e-2 * reach), scaling.positive(size))
+    radius = first_radius(size, (2 * state.cost / largest).sqrt())
     first = options.rule.start(options.tau * scaling.positive(largest), radius)
     return _choose(state.iterations + state.trials <= 0, first, DampingState(state.mu, state.nu, state.radius))
 
@@ -194,7 +191,7 @@ def _judge(state: State, trial: _Trial, sound: Tensor, point: Point, noise: Tens
     change = trial.change
     status = stopping.convergence(point, change, noise, tolerances) * sound
     good, unrejected = change.lowers_cost, state.rejections == 0
-    moved, damped = trial.step.abs().sum(0) > 0, ~change.undamped
+    moved, damped = trial.step.abs().amax(0) > 0, ~change.undamped
     unclear = sound & (status == 0) & stopping.is_lost_in(noise, change) & ~(good & (change.actual > noise))
     by_gradient = unclear & stopping.is_stationary(point, noise, tolerances)
     astray = unclear & ~by_gradient
@@ -205,9 +202,10 @@ def _judge(state: State, trial: _Trial, sound: Tensor, point: Point, noise: Tens
     free = trial.step != 0
     before, after = (trial.factor.metric(gradient * free) for gradient in (state.gradient, trial.ahead.gradient))
     accepted = (good & ~unclear) | (measured & refined.lowers_cost & (after < before))
-    spent = state.gradient_trials >= _GRADIENT_TRIALS - 1
+    spent = state.gradient_trials >= stopping.GRADIENT_TRIALS - 1
     rho = torch.where(measured, refined.gain_ratio, change.gain_ratio)
-    short = (astray & (damped | ~moved)) | (measured & damped & (rho > 0.5)) | (by_gradient & ~moved & ~spent)
+    growing = measured & damped & (rho > 0.5) & (trial.length > 1.05 * state.length)
+    short = (astray & (damped | ~moved)) | growing | (by_gradient & ~moved & ~spent)
     timid = short & unrejected & ~accepted
     at_rounding = by_gradient & ~accepted & ~timid & (spent | ~moved)
     status = torch.where(astray & ~timid, Status.STALLED.value, torch.where(at_rounding, Status.XTOL.value, status))

@@ -72,5 +72,5 @@ def minimize(
     with torch.no_grad():
         for done in pool.run(load, size):
             for name, whole in minima._asdict().items():
-                whole[..., done.position] = getattr(done, name).to(whole.dtype)
+                whole[..., done.position] = done.state(name).to(whole.dtype)
     return minima

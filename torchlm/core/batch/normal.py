@@ -20,11 +20,11 @@ class Normal(NamedTuple):
     gradient: Tensor
     """Jᵀr, (n, B)."""
     gram: Tensor
-    """The lower triangle of JᵀJ, row after row: (n(n + 1)/2, B)."""
+    """JᵀJ, (n(n + 1)/2, B): its diagonal, and then what lies below that, row after row."""
 
     @property
     def diagonal(self) -> Tensor:
-        return torch.stack([row[-1] for row in triangle(self.gram)])
+        return diagonal_of(self.gram)
 
     def curvature(self, step: Tensor) -> Tensor:
         """hᵀ JᵀJ h."""
@@ -37,20 +37,24 @@ class Normal(NamedTuple):
         return 2 * total
 
     def penalized(self, penalty: Penalty, x: Tensor) -> "Normal":
-        rows = zip(triangle(self.gram), penalty.stiffness, strict=True)
-        gram = torch.stack([entry for row, stiffness in rows for entry in (*row[:-1], row[-1] + stiffness)])
+        gram = torch.cat([self.diagonal + penalty.stiffness, self.gram[len(x) :]])
         return Normal(self.cost + penalty.cost(x), self.gradient + penalty.gradient(x), gram)
 
 
+def diagonal_of(gram: Tensor) -> Tensor:
+    return gram[: math.isqrt(2 * len(gram))]
+
+
 def triangle(gram: Tensor) -> Triangle:
-    entries = gram.unbind()
-    return [list(entries[i * (i + 1) // 2 :][: i + 1]) for i in range(math.isqrt(2 * len(entries)))]
+    entries, count = gram.unbind(), math.isqrt(2 * len(gram))
+    return [[*entries[count + i * (i - 1) // 2 :][:i], entries[i]] for i in range(count)]
 
 
 def normal_equations(cost: Tensor, residuals: Tensor, columns: Sequence[Tensor]) -> Normal:
     """From residuals of shape (M, B), and the n columns of J, each of that shape."""
     gradient = [(column * residuals).sum(0) for column in columns]
-    gram = [(column * other).sum(0) for i, column in enumerate(columns) for other in columns[: i + 1]]
+    gram = [(column * column).sum(0) for column in columns]
+    gram += [(column * other).sum(0) for i, column in enumerate(columns) for other in columns[:i]]
     return Normal(cost, torch.stack(gradient), torch.stack(gram))
 
 

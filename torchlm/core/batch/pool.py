@@ -12,9 +12,6 @@ from torch import Tensor
 
 from torchlm.core.batch.iteration import Data, State
 
-# Repacking costs about this many passes, so it is due once the finished fits have idled as long.
-_PATIENCE = 0.6
-
 
 class Members(NamedTuple):
     """Some of the fits."""
@@ -27,12 +24,20 @@ class Members(NamedTuple):
 
 
 class Finished(NamedTuple):
-    position: Tensor
-    x: Tensor
-    cost: Tensor
-    gram: Tensor
-    iterations: Tensor
-    status: Tensor
+    """The fits that leave the pool."""
+
+    members: Members
+    places: Tensor
+
+    @property
+    def position(self) -> Tensor:
+        return take(self.members.position, self.places)
+
+    def state(self, name: str) -> Tensor:
+        return take(getattr(self.members.state, name), self.places)
+
+    def data(self, name: str) -> Tensor:
+        return take(self.members.data[name], self.places)
 
 
 class Pool(NamedTuple):
@@ -42,6 +47,8 @@ class Pool(NamedTuple):
     """The most fits in a pass."""
     multiple: int = 1
     """A pass is padded to a multiple of this. Whole vectors make a fit's rounding independent of its place."""
+    patience: float = 0.6
+    """What repacking costs, in passes. It is due once the finished fits have idled as long."""
     watch: Callable[[Tensor, State], None] | None = None
     """Sees the positions and the state after each pass."""
 
@@ -55,10 +62,7 @@ class Pool(NamedTuple):
                 parts.append(Members(torch.arange(loaded, loaded + room, device=x.device), State.at(x), data))
                 loaded += room
             members, running = self._advance(self._join(parts), last=loaded == total)
-            position, state, _ = members
-            done = (~running & (position >= 0)).nonzero()[:, 0]
-            fields = (position, state.x, state.cost, state.gram, state.iterations, state.status)
-            yield Finished(*(take(field, done) for field in fields))
+            yield Finished(members, (~running & (members.position >= 0)).nonzero()[:, 0])
             rest = running.nonzero()[:, 0]
             parts = [_select(members, rest)] if len(rest) else []
 
@@ -73,7 +77,7 @@ class Pool(NamedTuple):
             running = state.running(self.max_iter)
             left = int(running.count_nonzero())
             idle += (width - left) // self.multiple * self.multiple if last else width - left
-            if not left or idle >= _PATIENCE * width:
+            if not left or idle > self.patience * width:
                 return Members(position, state, data), running
 
     def _join(self, parts: list[Members]) -> Members:

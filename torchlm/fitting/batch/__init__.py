@@ -1,0 +1,1 @@
+"""`fit_batch`: many independent fits of one model."""

@@ -1,0 +1,192 @@
+"""Takes the fits of a batch through the pool in chunks, and writes each result where it belongs."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.core.batch.iteration import Data, Problem, State, advance
+from torchlm.core.batch.pool import Finished, Pool, take
+from torchlm.core.records import Status
+from torchlm.core.stopping import Tolerances
+from torchlm.derivatives.batched.routes import looped
+from torchlm.fitting.batch.batch import Batch
+from torchlm.fitting.batch.compilation import CannotCompile, Compiler
+from torchlm.fitting.batch.errors import Errors, examine, quick_errors
+from torchlm.fitting.batch.fields import Members
+from torchlm.fitting.batch.model import Sample
+from torchlm.fitting.batch.objective import Objective
+
+_LANES = 64  # A multiple of every vector width.
+_FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
+_EAGER_NUMBERS, _COMPILED_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 18, 1 << 24  # residuals in a pass
+_WIDEST = 1 << 14
+_COMPILE_SECONDS = 12.0
+
+
+class Results(NamedTuple):
+    """Of all fits, with the batch flattened."""
+
+    x: Tensor
+    stderr: Tensor
+    cost: Tensor
+    status: Tensor
+    iterations: Tensor
+
+    @classmethod
+    def empty(cls, count: int, size: int, dtype: torch.dtype, device: torch.device) -> "Results":
+        numbers = [torch.empty(shape, dtype=dtype, device=device) for shape in ((count, size), (count, size), (size,))]
+        return cls(*numbers, *(torch.zeros(size, dtype=torch.int64, device=device) for _ in range(2)))  # type: ignore[call-arg]
+
+    def put(self, position: Tensor, **values: Tensor) -> None:
+        position = position.to(self.x.device)
+        for name, value in values.items():
+            whole = getattr(self, name)
+            whole.scatter_(-1, position.expand_as(value), value.to(whole))
+
+
+class Chosen(NamedTuple):
+    """Some of the fits, each with its parameters."""
+
+    position: Tensor
+    x: Tensor
+
+    def where(self, mask: Tensor) -> "Chosen":
+        places = mask.nonzero()[:, 0]
+        return Chosen(take(self.position, places), take(self.x, places))
+
+    @staticmethod
+    def join(parts: list["Chosen"]) -> "Chosen":
+        return Chosen(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
+
+
+class Unsettled(NamedTuple):
+    """Fits that another way of computing may serve better."""
+
+    imprecise: list[Chosen]
+    """They stalled, or JᵀJ has lost its digits."""
+    singular: list[Chosen]
+    """Their start has a cost, but no finite derivatives."""
+
+
+class Run:
+    """One way of computing a batch: a precision, a route for the derivatives, and a kernel or none."""
+
+    def __init__(self, batch: Batch, objective: Objective, sample: Sample, max_iter: int, absolute: bool) -> None:
+        self.batch, self.objective, self.sample, self.max_iter = batch, objective, sample, max_iter
+        self.absolute = absolute or batch.counts
+        """Whether the size of the noise is known, and not to be estimated from the residuals."""
+        self.shared = {name: tensor.detach() for name, tensor in sample.data.items() if name not in batch.own}
+        options, eps = objective.options, objective.route.eps
+        # In single precision, stop once a step is a hundredth of a standard error or so: the step after it, which the
+        # default of a single fit would wait for, is lost in the rounding of the cost.
+        ftol = eps**0.75 if options.ftol is None and eps > 1e-10 else options.ftol
+        tolerances = Tolerances.of(eps, options.gtol, options.xtol, ftol)
+        self.problem = Problem(objective.normal, options, tolerances, sample.x.new_full((), max_iter))
+        self.gaps, self.compiled = False, False
+        lanes = _LANES if batch.rows <= _FEW_POINTS and objective.route.call is not looped else 1
+        patience = 0.0 if objective.route.call is looped else 0.6
+        self.pool = Pool(self._eager_pass, max_iter, self._width(_EAGER_NUMBERS, lanes), lanes, patience)
+
+    def _width(self, numbers: int, lanes: int) -> int:
+        """An odd number of vectors: rows that lie a power of two apart evict each other from the cache."""
+        on_host = self.batch.place.device.type == "cpu"
+        width = min(numbers // self.batch.rows, _WIDEST) if on_host else _DEVICE_NUMBERS // self.batch.rows
+        width = width * 8 // max(8, len(self.sample.x))
+        return (width // lanes | 1) * lanes
+
+    def _eager_pass(self, state: State, data: Data) -> State:
+        objective = dataclasses.replace(self.objective, gaps=self.gaps)
+        return advance(self.problem._replace(evaluate=objective.normal), state, {**self.shared, **data})
+
+    def compile(self, only_if_it_repays: bool) -> None:
+        """Switch to a compiled pass, or warn of why not."""
+        batch, count = self.batch, len(self.sample.x)
+        # Rough costs on a CPU; only their ratio matters.
+        eager = batch.size * (batch.rows * (count + 2) ** 2 * 2.5e-9 + count * 6e-7)
+        compiler = Compiler(self.objective, self.problem, self.sample, batch.own)
+        if only_if_it_repays and not compiler.repays(eager, _COMPILE_SECONDS * max(1, count / 5) ** 2):
+            return
+        width = self._width(_COMPILED_NUMBERS, _LANES if batch.rows <= 4 * _FEW_POINTS else 1)
+
+        def example() -> tuple[State, Data]:
+            def widened(tensor: Tensor) -> Tensor:
+                return torch.cat([tensor.detach()] * width, -1)
+
+            own = {name: widened(self.sample.data[name]) for name in batch.own if name in self.sample.data}
+            return State.at(widened(self.sample.x)), self.shared | own
+
+        try:
+            kernel = compiler.compiled(example)
+        except CannotCompile as reason:
+            message = f"fit_batch cannot compile this model, and gives the same results more slowly: {reason}"
+            warnings.warn(f"{message}. Pass compile=False to silence this", RuntimeWarning, stacklevel=4)
+            return
+        self.pool = Pool(lambda state, data: kernel(state, {**self.shared, **data}), self.max_iter, width, width, 1.0)
+        self.compiled = True
+
+    def solve(
+        self,
+        results: Results,
+        chosen: Chosen | None = None,
+        watch: Callable[[Tensor, State], None] | None = None,
+        bar: Any = None,
+    ) -> Unsettled:
+        """Fit all from their starts, or the chosen from their parameters."""
+
+        def load(first: int, last: int) -> tuple[Tensor, Data]:
+            members: Members = slice(first, last) if chosen is None else chosen.position[first:last]
+            data = self.batch.read(members)
+            self.gaps = self.gaps or bool(data["count"].amin() < self.batch.rows)
+            x = self.batch.start(members, data) if chosen is None else chosen.x[:, first:last].to(data["y"].dtype)
+            return x, {name: tensor for name, tensor in data.items() if name in self.batch.own}
+
+        unsettled, doubtful = Unsettled([], []), list[Chosen]()
+        size = self.batch.size if chosen is None else len(chosen.position)
+        for done in self.pool._replace(watch=watch).run(load, size):
+            fits = Chosen(done.position if chosen is None else chosen.position[done.position], done.state("x"))
+            doubtful += self._record(results, fits, done, unsettled, resumed=chosen is not None)
+            if sum(len(part.position) for part in doubtful) >= self.pool.width:
+                unsettled.imprecise.extend(self._examine(results, doubtful))
+                doubtful = []
+            if bar is not None:
+                bar.update(len(fits.position))
+        unsettled.imprecise.extend(self._examine(results, doubtful))
+        return unsettled
+
+    def _record(
+        self, results: Results, fits: Chosen, done: Finished, unsettled: Unsettled, resumed: bool
+    ) -> list[Chosen]:
+        """Returns the fits whose errors need a closer look."""
+        cost, status, iterations = (done.state(name) for name in ("cost", "status", "iterations"))
+        priors = done.data("stiffness") if "stiffness" in self.batch.own else self.shared.get("stiffness")
+        stderr, clear = quick_errors(self._errors, fits.x, cost, done.state("gram"), done.data("count"), priors)
+        x, doubtful = fits.x, []
+        if resumed:
+            iterations = iterations + results.iterations[fits.position.to(results.x.device)].to(iterations)
+        if not (clear & (status > 0)).all():
+            nonfinite = status == Status.NONFINITE
+            x, stderr = (each.masked_fill(nonfinite, torch.nan) for each in (x, stderr))
+            unsettled.singular.append(fits.where(nonfinite & cost.isfinite()))
+            unsettled.imprecise.append(fits.where(clear & (status == Status.STALLED)))
+            doubtful = [fits.where(~clear & ~nonfinite)]
+        results.put(fits.position, x=x, stderr=stderr, cost=cost, status=status, iterations=iterations)
+        return doubtful
+
+    @property
+    def _errors(self) -> Errors:
+        return Errors(self.objective, self.absolute)
+
+    def _examine(self, results: Results, doubtful: list[Chosen]) -> Iterator[Chosen]:
+        """Yields the fits that are too ill-conditioned for this precision, or have stalled in it."""
+        fits = Chosen.join(doubtful) if doubtful else None
+        if fits is None or not len(fits.position):
+            return
+        status = results.status[fits.position.to(results.x.device)].to(fits.x.device)
+        stderr, undetermined, imprecise = examine(self._errors, fits.x, self.batch.read(fits.position))
+        yield fits.where((imprecise & (status > 0)) | (status == Status.STALLED))
+        status = status.masked_fill(undetermined & (status > 0), Status.UNDETERMINED.value)
+        results.put(fits.position, stderr=stderr, status=status)
