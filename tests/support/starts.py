@@ -1,4 +1,4 @@
-"""Curves to be fitted with no start: measured ones with published minima, and synthetic ones that trap local solvers."""
+"""Curves to be fitted with no start: measured ones, and synthetic ones that trap a local solver."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -6,6 +6,9 @@ dθ*/dd = −A⁻¹ ∂F/∂d with A = ∂F/∂θ, which for a minimum is the ex
 Nobody has to list the tensors d. The chord step θ ← θ − A⁻¹ (F(θ, d) − F(θ*, d*)) leaves the value θ* as it is, and
 autograd differentiates it with respect to everything that F touches. Each such step makes one more order of derivative
 exact. The graph holds these steps and nothing of the iterations that found θ*.
+
+A solver that stops on the cost leaves θ* uncertain by about √ε, which drowns a finite difference of two fits. With A at
+hand, one Newton step removes that error, so that the values agree with the derivatives that they carry.
 """
 
 import warnings
@@ -61,11 +64,14 @@ def attach_minima(
 
     indices, parts = [], []
     for chunk in members.split(_CHUNK) if len(members) else ():
-        hessian = _jacobian(partial(gradient, chunk), solution[chunk], pinned[chunk])
+        slope, hessian = _expand(partial(gradient, chunk), solution[chunk], pinned[chunk])
         smooth = _is_smooth(hessian)
         if len(chunk := chunk[smooth]):
+            scale = hessian[smooth].diagonal(dim1=1, dim2=2).abs().sqrt()
+            inverse = _invert_hessian(hessian[smooth], _reciprocal(scale)[..., None])
+            sharpened = _sharpen(solution[chunk], _apply(inverse, slope[smooth]), scale)
             indices.append(chunk)
-            parts.append(_follow(partial(gradient, chunk), solution[chunk], _invert_hessian(hessian[smooth])))
+            parts.append(_follow(partial(gradient, chunk), sharpened, inverse))
     if not parts:
         return _Constant.apply(solution, sample)
     return solution.index_copy(0, torch.cat(indices), torch.cat(parts))
@@ -77,19 +83,32 @@ def attach_root(equations: Callable[[Tensor], Tensor], solution: Tensor, pinned:
         return solution
     solution = solution.detach()
     pinned = torch.zeros_like(solution, dtype=torch.bool) if pinned is None else pinned
-    if sample.numel() > (~pinned).sum():  # Changed data leave no root, and the solver then returns the minimum.
-        return attach_minimum(lambda theta: 0.5 * equations(theta).square().sum(), solution, pinned)
 
     def condition(theta: Tensor) -> Tensor:
         return equations(theta[0]).reshape(1, -1)
 
-    jacobian = _jacobian(condition, solution[None], pinned[None])
+    value, jacobian = _expand(condition, solution[None], pinned[None])
     if not _is_smooth(jacobian):
         return _Constant.apply(solution, sample)
-    columns = _reciprocal(jacobian.abs().amax(1, keepdim=True))
+    scale = jacobian.abs().amax(1)
+    columns = _reciprocal(scale)[:, None]
     rows = _reciprocal((jacobian * columns).abs().amax(2, keepdim=True))
+    if sample.numel() > (~pinned).sum():  # If such equations come to disagree, their sizes decide the compromise.
+        rows = torch.ones_like(rows)
     inverse = columns.mT * torch.linalg.pinv(rows * jacobian * columns) * rows.mT
-    return _follow(condition, solution[None], inverse)[0]
+    return _follow(condition, _sharpen(solution[None], _apply(inverse, value), scale), inverse)[0]
+
+
+def _sharpen(solution: Tensor, step: Tensor, scale: Tensor) -> Tensor:
+    """Take Newton's step where it is above rounding, yet too small to change anything else that the fit reports."""
+    eps = torch.finfo(solution.dtype).eps
+    length, size = ((scale * each).abs().amax(1, keepdim=True) for each in (step, solution))
+    wanted = (length > 100 * eps * size) & (length < eps**0.4 * size)
+    return torch.where(wanted & (step.abs() < solution.abs()), solution - step, solution)
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors[:, None]).sum(-1)
 
 
 def _follow(condition: _Condition, solution: Tensor, inverse: Tensor) -> Tensor:
@@ -97,7 +116,7 @@ def _follow(condition: _Condition, solution: Tensor, inverse: Tensor) -> Tensor:
     theta = solution
     for _ in range(_EXACT_ORDERS):
         value = condition(theta if theta.requires_grad else theta.clone().requires_grad_())
-        theta = theta - (inverse * (value - value.detach())[:, None]).sum(-1)
+        theta = theta - _apply(inverse, value - value.detach())
     return theta
 
 
@@ -107,12 +126,12 @@ def _pull_back(output: Tensor, theta: Tensor, create_graph: bool = False) -> Ten
     return torch.autograd.grad(output, theta, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]
 
 
-def _jacobian(condition: _Condition, solution: Tensor, pinned: Tensor) -> Tensor:
-    """∂F/∂θ, (b, m, n), with zeros in the columns of pinned parameters. One pass gives a row for every member."""
+def _expand(condition: _Condition, solution: Tensor, pinned: Tensor) -> tuple[Tensor, Tensor]:
+    """F and ∂F/∂θ, (b, m, n), with zeros in the columns of pinned parameters. One pass gives a row of every member."""
     theta = solution.clone().requires_grad_()
     value = condition(theta)
     rows = torch.stack([_pull_back(row, theta) for row in value.sum(0)], 1)
-    return rows.masked_fill(pinned[:, None], 0) + 0 * value.detach()[..., None]
+    return value.detach(), rows.masked_fill(pinned[:, None], 0) + 0 * value.detach()[..., None]
 
 
 def _is_smooth(matrices: Tensor) -> Tensor:
@@ -131,9 +150,8 @@ def _reciprocal(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, 1 / scale, 0)
 
 
-def _invert_hessian(hessian: Tensor) -> Tensor:
+def _invert_hessian(hessian: Tensor, scale: Tensor) -> Tensor:
     """The pseudo-inverse at unit diagonal, so that units do not decide which directions count as undetermined."""
-    scale = _reciprocal(hessian.diagonal(dim1=1, dim2=2).abs().sqrt())[..., None]
     scaled = scale * hessian * scale.mT
     return scale * torch.linalg.pinv((scaled + scaled.mT) / 2, hermitian=True) * scale.mT
 

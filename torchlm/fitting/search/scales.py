@@ -106,7 +106,7 @@ def _landmarks(curve: Curve, x: np.ndarray) -> list[Region]:
 
 
 def _summits(heights: np.ndarray, apart: int, labels: torch.Tensor | None = None) -> list[int]:
-    heights, found = heights.copy(), []
+    heights, found = heights.copy(), list[int]()
     while len(found) < _LANDMARKS and heights.max() > 0:
         place = int(heights.argmax())
         found.append(place if labels is None else int(labels[place]))

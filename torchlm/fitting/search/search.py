@@ -175,7 +175,8 @@ class _Finish:
                     theta, self.twin = tidy, None
         if not theta.equal(best.theta):
             for plain in self._polished(theta, None, best.count, []):
-                if not self._beats(best, plain):
+                # A phase of 1e10 has so much rounding that its cost may be a little lower by luck.
+                if (plain.run.status > 0 and plain.cost < (1 + 1e-4) * best.cost) or not self._beats(best, plain):
                     best.theta, best.cost, best.run = plain.theta, plain.cost, plain.run
 
     def _status(self, best: _End, starts: int | None) -> tuple[Status, str]:
