@@ -8,10 +8,13 @@ zero. Otherwise it is walked along a ladder of magnitudes in both directions:
 - nothing changes anywhere: the model does not use it, at least with the other parameters as they are;
 - the cost rises on both sides: a true minimum with a flat bottom;
 - anything else is a plateau, and a lower cost on the ladder is a way off it.
+
+Parameters can also run off together, as V and K of V·x/(K + x) do on a straight line. That differs from a redundant
+model in that J had its rank where the run began.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from enum import Enum
 from typing import NamedTuple
 
@@ -19,13 +22,17 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.analysis.covariance import Information
 from torchlm.core.jacobian import Jacobian
-from torchlm.core.problem import Problem
+from torchlm.core.problem import Penalty, Problem
+from torchlm.derivatives import check
+from torchlm.derivatives.explicit import Explicit
 
 _FAINT = 1e-3  # of ‖r‖
 _REACH = 1e3  # How far beyond the solution and the start the ladder goes.
 _RUNGS = 24
 _MOST_WALKS = 32
+_MOST_PARAMETERS = 500
 
 
 class Idle(Enum):
@@ -123,3 +130,25 @@ class Surveyor:
                     return "rises" if found == "level" else found
                 break
         return found
+
+
+def runaways(
+    source: Explicit, jacobian: Jacobian, x: Tensor, start: Tensor, penalty: Penalty | None, idle: Collection[int]
+) -> list[int]:
+    """The parameters that grew by orders of magnitude, and became indistinguishable on the way."""
+    grown = (x.abs() > _REACH * start.abs()) & (x.abs() > _REACH * (start == 0))
+    if len(x) > _MOST_PARAMETERS or not grown.any():
+        return []
+    error, stiffness = source.eps**0.5, penalty and penalty.stiffness
+    now = Information(jacobian, error, stiffness, idle)
+    culprits = [j for group in now.groups if len(group) > 1 and grown[group].any() for j in group]
+    if not culprits:
+        return []
+    # The start itself may be special, with two terms equal or an amplitude of 0.
+    generic = start + check.probe(len(x), x.dtype, x.device) * torch.where(start == 0, 1, start) / 10
+    bounds = source.context.bounds
+    try:
+        before = source.jacobian(generic if bounds is None else bounds.project(generic))
+    except (ArithmeticError, ValueError, RuntimeError):
+        return culprits
+    return culprits if Information(before, error, stiffness, idle).rank > now.rank else []

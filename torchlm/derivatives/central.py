@@ -116,6 +116,18 @@ class Differences:
         first, second = self._values(stencils).unbind(1)
         return (first - second).mul_(self.x.new_tensor([[divide(1, each.first - each.second)] for each in stencils]))
 
+    def forward(self, stencils: Sequence[Stencil]) -> Tensor:
+        """Jᵀ to first order, at half the price and with an error of about √ε. The best increment is ε^⅙ of theirs."""
+        moves, steps = [], []
+        for each in stencils:
+            point = self.points[each.parameter]
+            offset = each.first - point
+            least = min(abs(offset), 4 * self.eps * abs(point))
+            value = point + math.copysign(max(abs(offset) * self.eps ** (1 / 6), least), offset)
+            moves.append((each.parameter, value))
+            steps.append([divide(1, value - point)])
+        return self.evaluate(self.x, moves).sub_(self.centre).mul_(self.x.new_tensor(steps))
+
     def _measure(self, stencils: Sequence[Stencil]) -> tuple[Tensor, list[_Column]]:
         slopes = self._slopes(stencils)
         sizes = vector_norm(slopes, dim=2).tolist()

@@ -11,7 +11,7 @@ from torchlm.core.jacobian import Jacobian
 from torchlm.derivatives.explicit import Context, Differenced, Explicit
 from torchlm.derivatives.pointwise import Pointwise, same_residuals
 
-_SAME_POINT = 1e-5  # of ‖r‖: a hundredth of a standard error at a million points
+_SAME_POINT = 1e-4  # of ‖r‖: a tenth of a standard error at a million points
 
 
 class Blocks(Jacobian):
@@ -63,9 +63,6 @@ class Chunked(Explicit):
     ) -> None:
         super().__init__(function, context)
         self.parts, self.sample, self.pick = parts, sample, pick
-        for part in parts:
-            if isinstance(part, Differenced) and isinstance(sample, Differenced):
-                part.guide = sample
 
     def _evaluate(self, x: Tensor) -> Tensor:
         # Most trials are accepted, and a backward pass is cheapest while its graph is still in the cache.
@@ -82,8 +79,8 @@ class Chunked(Explicit):
         return sum(part.fall_back(nonfinite) for part in self.parts) > 0
 
     def jacobian(self, x: Tensor) -> Jacobian:
-        """The last one, if the step since was too small to matter."""
-        if self._linearized is not None:
+        """Differences are dear, so the last serve if the step since was too small to matter."""
+        if self._linearized is not None and isinstance(self.sample, Differenced):
             _, before, jacobian = self._linearized
             close = torch.dist(self.residuals(x), before) <= _SAME_POINT * vector_norm(before)
             if close and jacobian.diagonal().isfinite().all():

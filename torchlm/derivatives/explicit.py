@@ -109,7 +109,8 @@ class Explicit:
 
     def error_of(self, jacobian: Jacobian) -> float:
         """The relative error of a column: what is smaller than this cannot be told from zero."""
-        return accuracy(self.eps) if jacobian.name == "central" else min(1e3 * self.eps, accuracy(self.eps) / 10)
+        by_differences = {"central": accuracy(self.eps), "forward": 10 * self.eps**0.5}
+        return by_differences.get(jacobian.name, min(1e3 * self.eps, accuracy(self.eps) / 10))
 
     def _dense(self, name: str, matrix: Tensor) -> Dense:
         return Dense(name, matrix, self.context.memory_limit)
@@ -132,10 +133,14 @@ class Differenced(Explicit):
         """Those of the last Jacobian."""
         self.guide: Differenced | None = None
         """A source that was linearized at the same point just before, and whose stencils serve here too."""
+        self.one_sided = False
+        """Whether to take forward differences while there is a guide."""
 
     def _differentiate(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         residuals = self.residuals(x)
         around = Differences(self.evaluate, x, residuals, self.context.bounds, self.eps)
+        if self.guide is not None and self.one_sided:
+            return residuals, self._dense("forward", around.forward(self.guide.stencils).T)
         if self.guide is None and self.shares is None:
             matrix, self.stencils = around.adaptive()
         else:

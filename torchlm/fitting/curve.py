@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -24,7 +25,7 @@ from torchlm.fitting.parameters import Parameters, feasible_ones
 _SAMPLE = 2048
 """Points on which a model is tried first. One that misreads copies of its parameters may make their square."""
 _LONG = 100_000
-_CHUNK = {"torch": 2**16, "numpy": 2**14}
+_CHUNK = {"torch": 2**16, "numpy": 2**15}
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Curve:
     """A Jacobian of the residuals that the user asked for, and its name."""
     shares: Sequence[float] | None = None
     """The user's increments for differences."""
+    one_sided: bool = False
+    """Whether the chunks of a long fit may take forward differences."""
 
     @classmethod
     def of(
@@ -46,13 +49,11 @@ class Curve:
         """Try the model, and check what it returns."""
         start = parameters.start
         values = parameters.complete(start.where(~start.isnan(), feasible_ones(parameters.bounds, start)).unbind())
-        try:
-            model, output = adapt(function, data.x, values, native=native, jacobian=settings.options.jacobian)
-        except (ValueError, RuntimeError, IndexError) as error:
-            if mismatch := data.mismatch():
-                raise ValueError(f"{mismatch}, and the model raised {error!r}; give them the same length") from error
-            raise
-        data.check_output(output)
+        tried = None
+        if data.y.numel() >= _LONG and data.aligned and data.used is None:
+            with suppress(Exception):  # If it cannot take a sample, it gets all the points.
+                tried = _try(function, data.take(data.sample(_SAMPLE)), values, native, settings.options.jacobian)
+        model, output = tried or _try(function, data, values, native, settings.options.jacobian)
         if data.used is not None and data.aligned and _is_unchanged(model, data, data.used, values, output):
             data = data.dropped()
         return cls(model, data, parameters, settings, settings.context(parameters.bounds, output))
@@ -91,14 +92,6 @@ class Curve:
                 row[0] = function(x, *parameters.complete([*centre[:j], np.float64(value), *centre[j + 1 :]]))
         return real_vector(self.data.residuals(values.to(y.device))).view(len(moves), -1)
 
-    def sample(self, count: int) -> Tensor:
-        """Rows from all over the data, with no period of their own: the same ones each time."""
-        y = self.data.y
-        count = min(len(y), max(2, count * len(y) // y.numel()))
-        steps = torch.arange(count, dtype=torch.float64, device="cpu")
-        jitter = (steps * steps * (math.sqrt(5) - 1) / 2).frac()
-        return ((steps + jitter) * (len(y) / count)).long().clamp(max=len(y) - 1).unique().to(y.device)
-
     @property
     def is_long(self) -> bool:
         data = self.data
@@ -116,7 +109,7 @@ class Curve:
 
     def sampled(self, start: Tensor) -> tuple[Explicit, Tensor] | None:
         """The source of a sample of the rows, if the model can take one."""
-        rows = self.sample(_SAMPLE)
+        rows = self.data.sample(_SAMPLE)
         sample = self.take(rows)
         try:
             sample.data.check_output(sample.predict(start))
@@ -130,8 +123,12 @@ class Curve:
         count = math.ceil(y.numel() / _CHUNK[self.model.library]) if y.is_cpu else 1
         length = math.ceil(len(y) / count)
         parts = [self.take(slice(first, first + length))._direct() for first in range(0, len(y), length)]
-        context = sample.context
-        return Chunked(self.residuals, context, parts, sample, lambda flat: flat.view(len(y), -1)[rows].reshape(-1))
+        for part in parts:
+            if isinstance(part, Differenced) and isinstance(sample, Differenced):
+                part.guide, part.one_sided = sample, self.one_sided
+        return Chunked(
+            self.residuals, sample.context, parts, sample, lambda flat: flat.view(len(y), -1)[rows].flatten()
+        )
 
     def sources(self, start: Tensor) -> Iterator[Explicit]:
         """From the fastest to the one that assumes nothing."""
@@ -156,6 +153,19 @@ class Curve:
     def minimize(self, start: Tensor, settings: Settings | None = None) -> Solution:
         parameters = self.parameters
         return minimize(self.sources(start), start, settings or self.settings, parameters.penalty, parameters.free)
+
+
+def _try(
+    function: Callable[..., Any], data: Data, values: Sequence[Tensor], native: str, jacobian: str
+) -> tuple[Model, Tensor]:
+    try:
+        model, output = adapt(function, data.x, values, native=native, jacobian=jacobian)
+    except (ValueError, RuntimeError, IndexError) as error:
+        if mismatch := data.mismatch():
+            raise ValueError(f"{mismatch}, and the model raised {error!r}; give them the same length") from error
+        raise
+    data.check_output(output)
+    return model, output
 
 
 def _is_unchanged(model: Model, data: Data, used: Tensor, values: Sequence[Tensor], output: Tensor) -> bool:

@@ -1,5 +1,6 @@
 """The points of one fit, checked, with the noise model that turns predictions into residuals."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -105,6 +106,14 @@ class Data:
             return array[(*[slice(None)] * (self.axis_of(array) or 0), rows)] if array.ndim else array
 
         return replace(self, **map_arrays(pick, self._arrays("x", "y", "sigma", "weights", "used")))
+
+    def sample(self, count: int) -> Tensor:
+        """Rows from all over the data, with no period of their own: the same ones each time."""
+        y = self.y
+        count = min(len(y), max(2, count * len(y) // y.numel()))
+        steps = torch.arange(count, dtype=torch.float64, device="cpu")
+        jitter = (steps * steps * (math.sqrt(5) - 1) / 2).frac()
+        return ((steps + jitter) * (len(y) / count)).long().clamp(max=len(y) - 1).unique().to(y.device)
 
     def dropped(self) -> "Data":
         """Aligned data without the points that do not count."""

@@ -1,6 +1,7 @@
 """One run of the core's iteration for the fitting functions: its defaults, its budget and a verdict on its end."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlm.analysis.plateau import Idle, Survey, Surveyor
+from torchlm.analysis.plateau import Idle, Survey, Surveyor, runaways
 from torchlm.core.bounds import Bounds
 from torchlm.core.iteration import Advance, iterate, run
 from torchlm.core.jacobian import Jacobian
@@ -25,6 +26,7 @@ from torchlm.reporting.progress import watching
 from torchlm.reporting.wording import listed
 
 _ESCAPES = 3
+_VALLEY = 20
 _OPTIONS = tuple(Options.__dataclass_fields__)
 _RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback")
 _DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
@@ -41,6 +43,10 @@ class Settings:
     callback: Callable[[Iteration], object] | None = None
     observer: Callable[[Advance, int], object] | None = None
     """Like `callback`, with the point and the count of evaluations."""
+    bends: bool = False
+    """Whether a run that proves long turns on geodesic acceleration. It has found a curved valley by then."""
+    shortfall: float | None = None
+    """Stop once the steps still to come, at the rate of convergence so far, would gain only this share of the cost."""
 
     @classmethod
     def of(cls, caller: Callable[..., Any], given: dict[str, Any], device: torch.device) -> "Settings":
@@ -63,7 +69,8 @@ class Settings:
         tensorboard.check_writer(given.get("writer"))
         defaults = {"damping": "trust_region", "line_search": method != "lm", "memory_limit": default_limit(device)}
         options = Options(**(defaults | {name: value for name, value in given.items() if name in _OPTIONS}))
-        return cls(options, **{name: value for name, value in given.items() if name in _RUN})
+        bends = method == "lm" and "geodesic" not in given
+        return cls(options, bends=bends, **{name: value for name, value in given.items() if name in _RUN})
 
     def quiet(self) -> "Settings":
         """For the runs that serve another."""
@@ -127,12 +134,18 @@ class _Descent:
 
     def _step(self) -> Iteration:
         settings, options = self.settings, self.problem.options
+        options.geodesic |= settings.bends and len(self.history) >= _VALLEY
         if settings.max_nfev is not None:
-            options.max_trials = min(options.max_trials, settings.max_nfev - self.nfev)
+            left = settings.max_nfev - self.nfev
+            options.geodesic &= left > 1
+            options.max_trials = min(options.max_trials, left // (1 + options.geodesic))
         self.advance = advance = iterate(self.problem, METHODS[settings.method], self.x, self.state, self.local)
         self.x, self.state, self.local = advance.x, advance.state, advance.local
         self.history.append(advance.record)
-        self.nfev += advance.record.trials
+        if settings.shortfall and advance.record.cost > 0:  # After gains of a and then b, about b²/a is left.
+            gain = min(max(advance.cost_before.item() / advance.record.cost - 1, 0.0), 1e-3)
+            options.ftol = max(math.sqrt(settings.shortfall * gain), settings.shortfall)
+        self.nfev += advance.record.trials * (1 + options.geodesic)
         if settings.writer is not None:
             tensorboard.log_iteration(settings.writer, advance.record)
         return advance.record
@@ -200,13 +213,13 @@ def _settle(
         if survey.lower is None or descent.spent:
             break
         point = survey.lower
-    stuck = [names[j] if names else f"x[{j}]" for j, why in survey.idle.items() if why is Idle.PLATEAU]
-    if stuck and status > 0 and not survey.exact:
-        status = Status.UNDETERMINED
-        message = (
-            f"stopped on a plateau: {listed(stuck)} no longer {'affect' if len(stuck) > 1 else 'affects'} the "
-            "residuals here, so this need not be the minimum; start somewhere else, or set bounds"
-        )
+    if status > 0 and not survey.exact:
+        stuck = [j for j, why in survey.idle.items() if why is Idle.PLATEAU]
+        if culprits := stuck or runaways(source, jacobian, x, start, problem.penalty, survey.idle):
+            who = listed([names[j] if names else f"x[{j}]" for j in culprits])
+            why = f"the residuals do not depend on {who} here" if stuck else f"{who} ran off together towards a limit"
+            status = Status.UNDETERMINED
+            message = f"stopped on a plateau: {why}, so this need not be a minimum; start somewhere else, or set bounds"
     moved = descent.history and descent.x is descent.advance.x
     cost = descent.history[-1].cost if moved else problem.costs(x, residuals)[0].item()
     counts = descent.nfev, source.linearizations

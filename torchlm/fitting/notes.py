@@ -66,7 +66,7 @@ def notes_on(inference: Inference) -> list[str]:
             "no degrees of freedom are left to estimate the noise from, so the errors are infinite; add points, or "
             "pass sigma with absolute_sigma=True"
             if inference.dof <= 0
-            else "most residuals are far beyond f_scale, so the errors are infinite; raise f_scale to the size of the noise"
+            else "most residuals are far beyond f_scale, so the errors are infinite; raise it to the size of the noise"
         )
     for name, side in zip(curve.parameters.free, inference.active.tolist(), strict=True):
         if side:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _STRONG = 0.9
 _MOST_ROWS = 5
 _GRID = 400
-_DERIVATIVES = {"central": "central differences", "autograd": "autograd (exact)"}
+_DERIVATIVES = {"central": "central differences", "forward": "forward differences", "autograd": "autograd (exact)"}
 
 
 def _parameter_table(inference: Inference) -> Table:
