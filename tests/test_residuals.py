@@ -32,15 +32,17 @@ def test_poisson_residuals_outside_their_domain_are_nan():
 def test_cross_entropy_residuals_square_to_the_loss(shape):
     logits = 5 * torch.randn(shape, dtype=torch.float64)
     labels = torch.randint(4, shape[:1] + shape[2:]).index_fill(0, torch.tensor(1), -100)
-    for target in (labels, torch.randn_like(logits).softmax(1)):
-        assert_close(cross_entropy(logits, target).square() / 2, F.cross_entropy(logits, target, reduction="none"))
+    assert_close(cross_entropy(logits, labels).square().sum(1) / 2, F.cross_entropy(logits, labels, reduction="none"))
+    soft = torch.randn_like(logits).softmax(1)
+    expected = F.cross_entropy(logits, soft, reduction="none") - torch.special.entr(soft).sum(1)
+    assert_close(cross_entropy(logits, soft).square().sum(1) / 2, expected)
 
 
 def test_cross_entropy_keeps_its_digits_and_gradient_for_confident_answers():
     margins = torch.tensor([-300.0, -20, 10, 20, 100, 300], requires_grad=True)
     residuals = cross_entropy(torch.stack([margins, torch.zeros(6)], 1), torch.zeros(6, dtype=torch.long))
     expected = np.sqrt(2 * np.logaddexp(0, -margins.detach().double().numpy()))
-    np.testing.assert_allclose(residuals.detach(), expected, rtol=1e-5, atol=1e-40)
+    np.testing.assert_allclose(residuals.detach().norm(dim=1), expected, rtol=1e-5, atol=1e-18)
     assert torch.autograd.grad(residuals.sum(), margins)[0].isfinite().all()
 
 

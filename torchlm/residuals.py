@@ -1,7 +1,5 @@
 """Functions that turn predictions into residuals, so that ½‖r‖² is the cost that the problem calls for."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -37,7 +35,11 @@ def poisson(prediction: Tensor, counts: Tensor) -> Tensor:
     [2.0, 0.0]
     """
     _check_shapes(prediction, "counts", counts)
-    counts = counts.to(prediction.dtype)
+    return _deviance(prediction, counts.to(prediction.dtype))
+
+
+def _deviance(prediction: Tensor, counts: Tensor, logarithm: Tensor | None = None) -> Tensor:
+    """`logarithm` is that of the prediction, for a caller whose prediction may underflow."""
     empty = counts == 0
     k = torch.where(empty, 1, counts)
     mean = torch.where(empty, 1, prediction)
@@ -51,21 +53,25 @@ def poisson(prediction: Tensor, counts: Tensor) -> Tensor:
         series = series * (t * t) + 1 / (2 * power + 1)
     close = t * (2 * (mean + k) - 4 * k * t * series).sqrt()
     away = torch.where(near, 2 * k, mean)
-    far = (away - k).sign() * (2 * (away - k - k * (away / k).log())).sqrt()
+    log_ratio = (away / k).log() if logarithm is None else torch.where(near | empty, 0, logarithm - k.log())
+    far = (away - k).sign() * (2 * (away - k - k * log_ratio)).sqrt()
     # The smallest normal number keeps the derivative finite where both the prediction and the count are 0.
     nothing = (2 * torch.where(empty, prediction, 1) + torch.finfo(prediction.dtype).tiny).sqrt()
     return torch.where(empty, nothing, torch.where(near, close, far)) + 0 * k.sqrt()
 
 
 def cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
-    """One residual a sample, √(2·cross-entropy): ½‖r‖² is `F.cross_entropy(logits, target, reduction="sum")`.
+    """Residuals of the shape of `logits`: ½‖r‖² is `F.cross_entropy(logits, target, reduction="sum")`.
+
+    They are the Poisson deviances of the class probabilities. With one residual a class, JᵀJ has the curvature between
+    classes that the single residual √(2·loss) lacks, and without which ReLU networks crawl.
 
     Args:
         logits: Shape (samples, classes, …).
         target: Class indices of shape (samples, …), where -100 marks a sample to ignore; or class probabilities of the
-            shape of `logits`.
+            shape of `logits`, in which case the cost is less by their entropy, a constant.
 
-    >>> round(cross_entropy(torch.zeros(1, 2), torch.tensor([0])).square().item() / 2, 4)  # log 2
+    >>> round(cross_entropy(torch.zeros(1, 2), torch.tensor([0])).square().sum().item() / 2, 4)  # log 2
     0.6931
     """
     if logits.ndim < 2 or logits.shape[1] < 2:
@@ -78,14 +84,9 @@ def cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
             f"target is {target.dtype} of shape {tuple(target.shape)}; for logits of shape {tuple(logits.shape)} it "
             "must hold integer class indices, without the class axis, or probabilities with it"
         )
-    info = torch.finfo(logits.dtype)
+    logarithm = logits.log_softmax(1)
     if target.is_floating_point():
-        return (2 * torch.nn.functional.cross_entropy(logits, target, reduction="none") + info.tiny).sqrt()
-    ignored = target == -100
-    index = target.masked_fill(ignored, 0).long().unsqueeze(1)
-    # The loss is softplus(d). Far below 0 that is exp(d), whose root is taken in the exponent so that it stays smooth.
-    margin = logits.scatter(1, index, -math.inf).logsumexp(1) - logits.gather(1, index).squeeze(1)
-    cut = math.log(info.eps)
-    loss = torch.nn.functional.softplus(margin.clamp(min=cut), threshold=-cut)
-    root = torch.where(margin < cut, (margin.clamp(max=cut) / 2).exp(), loss.sqrt())
-    return (math.sqrt(2) * root).masked_fill(ignored, 0)
+        return _deviance(logarithm.exp(), target.to(logits.dtype), logarithm)
+    ignored = (target == -100).unsqueeze(1)
+    one_hot = torch.zeros_like(logits).scatter(1, target.unsqueeze(1).masked_fill(ignored, 0).long(), 1.0)
+    return _deviance(logarithm.exp(), one_hot, logarithm).masked_fill(ignored, 0)

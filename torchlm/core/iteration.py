@@ -38,7 +38,6 @@ def iterate(problem: Problem, method: Method, x: Tensor, before: State, local: L
         state = State(**vars(before))
         trials = Trials(local or Linearization(problem, x, method.needs, state))
         try:
-            minibatch.ask_hindsight(trials, state)
             method.search(trials, state)
         except BadJacobian as bad:
             if problem.source.fall_back(bad.nonfinite):
@@ -49,7 +48,7 @@ def iterate(problem: Problem, method: Method, x: Tensor, before: State, local: L
             state = State(**vars(before))
             trials.status, trials.message = Status.NONFINITE, f"stopped: {_BAD_DERIVATIVES}"
         if isinstance(method, Damped):
-            minibatch.update_floor(trials, state, x)
+            minibatch.follow(trials, state)
         return _conclude(trials, state)
 
 
@@ -79,7 +78,6 @@ def _conclude(trials: Trials, state: State) -> Advance:
         state.shift, state.length = 0.0, 1.0
     if taken is None:
         return Advance(local.x, local.residuals, state, record, local.costs[0], local)
-    state.mu = taken.mu
     return Advance(taken.x, taken.residuals, state, record, local.costs[0], trials.ahead)
 
 

@@ -39,9 +39,10 @@ class Damped(Method):
         rule, scale = options.rule, self._scale(trials, state)
         relative = local.diagonal if scale is None else local.diagonal / scale
         trials.extras["weakest"] = relative.masked_fill(relative == 0, math.inf).amin()
+        trials.extras["strongest"] = relative.amax()
         if state.damping is None:
             size = vector_norm(local.x if scale is None else scale.sqrt() * local.x)
-            largest, radius = trials.read([relative.amax(), size])
+            (radius,), largest = trials.read([size]), trials.start.extras["strongest"]
             reach = divide(math.sqrt(2 * trials.start.point.cost), math.sqrt(largest))
             state.damping = rule.start(options.tau * (largest or 1.0), first_radius(radius, reach))
         damping = state.damping
@@ -60,7 +61,7 @@ class Damped(Method):
             return math.sqrt(squared), divide(stiffness, math.sqrt(squared))
 
         while trials.wanted:
-            mu = max(float(rule.choose(damping, probe)), state.floor)
+            mu = max(float(rule.choose(damping, probe)), state.stream.floor if state.stream else 0.0)
             step, pivot = solved[mu] if mu in solved else local.solve(mu, scale)
             solved.clear()
             proposal = Proposal(step, mu, pivot, scale)

@@ -1,10 +1,29 @@
 """What one iteration hands to the next. It is all that a checkpoint needs."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchlm.core.damping import DampingState
+
+
+class Stream(NamedTuple):
+    """What is remembered while the data keep changing; see `minibatch`."""
+
+    floor: float = 0.0
+    """The least damping allowed."""
+    allowed: float = 1.0
+    """The share of a batch's cost that one step may remove."""
+    steps: int = 0
+    count: int = 0
+    """The steps in the present window, over which the next two are summed."""
+    levels: float = 0.0
+    """The logarithm of the cost per residual before a step."""
+    shares: float = 0.0
+    last_level: float = math.inf
+    """The mean level of the last window."""
 
 
 @dataclass
@@ -25,9 +44,4 @@ class State:
     """Likewise for the line search."""
     cost: float | None = None
     """The cost after the last step. If the next step starts from another, the data have changed."""
-    previous: Tensor | None = None
-    """The parameters before the last step, kept only while the data keep changing."""
-    mu: float = 0.0
-    """The damping of the last step."""
-    floor: float = 0.0
-    """The least damping allowed while the data keep changing."""
+    stream: Stream | None = None

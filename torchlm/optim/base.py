@@ -74,10 +74,11 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         """
         groups, (state, moving, _) = Groups(self.param_groups), self._memory
         if moving != groups.indices:
-            state = dataclasses.replace(state, scale=None, previous=None, cost=None)
+            state = dataclasses.replace(state, scale=None, cost=None)
             self._audited = False
         like = groups.parameters[0].detach()
-        state = _moved_to(state, like)
+        if state.scale is not None:  # The model may have changed device or dtype since the last step.
+            state = dataclasses.replace(state, scale=state.scale.to(like))
         ranks = Alone() if self._process_group is None else Ranks(self._process_group, like.device)
         limit = self._memory_limit(like.device, ranks)
         step = Step(type(self).__name__, self._method, self._options, groups, closure, self._experience, limit, ranks)
@@ -196,9 +197,3 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         twin._writer, twin._process_group = self._writer, self._process_group
         return twin
-
-
-def _moved_to(state: State, like: Tensor) -> State:
-    """The model may have changed device or dtype since the last step."""
-    vectors = {name: value.to(like) for name, value in vars(state).items() if isinstance(value, Tensor)}
-    return dataclasses.replace(state, **vectors) if vectors else state  # type: ignore[arg-type]

@@ -4,8 +4,8 @@ Format 1 holds only what `torch.load(weights_only=True)` accepts:
 
 - "version", and "method": the key in `METHODS`.
 - "options": the fields of `Options`. A damping rule of the user's is saved as None.
-- "state": the fields of `State`, with "damping" as a list of three floats.
-- "moving": which parameters, by position, the vectors in "state" cover.
+- "state": the fields of `State`, with "damping" and "stream" as dicts of their own fields, or None.
+- "moving": which parameters, by position, the vector "scale" covers.
 - "last": the fields of the last `Iteration`, or None.
 
 It is kept apart from the per-parameter "state", which `torch.optim` casts to each parameter's dtype on loading. A
@@ -21,7 +21,7 @@ from torch import Tensor
 from torchlm.core.damping import DampingState
 from torchlm.core.options import Options
 from torchlm.core.records import Iteration, Status
-from torchlm.core.state import State
+from torchlm.core.state import State, Stream
 
 KEY = "torchlm"
 VERSION = 1
@@ -37,11 +37,12 @@ class Memory(NamedTuple):
 
 def save(method: str, options: Options, memory: Memory) -> dict[str, Any]:
     state, last = memory.state, memory.last
+    damping = state.damping and {name: float(value) for name, value in state.damping._asdict().items()}
     return {
         "version": VERSION,
         "method": method,
         "options": vars(options) | {"damping": options.damping if isinstance(options.damping, str) else None},
-        "state": vars(state) | {"damping": None if state.damping is None else [float(v) for v in state.damping]},
+        "state": vars(state) | {"damping": damping, "stream": state.stream and state.stream._asdict()},
         "moving": list(memory.moving),
         "last": None if last is None else dataclasses.asdict(last) | {"status": int(last.status)},
     }
@@ -74,13 +75,12 @@ def _read_options(saved: Mapping[str, Any], current: Options) -> Options:
 
 
 def _read_memory(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Memory:
-    state, moving, last = State(**entry["state"]), list(entry["moving"]), entry["last"]
-    if state.damping is not None:
-        state.damping = DampingState(*map(float, state.damping))
-    size = sum(parameters[index].numel() for index in moving)
-    for name, vector in vars(state).items():
-        if isinstance(vector, Tensor):
-            if vector.shape != (size,):
-                raise ValueError(f"this state dict is for {vector.numel()} parameters, but the optimizer has {size}")
-            setattr(state, name, vector.to(parameters[moving[0]].detach(), copy=True))
+    saved, moving, last = entry["state"], list(entry["moving"]), entry["last"]
+    state = State(**saved)
+    state.damping = saved["damping"] and DampingState(**saved["damping"])
+    state.stream = saved["stream"] and Stream(**saved["stream"])
+    if state.scale is not None:
+        if state.scale.shape != (size := sum(parameters[index].numel() for index in moving),):
+            raise ValueError(f"this state dict is for {state.scale.numel()} parameters, but the optimizer has {size}")
+        state.scale = state.scale.to(parameters[moving[0]].detach(), copy=True)
     return Memory(state, moving, None if last is None else Iteration(**{**last, "status": Status(last["status"])}))
