@@ -208,8 +208,7 @@ def problems(lib):
         "Penalty I": (penalty_1, j, 7.08765e-5),
         "Penalty II": (penalty_2, ones / 2, 2.93660e-4),
         "Variably dimensioned": (variably_dimensioned, 1 - j / 10, 0),
-        # Not in the paper: the local minimum at which descent from this start is known to end.
-        "Trigonometric": (trigonometric, ones / 10, 0, 2.79506e-5),
+        "Trigonometric": (trigonometric, ones / 10, 0),
         "Brown almost linear": (brown_almost_linear, ones / 2, 0, 1),
         "Discrete boundary value": (boundary_value, j / 11 * (j / 11 - 1), 0),
         "Discrete integral equation": (integral_equation, j / 11 * (j / 11 - 1), 0),

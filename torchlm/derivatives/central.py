@@ -58,14 +58,14 @@ class _Column(NamedTuple):
     bend: float
     """The difference of the two one-sided slopes."""
 
-    def errors(self, noise: float) -> tuple[float, float]:
+    def errors(self, noise: float, eps: float) -> tuple[float, float]:
         """The relative errors from rounding and from curvature."""
         if not self.norm + self.bend < math.inf:
             return 0.0, math.inf
         rounding = noise / self.stencil.increment
         bend = max(self.bend - 4 * rounding, 0.0)
-        if bend > self.norm <= rounding:  # The bottom of a parabola: the slope is zero, and rightly.
-            return 0.0, 0.0
+        if bend > self.norm <= rounding:  # The bottom of a parabola; or, if it is deep, a leap over a whole peak.
+            return 0.0, math.inf if bend > rounding / eps**0.75 else 0.0
         curvature = divide(bend, self.norm) if bend else 0.0
         return divide(rounding, self.norm) if rounding else 0.0, curvature * curvature / 6
 
@@ -157,7 +157,7 @@ class Differences:
     def _refine(self, best: _Column, noise: float, matrix: Tensor) -> _Column:
         latest, eps, j = best, self.eps, best.stencil.parameter
         for _ in range(_ROUNDS):
-            rounding, curvature = latest.errors(noise)
+            rounding, curvature = latest.errors(noise, eps)
             if rounding + curvature <= accuracy(eps):
                 break
             change = maximum(minimum(divide(rounding, 2 * curvature) ** (1 / 3), _LARGEST_CHANGE), 1 / _LARGEST_CHANGE)
@@ -170,8 +170,8 @@ class Differences:
                 row, (latest,) = self._measure([self.stencil(j, increment)])
             except (ArithmeticError, ValueError):  # `math` raises where NumPy and torch give inf or NaN.
                 break
-            error = sum(latest.errors(noise))
-            if error < sum(best.errors(noise)) and (error < 0.1 or change < 1):
+            error = sum(latest.errors(noise, eps))
+            if error < sum(best.errors(noise, eps)) and (error < 0.1 or change < 1):
                 best, matrix[j] = latest, row[0]
         return best
 

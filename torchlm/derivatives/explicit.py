@@ -78,7 +78,16 @@ class Explicit:
         return self.plain(x).detach()
 
     def _differentiate(self, x: Tensor) -> tuple[Tensor, Jacobian]:
-        return self.general.linearize(x)
+        try:
+            return self.general.linearize(x)
+        except ValueError:
+            trace = self.general.evaluator.trace(x)
+            if trace.residuals.requires_grad:
+                raise
+        return trace.residuals, self._dense("central", self._differences(x, trace.residuals))  # A branch off torch.
+
+    def _differences(self, x: Tensor, residuals: Tensor) -> Tensor:
+        return differences(lambda point: self.plain(point).detach(), x, residuals, self.context.bounds, self.eps)
 
     def expand(self, x: Tensor, total: Callable[[Tensor], Tensor]) -> Expansion:
         self.linearizations += 1

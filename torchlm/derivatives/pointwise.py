@@ -13,7 +13,6 @@ from torch.linalg import vector_norm
 
 from torchlm.core.jacobian import Jacobian
 from torchlm.derivatives import check
-from torchlm.derivatives.central import differences
 from torchlm.derivatives.explicit import Context, Explicit, real_vector
 
 
@@ -57,9 +56,6 @@ class Pointwise(Explicit):
         if self._patch and not matrix.isfinite().all():
             return residuals, self._dense("autograd", matrix.where(matrix.isfinite(), self._differences(x, residuals)))
         return residuals, self._dense("autograd", matrix)
-
-    def _differences(self, x: Tensor, residuals: Tensor) -> Tensor:
-        return differences(lambda point: self.plain(point).detach(), x, residuals, self.context.bounds, self.eps)
 
     def _fall_back(self, nonfinite: bool) -> bool:
         """Autograd gives NaN for such as (x/K)ⁿ at x = 0. Differences then stand in for those entries alone."""

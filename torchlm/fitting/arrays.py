@@ -99,7 +99,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
             raise ValueError(f"{name} is ragged: its rows have shapes {', '.join(str(tuple(p.shape)) for p in parts)}")
         return torch.stack(parts)
     array = _as_array(value, name)
-    if not array.flags.writeable or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+    if any(stride <= 0 or stride % array.itemsize for stride in array.strides) or not array.flags.writeable:
         array = array.copy()
     return torch.from_numpy(array)
 
@@ -133,7 +133,8 @@ def as_predictors(x: Any, convert: Callable[[Any, str], Tensor] = as_tensor, nam
 def named_predictors(x: Any, name: str = "x") -> dict[str, Tensor]:
     """Each tensor of `as_predictors`, under the name that a message gives it."""
     if isinstance(x, dict | tuple):
-        return {f"{name}[{key!r}]": part for key, part in (x.items() if isinstance(x, dict) else enumerate(x))}
+        parts = x.items() if isinstance(x, dict) else enumerate(x)
+        return {f"{name}[{key!r}]": part for key, part in parts if isinstance(part, Tensor)}
     return {name: x} if isinstance(x, Tensor) else {}
 
 

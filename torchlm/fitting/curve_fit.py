@@ -52,7 +52,7 @@ def _predictors(xdata: Any, kind: Kind) -> list[Any]:
         return [kind.take(xdata, "xdata")]
     try:
         if hasattr(xdata, "columns") or isinstance(xdata, dict):
-            return [xdata if not isinstance(xdata, dict) else dict(xdata), _columns(xdata, kind)]
+            return [xdata, _columns(xdata, kind)]
         return [kind.take(xdata, "xdata"), xdata] if hasattr(xdata, "__len__") else [xdata]
     except (TypeError, ValueError):
         return [xdata]
@@ -157,7 +157,7 @@ def curve_fit(
             try:
                 curve = Curve.of(function, data, parameters, translation.settings, native)
                 break
-            except (AttributeError, TypeError, KeyError) as error:  # It may want pandas' own objects, or tensors.
+            except (AttributeError, TypeError, LookupError, RuntimeError) as error:  # It may want the next form.
                 errors.append(error)
         else:
             raise errors[0]

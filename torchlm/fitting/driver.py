@@ -27,6 +27,9 @@ from torchlm.reporting.wording import listed
 
 _ESCAPES = 3
 _VALLEY = 20
+"""The iteration from which steps bend. Bending from the first sends some far starts astray."""
+_RECHECK = 50  # iterations between checks of a source's assumptions
+_HOPELESS = 150  # rejected trials in a row
 _OPTIONS = tuple(Options.__dataclass_fields__)
 _RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback")
 _DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
@@ -151,19 +154,24 @@ class _Descent:
         return advance.record
 
     def descend(self, problem: Problem, start: Tensor, watch: Callable[[Iteration], object]) -> tuple[Status, str]:
-        observer, asked = self.settings.observer, False
+        source, observer, asked, failures = problem.source, self.settings.observer, False, 0
+        assert isinstance(source, Explicit)
 
         def stop(record: Iteration) -> bool:
-            nonlocal asked
+            nonlocal asked, failures
+            failures = 0 if record.accepted else failures + record.trials
             asked = True  # It stays so if a callback raises StopIteration.
             asked = bool(watch(record)) | bool(observer is not None and observer(self.advance, self.nfev))
-            return asked or self.spent
+            wrong = len(self.history) % _RECHECK == 0 and not source.holds(self.x)
+            return asked or self.spent or failures >= _HOPELESS or wrong
 
         self.problem, self.x, self.state, self.local = problem, start, State(len(self.history)), None
         if not self.spent:
             _, status, message = run(self._step, self.max_iter, stop)
             if asked or status not in (Status.CALLBACK, Status.UNFINISHED):
                 return status, message
+        if failures >= _HOPELESS:
+            return Status.STALLED, f"stalled: {failures} steps in a row failed to lower the cost; start somewhere else"
         if self.nfev >= (self.settings.max_nfev or self.nfev + 1):
             return Status.UNFINISHED, f"not converged after {self.nfev} evaluations; raise max_nfev, or start closer"
         return Status.UNFINISHED, f"not converged after {len(self.history)} iterations; raise max_iter, or start closer"
@@ -191,6 +199,13 @@ def minimize(
     raise AssertionError("the last source must always hold")
 
 
+def _holding(problem: Problem, x: Tensor, indices: list[int]) -> Problem:
+    bounds = problem.bounds or Bounds(torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
+    low, high = (limit.clone() for limit in bounds)
+    low[indices] = high[indices] = x[indices]
+    return dataclasses.replace(problem, bounds=Bounds(low, high))
+
+
 def _settle(
     descent: _Descent,
     problem: Problem,
@@ -200,9 +215,9 @@ def _settle(
     names: Sequence[str] | None,
 ) -> Solution | None:
     """Descend, and again from any lower point that lies off a plateau. None if the source proves wrong."""
-    point = start
+    point, current = start, problem
     for _ in range(1 + _ESCAPES):
-        status, message = descent.descend(problem, point, watch)
+        status, message = descent.descend(current, point, watch)
         x = descent.x
         residuals, jacobian = source.residuals(x), source.jacobian(x)
         if not source.holds(x):
@@ -210,11 +225,20 @@ def _settle(
         survey = Survey({}, False)
         if status > 0 or status == Status.STALLED:
             survey = Surveyor(problem, source.plain, x, residuals).survey(jacobian, start, names is not None)
-        if survey.lower is None or descent.spent:
+        flat = [j for j, why in survey.idle.items() if why is Idle.FLAT]
+        if descent.spent:
             break
-        point = survey.lower
-    if status > 0 and not survey.exact:
-        stuck = [j for j, why in survey.idle.items() if why is Idle.PLATEAU]
+        if survey.lower is not None:
+            point, current = survey.lower, problem
+        elif status != Status.STALLED or not flat or jacobian.name == "user" or current is not problem:
+            break
+        elif len(flat) < len(x):  # As for a in a² + 1, whose linear model promises gains to the last. Settle the rest.
+            point, current = x, _holding(problem, x, flat)
+        else:
+            status, message = Status.XTOL, "converged: the derivatives vanish, and the cost rises on every side"
+            break
+    stuck = [j for j, why in survey.idle.items() if why is Idle.PLATEAU]
+    if (status > 0 or (status == Status.STALLED and 0 < len(stuck) < len(x))) and not survey.exact:
         if culprits := stuck or runaways(source, jacobian, x, start, problem.penalty, survey.idle):
             who = listed([names[j] if names else f"x[{j}]" for j in culprits])
             why = f"the residuals do not depend on {who} here" if stuck else f"{who} ran off together towards a limit"

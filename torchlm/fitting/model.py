@@ -63,7 +63,7 @@ class Model:
             x, parameters = map_arrays(torch.clone, (x, parameters))
         try:
             output = self.function(x, *parameters)
-        except (TypeError, RuntimeError, AttributeError):
+        except (TypeError, RuntimeError, AttributeError, DeprecationWarning):
             if not self.bilingual or parameters[0].ndim > 1 or (len(parameters) > 1 and parameters[0].ndim):
                 raise
             return replace(self, library="numpy")(x, *parameters)
@@ -98,18 +98,24 @@ class _Attempt:
     error: Exception | None = None
     uses_numpy: bool = False
     has_graph: bool = False
+    uses_torch: bool = False
 
 
 def _attempt(model: Model, x: Any, parameters: Sequence[Tensor], track: bool) -> _Attempt:
     """Call the model on copies, and note what it does."""
     given = map_arrays(lambda tensor: tensor.detach().clone(), x)
-    watch = _Watch()
+    watch, returned = _Watch(), []
+
+    def noting(*arguments: Any) -> Any:
+        returned.append(model.function(*arguments))
+        return returned[-1]
+
     try:
         with warnings.catch_warnings(), torch.inference_mode(False), torch.enable_grad():
             warnings.simplefilter("ignore")
             values = [value.detach().clone().requires_grad_(track).clone() for value in parameters]
             if model.library == "numpy":
-                output = model(given, *values)
+                output = replace(model, function=noting)(given, *values)
             else:
                 with watch:
                     output = model(given, *values)
@@ -119,7 +125,9 @@ def _attempt(model: Model, x: Any, parameters: Sequence[Tensor], track: bool) ->
     writes = any(isinstance(old, Tensor) and not _same(old, new) for old, new in pairs)
     exact = track and output.requires_grad and not watch.leaks
     model = replace(model, differentiable=exact, copies=writes)
-    return _Attempt(model, output.detach(), None, watch.uses_numpy, output.requires_grad)
+    return _Attempt(
+        model, output.detach(), None, watch.uses_numpy, output.requires_grad, any(map(torch.is_tensor, returned))
+    )
 
 
 def _same(old: Tensor, new: Tensor) -> bool:
@@ -168,7 +176,7 @@ def adapt(
     clean = first.model.differentiable and first.output is not None and not first.uses_numpy
     if not clean or native == "numpy":
         attempts.append(second := _attempt(in_numpy, x, parameters, track=False))
-        if second.output is not None:
+        if second.output is not None and not (second.uses_torch and first.output is not None and not first.uses_numpy):
             if clean and first.output is not None and agree(first.output, second.output):
                 return replace(first.model, bilingual=True), first.output
             return second.model, second.output

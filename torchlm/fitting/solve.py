@@ -1,6 +1,7 @@
 """Roots of equations, and the test that tells a root from a mere minimum."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +31,11 @@ def _is_root(solution: Solution, start: Tensor) -> bool:
     rounding = matrix.abs() @ slack
     if (residuals.abs() <= rounding).all():
         return True
+    snapped, bounds = x.masked_fill(x.abs() <= eps**0.5 * start.abs().amax(), 0), solution.problem.bounds
+    if not snapped.equal(x) and (bounds is None or bounds.project(snapped).equal(snapped)):
+        with suppress(ArithmeticError, ValueError):  # A multiple root at 0 is approached for ever.
+            if not solution.source.plain(snapped).any():
+                return True
     columns = vector_norm(matrix, dim=0)
     columns = columns.masked_fill(columns == 0, 1)
     rows = vector_norm(matrix / columns, dim=1)

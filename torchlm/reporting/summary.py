@@ -44,7 +44,7 @@ class Report(NamedTuple):
         return "\n\n".join(filter(None, ["\n".join(head), *(table.text() for table in self.tables), notes]))
 
     def html(self) -> str:
-        facts = "".join(f"<br>{escape(line)}" for line in (self.outcome, *self.facts))
+        facts = "".join(f"<br/>{escape(line)}" for line in (self.outcome, *self.facts))
         notes = "".join(f"<li>{escape(note)}.</li>" for note in self.notes)
         tables = "".join(table.html() for table in self.tables)
         return f"<div><p><b>{escape(self.title)}</b>{facts}</p>{tables}{f'<ul>{notes}</ul>' if notes else ''}</div>"

@@ -1,0 +1,43 @@
+"""The rates of a predator-prey equation, from both populations. Derivatives pass through the integrator."""
+
+import matplotlib.pyplot as plt
+import torch
+
+import torchlm
+
+
+def populations(t, birth, predation, conversion, death):
+    """Lotka and Volterra's equations by the classical Runge-Kutta method, of shape (2, len(t))."""
+    growth, coupling = torch.stack([birth, -death]), torch.stack([-predation, conversion])
+
+    def slope(state):
+        return state * (growth + coupling * state.flip(0))
+
+    states = [t.new_tensor([10.0, 5.0])]
+    for h in t.diff().tolist():
+        now = states[-1]
+        k1 = slope(now)
+        k2 = slope(now + h / 2 * k1)
+        k3 = slope(now + h / 2 * k2)
+        states.append(now + h / 6 * (k1 + 2 * k2 + 2 * k3 + slope(now + h * k3)))
+    return torch.stack(states, 1)
+
+
+torch.manual_seed(0)
+t = torch.linspace(0, 12, 49, dtype=torch.float64)
+truth = torch.tensor([1.0, 0.1, 0.075, 1.5], dtype=torch.float64)
+counts = populations(t, *truth) + 1.5 * torch.randn(2, 49)
+
+fit = torchlm.fit(populations, t, counts, p0=[0.9, 0.1, 0.08, 1.4], ftol=1e-10)
+print(fit)
+print("\nthe truth is", truth.tolist())
+
+figure, axes = plt.subplots(layout="constrained")
+rows = zip(("prey", "predators"), ("C0", "C1"), counts, *fit.predict(t, "confidence"), strict=True)
+for name, colour, observed, fitted, low, high in rows:
+    axes.plot(t, observed, "o", markersize=4, color=colour)
+    axes.plot(t, fitted, color=colour, label=name)
+    axes.fill_between(t, low, high, color=colour, alpha=0.25, linewidth=0)
+axes.set(xlabel="time", ylabel="population")
+axes.legend()
+figure.savefig("ode_parameters.png")
