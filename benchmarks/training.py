@@ -9,7 +9,7 @@ points, float64. Each optimizer has 20 seconds from the same start, on the same 
 search, no tolerances and the better of two history sizes; Adam the better of two learning rates, decayed to zero by a
 cosine over the 20 seconds. The error is against the exact solution on a 100 × 100 grid.
 
-*Digits.* The network of `examples/digits.py` after three epochs in batches of 50, on 397 held-out images, for five seeds.
+*Digits.* The network of `examples/digits.py` after three epochs in batches of 50: five seeds, 397 held-out images.
 """
 
 import copy

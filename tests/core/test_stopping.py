@@ -161,6 +161,14 @@ def test_each_test_stops_the_run_and_quotes_its_threshold(name, status):
     assert p.tolist() == pytest.approx(DECAY_MINIMUM, rel=1e-2)
 
 
+@pytest.mark.parametrize("damping", RULES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_cost_that_underflows_ends_the_run(damping, dtype):
+    p = leaf(1.0, dtype=dtype)
+    result = torchlm.LevenbergMarquardt([p], damping=damping, xtol=0, scaling="diagonal").minimize(lambda: (-p).exp())
+    assert result.status != Status.UNFINISHED and result.cost < 1e-30 and result.nfev < 3 * result.nit + 50
+
+
 def test_a_spent_budget_is_not_a_success():
     p, closure = decay()
     result = torchlm.LevenbergMarquardt([p]).minimize(closure, max_iter=2)

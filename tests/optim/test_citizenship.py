@@ -1,6 +1,7 @@
 """The conventions of torch.optim."""
 
 import copy
+import gc
 import pickle
 
 import pytest
@@ -127,6 +128,23 @@ def test_a_graph_from_before_the_step_is_known_to_be_stale():
     LM([p]).step(closure)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         stale.backward()
+
+
+@pytest.mark.parametrize("name", ["one_output", "three_outputs", "physics_with_a_constant", "physical_model"])
+@pytest.mark.parametrize("damping", ["nielsen", "trust_region"])
+def test_a_step_leaves_no_tensor_for_the_garbage_collector(name, damping):
+    parameters, closure = build(name)
+    optimizer = LM(parameters, damping=damping)
+    optimizer.step(closure)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        optimizer.step(closure)
+        gc.collect()
+        assert not [each.shape for each in gc.garbage if type(each) is torch.Tensor]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_a_compiled_model_takes_the_layer_path():

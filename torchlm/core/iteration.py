@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlm.core import minibatch
 from torchlm.core.linearization import Linearization
-from torchlm.core.methods import Damped, Method
+from torchlm.core.methods import METHODS, Method
 from torchlm.core.problem import Problem
 from torchlm.core.records import Iteration, Status
 from torchlm.core.state import State
@@ -47,7 +47,7 @@ def iterate(problem: Problem, method: Method, x: Tensor, before: State, local: L
                 raise BadStart(f"at the start {_BAD_DERIVATIVES}") from None
             state = State(**vars(before))
             trials.status, trials.message = Status.NONFINITE, f"stopped: {_BAD_DERIVATIVES}"
-        if isinstance(method, Damped):
+        if method is METHODS["lm"]:
             minibatch.follow(trials, state)
         return _conclude(trials, state)
 

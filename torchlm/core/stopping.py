@@ -109,7 +109,8 @@ def relative_step(step: Tensor, weights: Tensor) -> Tensor:
 def rounding(point: Point, count: Scalar, eps: float) -> Scalar:
     """The rounding error of the cost, if each of `count` residuals errs by ε of the numbers behind it."""
     cost, error = abs(point.cost), eps * point.size
-    return 8 * (eps * cost + error * sqrt(2 * cost / count)) + 2 * error * error
+    underflow = torch.finfo(torch.float32 if eps > 1e-10 else torch.float64).tiny
+    return 8 * (eps * cost + error * sqrt(2 * cost / count)) + 2 * error * error + underflow
 
 
 def is_lost_in(noise: Scalar, change: Change) -> Scalar:

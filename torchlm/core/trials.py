@@ -194,7 +194,7 @@ class Trials:
             return self._judge_by_gradient(trial)
         if accept != "finite" and self._may_lengthen(trial):
             return trial._replace(verdict=Verdict.TIMID)
-        self._stall()
+        self.stall()
         return trial
 
     def _may_lengthen(self, trial: Trial) -> bool:
@@ -240,7 +240,7 @@ class Trials:
         start = self.start
         limit = stopping.negligible_reduction(start.point, start.noise)
         if self.local.needs == "none" and not self._along_valley().predicted <= limit:
-            return self._stall()
+            return self.stall()
         message = f"converged to rounding: no step gains more than {limit:.2g}"
         return self._finish(Status.XTOL, f"{message} (gradient cosine {stopping.cosine(start.point):.2g})", trial)
 
@@ -250,7 +250,7 @@ class Trials:
             message = "stalled on a saddle or a maximum: the Hessian has a negative eigenvalue; move the start a little"
         self.status, self.message = status, message
 
-    def _stall(self) -> None:
+    def stall(self) -> None:
         self.status = Status.STALLED
         self.message = (
             f"stalled: no step lowers the cost, yet the gradient cosine is {stopping.cosine(self.start.point):.2g} "
