@@ -33,9 +33,9 @@ def test_model_is_its_formula(case):
 
 
 @each_case
-@pytest.mark.parametrize("units", UNITS[2:])
+@pytest.mark.parametrize("units", [(1e-12, 1e12), (1e12, 1e-12)])
 def test_fit_recovers_the_truth_in_any_units(case, units):
-    x, y, truth = case.sample(np.random.default_rng(1), units[0], 1 / units[1])
+    x, y, truth = case.sample(np.random.default_rng(1), *units)
     fit = torchlm.fit(case.model, x, y)
     assert fit.success, fit.message
     assert (np.abs(table(fit.params) - truth) < 4.5 * table(fit.stderr)).all()

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchlm.models.term import Points, Shape, Term, ladder
 
+_MOST_POINTS = 1 << 17  # that a spectrum resolves
+
 
 def _decay(x: Tensor, amplitude: Tensor, rate: Tensor) -> Tensor:
     return amplitude * torch.exp(-rate * x)
@@ -76,7 +78,7 @@ def spectrum(points: Points, damping: float = 0) -> tuple[Tensor, Tensor]:
     Points go to the nearest node of a fine grid, so they need no order. The lines stop below half a cycle per point,
     beyond which evenly spaced points alias.
     """
-    nodes = 4 * max(points.y.shape[-1], 2)
+    nodes = 4 * min(max(points.y.shape[-1], 2), _MOST_POINTS)
     along = ((points.x - points.low) / points.span).nan_to_num(0, 0, 0).expand_as(points.y)
     grid = points.y.new_zeros(*points.y.shape[:-1], nodes)
     grid.scatter_add_(-1, (along * (nodes - 1)).round().long(), points.y * torch.exp(-damping * along))

@@ -4,7 +4,7 @@ Terms enter one at a time. Each proposes shapes for what the others leave unexpl
 with all the linear parameters solved for, stays. No unit enters, and neither does the order of the points.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import permutations
 
 import torch
@@ -14,6 +14,7 @@ from torchlm.models.projection import project
 from torchlm.models.term import Points, Shape, Term
 
 _REFINEMENTS = (0.5, 0.25, 0.12)  # of a term's steps
+_FINE = (0.05, 0.02, 0.008)
 _SWEEPS = 2
 
 _Shapes = Mapping[int, Shape]
@@ -29,13 +30,15 @@ def pursue(terms: Sequence[Term], points: Points) -> list[Tensor]:
     for place in shaped:
         best.choose(place)
         best.refine([place])
+    if (
+        sum(map(len, best.shapes.values())) == 1
+    ):  # Cheap, and worth it in the narrow valley of a·exp(bx) far from x = 0.
+        best.refine(shaped, _FINE)
     for _ in range(_SWEEPS if len(shaped) > 1 else 0):
-        # One term may have covered two features, and left its twin to patch up the difference.
-        for place, twin in permutations(shaped, 2):
-            if terms[place] == terms[twin] and (split := terms[place].split):
-                halves = dict(zip((place, twin), split(*best.shapes[place]), strict=True))
-                rival = _Best(terms, points, {**best.shapes, **halves})
-                rival.refine([place, twin])
+        for pair in permutations(shaped, 2):
+            for shapes in _rearranged(terms, best.shapes, *pair):
+                rival = _Best(terms, points, {**best.shapes, **shapes})
+                rival.refine(pair)
                 best.offer(rival.shapes)
         for place in shaped:
             best.choose(place)
@@ -46,6 +49,23 @@ def pursue(terms: Sequence[Term], points: Points) -> list[Tensor]:
         for place, term in enumerate(terms)
         for value in term.assemble([next(coefficients) for _ in term.linear], best.shapes[place])
     ]
+
+
+def _rearranged(terms: Sequence[Term], shapes: _Shapes, place: int, other: int) -> Iterator[_Shapes]:
+    """New shapes for two terms of one family, which no change of one term at a time would reach."""
+    split = terms[place].split
+    if split is None or split is not terms[other].split:
+        return
+
+    def dealt(first: Shape, second: Shape) -> _Shapes:
+        """A term keeps what the shape that it is dealt lacks: the fraction of a pseudo-Voigt peak."""
+        pairs = ((place, first), (other, second))
+        return {each: (*shape, *shapes[each][len(shape) :])[: len(shapes[each])] for each, shape in pairs}
+
+    # One may have covered two features, and left the other to patch up the difference.
+    yield dealt(*split(*shapes[place]))
+    if terms[place] != terms[other] and place < other:  # Each may sit on the feature that suits the other.
+        yield dealt(shapes[other], shapes[place])
 
 
 class _Best:
@@ -86,9 +106,9 @@ class _Best:
                 self.shapes[place] = shape
                 self.cost = self.misfit(self.shapes)
 
-    def refine(self, places: Sequence[int]) -> None:
+    def refine(self, places: Sequence[int], shares: Sequence[float] = _REFINEMENTS) -> None:
         """A compass search with shrinking steps."""
-        for share in _REFINEMENTS:
+        for share in shares:
             for place in places:
                 steps = self.terms[place].steps
                 for j, step in enumerate(steps(self.points, *self.shapes[place]) if steps else ()):

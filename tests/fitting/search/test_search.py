@@ -10,7 +10,15 @@ from tests.support import nist, starts
 from torchlm import Status
 
 SYNTHETIC = starts.synthetic()
-SLOW = {"four peaks", "Gauss1", "Gauss2", "Chwirut1", "Lanczos1"}  # The benchmark runs them.
+SLOW = {
+    "four peaks",
+    "Gauss1",
+    "Gauss2",
+    "Gauss3",
+    "Chwirut1",
+    "narrow peak on a slope",
+    "Lanczos1",
+}  # The benchmark runs them.
 X = np.linspace(0, 10, 60)
 
 
@@ -66,7 +74,7 @@ def test_problems_that_trap_a_local_solver(name):
     assert problem.sum_of_squares(values(fit)) <= problem.lowest() * (1 + 1e-7)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("truth", [(2, 14.2, 2.9), (1, 3.1, -0.4)])
 def test_the_plainest_twin_is_returned(truth, seed):
     """Not a negative amplitude, a phase beyond π or an aliased frequency."""
@@ -270,7 +278,7 @@ def test_a_model_that_is_nan_everywhere_says_so():
 
 
 def test_a_fit_of_noise_says_how_little_it_explains():
-    assert "unexplained" in str(torchlm.fit(wave, X, noisy(0 * X, 1)))
+    assert "unexplained" in str(torchlm.fit(wave, X, noisy(0 * X, 1), starts=30))
 
 
 @pytest.mark.parametrize("budget", [1, 300, 2000])

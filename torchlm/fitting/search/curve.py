@@ -74,23 +74,29 @@ class Curve:
         return vectors
 
     @cached_property
-    def order(self) -> Tensor | None:
-        """The points in the order of x, if there is one predictor with a value for each."""
-        single = len(self.predictors) == 1 and len(self.predictors[0]) == self.y.numel()
-        return self.predictors[0].argsort(stable=True) if single else None
+    def coordinates(self) -> list[Tensor]:
+        """The predictors that vary and have a value for each point."""
+        whole = [x for x in self.predictors if len(x) == self.y.numel()]
+        return [x for x in whole if x.isfinite().all() and x.min() < x.max()]
+
+    @cached_property
+    def orders(self) -> list[Tensor]:
+        """The points in the order of each coordinate."""
+        return [x.argsort(stable=True) for x in self.coordinates]
 
     @cached_property
     def spacing(self) -> float | None:
         """The step of the grid on which x lies, if it lies on one. It may have gaps."""
-        if self.order is None or len(gaps := self.predictors[0].unique().diff()) < 2:
+        if len(self.coordinates) != 1 or len(gaps := self.coordinates[0].unique().diff()) < 2:
             return None
         steps = gaps / gaps.min()
         return (gaps.sum() / steps.round().sum()).item() if (steps - steps.round()).abs().max() < 1e-3 else None
 
+    @cached_property
     def prominence(self) -> Tensor:
         """How far each point stands from its neighbours."""
         values = self.y.flatten().abs() if self.y.is_complex() else self.y.flatten()
-        order = torch.arange(len(values), device=values.device) if self.order is None else self.order
+        order = self.orders[0] if self.orders else torch.arange(len(values), device=values.device)
         blocks = values[order].split(max(math.ceil(len(values) / _BLOCKS), 15))
         distances = torch.cat([(block - block.median()).abs() for block in blocks])
         distances = torch.empty_like(values).index_copy(0, order, distances)
@@ -104,7 +110,7 @@ class Curve:
         """
         if self.y.numel() <= 2 * SAMPLE or self.whitener is not None:
             return
-        energy = self.prominence().square()
+        energy = self.prominence.square()
         energy = (energy / energy.sum()).nan_to_num(1 / len(energy)).reshape(self.y.shape)
         yield self._cut(energy, random, None)
         if self.y.ndim > 1:

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,11 +24,14 @@ class Budget:
 
     limit: float
     used: int = 0
+    bar: Any = None
 
     def spend(self, count: int) -> None:
         if self.used + count > self.limit:
             raise Spent
         self.used += count
+        if self.bar is not None:
+            self.bar.update(count)
 
 
 class Predictor:

@@ -1,7 +1,7 @@
 """The rounds of the search: draw, screen, race, and go on while that still finds something better."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -13,15 +13,15 @@ from torchlm.fitting.search.curve import SAMPLE, Curve
 from torchlm.fitting.search.evaluation import Budget, Predictor, Spent
 from torchlm.fitting.search.landscape import Landscape, cost_of
 from torchlm.fitting.search.linearity import linear_parameters
+from torchlm.fitting.search.misfit import Misfit
 from torchlm.fitting.search.proposals import Proposals
 from torchlm.fitting.search.scales import data_regions
-from torchlm.fitting.search.verdict import Misfit
 
 _BUDGET = 3_000_000
 _BUDGET_OF_SINGLE_CALLS = 150_000
 _AMPLE = 500_000
 """A budget below this makes the rounds smaller."""
-_PROBES = 48
+_TRIALS, _WITNESSES, _PROBES = 100, 12, 48
 _DRAWS = 24
 """Of so many draws, the best becomes a start."""
 _PARENTS = 6
@@ -39,10 +39,14 @@ class Exploration:
         self.limited, self.budget = budget is not None, Budget(budget or _BUDGET)
         self.predict = Predictor(curve, self.budget)
         self.basins = Basins(Landscape(self.predict, self.bounds, [], 1.0))
-        self.regions = data_regions(curve, cautious=False)
+        self.cautious, self.regions = data_regions(curve)
         self.finite_share = 1.0
         """Of the blind draws, those at which the model could be evaluated."""
         self.finished = False
+        self.fallback = self.bounds.project(given.nan_to_num(1))
+        """The best start so far, for when no race has ended."""
+        self.whole = Landscape(Predictor(curve, Budget(math.inf)), self.bounds, [], 1.0)
+        """All the points and all the parameters, outside the budget."""
 
     @property
     def landscape(self) -> Landscape:
@@ -56,23 +60,42 @@ class Exploration:
     def run(self, seeds: Sequence[Tensor], starts: int | None, guessed: bool) -> None:
         """`seeds` are whole parameter vectors to begin with. `guessed` says that they are likely to be right."""
         try:
-            probes = self._probe(seeds)
-            if len(probes):
-                self._subsample(probes)
+            self._prepare(seeds)
+            if len(probes := self._probe(seeds)):
+                self.fallback = probes[0]
                 seeds = self._separate(probes, seeds)
                 self._rounds(seeds, probes, starts, guessed)
             self.finished = True
         except Spent:
             pass
 
-    def _probe(self, seeds: Sequence[Tensor]) -> Tensor:
-        """Learn how to call the model, and find parameters of many scales at which it is finite."""
-        tame = data_regions(self.curve, cautious=True)
-        trial = Proposals(tame, self.bounds, self.given, self.random).fresh(self._share(16, least=4))
-        self.predict.choose_way(torch.cat([*(seed[None] for seed in seeds), trial]))
+    def _prepare(self, seeds: Sequence[Tensor]) -> None:
+        """Learn on which points, and in which way, to call the model."""
+        drawn = Proposals(self.cautious, self.bounds, self.given, self.random).fresh(_TRIALS)
+        trials = torch.cat([*(seed[None] for seed in seeds), drawn])
+        for sample, cut in self.curve.subsamples(self.random):
+            if self._respects(predict := Predictor(sample, self.budget), cut, trials):
+                self.predict = predict
+                self.basins = Basins(Landscape(predict, self.bounds, [], 1.0))
+                break
+        self.predict.choose_way(trials[: self._share(16, least=4)])
         if self.predict.way is None:
-            self.regions = tame
+            self.regions = self.cautious
             self.budget.limit = self.budget.limit if self.limited else _BUDGET_OF_SINGLE_CALLS
+
+    def _respects(self, predict: Predictor, cut: Callable[[Tensor], Tensor], trials: Tensor) -> bool:
+        """Whether the model gives each point of a subsample what it gives that point among all."""
+        witnesses = 0
+        for row in trials[:, None]:
+            if (whole := self.predict.at(row)[0]).isfinite().all():
+                if not predict.agree(predict.at(row)[0], cut(whole)):
+                    return False
+                if (witnesses := witnesses + 1) == _WITNESSES:
+                    break
+        return witnesses > 0
+
+    def _probe(self, seeds: Sequence[Tensor]) -> Tensor:
+        """Parameters of many scales at which the model is finite."""
         proposals = Proposals(self.regions, self.bounds, self.given, self.random)
         found, drawn, wanted = [self._finite(torch.stack(list(seeds)))] if seeds else [], 0, self._share(_PROBES, 24)
         known = sum(map(len, found))
@@ -88,19 +111,9 @@ class Exploration:
 
     def _finite(self, theta: Tensor) -> Tensor:
         def is_finite(part: Tensor) -> Tensor:
-            return cost_of(self.curve.flatten(self.predict.at(part))).isfinite()
+            return cost_of(self.predict.curve.flatten(self.predict.at(part))).isfinite()
 
         return theta[self.landscape.in_chunks(is_finite, theta)]
-
-    def _subsample(self, probes: Tensor) -> None:
-        """Move to fewer points, if the model gives each of them what it gave among all."""
-        for sample, cut in self.curve.subsamples(self.random):
-            predict = Predictor(sample, self.budget)
-            pairs = ((predict.at(row)[0], cut(self.predict.at(row)[0])) for row in probes[:12, None])
-            if all(predict.agree(*pair) for pair in pairs):
-                predict.choose_way(probes)
-                self.predict = predict
-                return
 
     def _separate(self, probes: Tensor, seeds: Sequence[Tensor]) -> Sequence[Tensor]:
         linear = linear_parameters(self.predict, probes, self.bounds)
@@ -126,6 +139,7 @@ class Exploration:
         pending = [seed[None, free] for seed in seeds][:starts]
         anchors = torch.cat([*pending, probes[:, free], proposals.fresh(self._share(512, least=16))])
         anchors = anchors[landscape.costs(anchors).argsort(stable=True)[:_PARENTS]]
+        self.fallback = landscape.complete(anchors[:1])[0]
         quiet, draws, best, number = 0, self._share(_DRAWS, least=8), math.inf, 0
         while starts is None or basins.starts < starts:
             parents = torch.stack([basin.theta[free] for basin in basins.found[:_PARENTS]]) if basins.found else anchors
@@ -171,12 +185,12 @@ class Exploration:
             return 0, False
         misfit = self.misfit(best.theta)
         count = len(self.landscape.nonlinear)
-        patience = (not guessed) + (count >= 3) + (count >= 5) + (count >= 8)
+        patience = (not guessed) + (count >= 2 + guessed) + (count >= 5) + (count >= 8)
         return patience + (4 if misfit.is_poor else 2 * misfit.patterned), misfit.is_poor
 
     def misfit(self, theta: Tensor) -> Misfit:
-        """What some parameters leave unexplained among all the points. It is outside the budget."""
-        return Misfit.of(self.curve, Predictor(self.curve, Budget(math.inf)).at(theta[None])[0] - self.curve.y)
+        """What some parameters leave unexplained among all the points."""
+        return Misfit.of(self.curve, self.whole.predict.at(theta[None])[0] - self.curve.y)
 
     def _share(self, full: int, least: int) -> int:
         """A size, reduced where the budget is small or evaluations are dear."""

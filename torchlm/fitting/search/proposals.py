@@ -18,8 +18,8 @@ from torchlm.fitting.search.landscape import Landscape
 from torchlm.fitting.search.scales import Region
 
 _NUDGE = 1e-6  # of a region
-_LEARNT, _BORROWED = 0.55, 0.1
-"""The shares of the draws that follow a parameter's own scan, and those of the others."""
+_LEARNT, _BORROWED, _PRIOR = np.array([0.3, 0.45]), 0.1, 0.3
+"""The weights of a parameter's own two scans, of the others' scans, and of what the data suggest."""
 
 
 class _Axis:
@@ -33,7 +33,8 @@ class _Axis:
         self.low, self.high, self.logarithmic = lows.clip(low, high), highs.clip(low, high), logarithmic > 0
         self.open = self.low < self.high
         self.prior = _normalized(weights * ((self.high - self.low) / (highs - lows)) ** 0.5)
-        self.lively, self.weights = np.zeros_like(self.prior), self.prior
+        self.weights, self.lively = self.prior, np.zeros((2, len(self.prior)))
+        """Where it is lively with the other parameters at 0, and with them at good values."""
 
     def values(self, region: np.ndarray, along: np.ndarray) -> np.ndarray:
         low, high = self.low[region], self.high[region]
@@ -72,6 +73,7 @@ class Proposals:
     def __init__(self, regions: Sequence[Region], bounds: Bounds, given: Tensor, random: np.random.Generator) -> None:
         """`given` is the caller's start, with NaN where there is none."""
         self.bounds, self.given, self.random = bounds, given, random
+        self.scanned = False
         ends = zip(bounds.low.tolist(), bounds.high.tolist(), given.tolist(), strict=True)
         self.axes = [_Axis(regions, *each) for each in ends]
         with torch.device("cpu"):
@@ -102,10 +104,18 @@ class Proposals:
         shaken = kept * kept.new_tensor(np.exp(spread * random.standard_normal((groups, size, count))))
         redraw = torch.as_tensor(random.random((groups, 1, 1)) < 0.8, device=kept.device)
         changed = torch.where(redraw, self.fresh(groups * size).unflatten(0, (groups, size)), shaken)
-        return self.bounds.project(torch.where(torch.as_tensor(chosen, device=kept.device)[:, None], changed, kept))
+        varied = torch.where(torch.as_tensor(chosen, device=kept.device)[:, None], changed, kept)
+        # Parameters that matter only by their ratios drift off together, and must come back together.
+        varied[::8] = kept[::8] * kept.new_tensor(10 ** random.uniform(-4, 2, (len(kept[::8]), size, 1)))
+        return self.bounds.project(varied)
 
     def learn(self, landscape: Landscape, anchors: Tensor, points: int) -> None:
-        """Scan each parameter over its regions, with the others held at each anchor. The data have so many points."""
+        """Scan each parameter over its regions, with the others held at each anchor. The data have so many points.
+
+        Anchors share the faults of the best fits so far, so the first scan also has the others out of the way, at 0.
+        """
+        at_origin, self.scanned = int(not self.scanned), True
+        anchors = torch.cat([self.bounds.project(torch.zeros_like(anchors[:at_origin])), anchors])
         for j, axis in enumerate(self.axes):
             (regions,) = axis.open.nonzero()
             along = self.random.uniform(0, 1 - _NUDGE, (len(anchors), len(regions)))
@@ -118,12 +128,13 @@ class Proposals:
             # A fast change needs dense draws, until it is faster than the points can resolve.
             worth = np.where(speed < 8 * points, np.minimum(speed, np.sqrt(speed)).clip(max=8), 0)
             worth *= (axis.prior[regions] / axis.prior.max()) ** 0.25
-            axis.lively[regions] += (worth / worth.sum(1, keepdims=True).clip(min=0.1)).sum(0)
-        pooled = sum(_normalized(axis.lively[: axis.shared]) for axis in self.axes)
+            worth /= worth.sum(1, keepdims=True).clip(min=0.1)
+            axis.lively[:, regions] += worth[:at_origin].sum(0), worth[at_origin:].sum(0)
+        pooled = sum(_normalized(axis.lively[1, : axis.shared]) for axis in self.axes)
         for axis in self.axes:
             borrowed = np.pad(pooled, (0, len(axis.prior) - axis.shared)) * axis.open
-            learnt = _LEARNT * axis.lively / max(axis.lively.sum(), 0.3) + _BORROWED * _normalized(borrowed)
-            axis.weights = _normalized(learnt + (1 - _LEARNT - _BORROWED) * axis.prior)
+            learnt = _LEARNT @ (axis.lively / axis.lively.sum(1, keepdims=True).clip(min=0.3))
+            axis.weights = _normalized(learnt + _BORROWED * _normalized(borrowed) + _PRIOR * axis.prior)
 
 
 def _change_of_form(landscape: Landscape, pairs: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from torchlm.fitting.search.curve import Curve
 from torchlm.models.kinetics import spectrum
@@ -40,24 +40,27 @@ class Region(NamedTuple):
     logarithmic: bool = False
 
 
-def data_regions(curve: Curve, cautious: bool) -> list[Region]:
+def data_regions(curve: Curve) -> tuple[list[Region], list[Region]]:
     """Decades of either sign, the ranges of the data, and the places and frequencies that stand out in them.
 
-    A `cautious` choice leaves out the decades that no unit suggests, at which a simulation might run for hours.
+    Returns a cautious choice and a full one. The first leaves out the decades that no simple unit suggests, at which
+    a simulation might run for hours.
     """
     y = curve.flatten(curve.y).cpu().numpy()
     predictors = [each[each.isfinite()].cpu().numpy() for each in curve.predictors]
     predictors = [x for x in predictors if len(x) and x.min() < x.max()]
-    regions = _decades(predictors, y, cautious)
-    regions += [Region(-math.pi, math.pi, 0.5), Region(y.min(), y.max(), 0.4)]
+    regions = [Region(-math.pi, math.pi, 0.5), Region(y.min(), y.max(), 0.4)]
     for x in predictors:
         low, high, span, share = x.min(), x.max(), np.ptp(x), 1 / len(predictors)
         regions += [Region(low, high, 3 * share), Region(-high, -low, 0.3 * share)]
         regions += [Region(low - span, low, 0.3 * share), Region(high, high + span, 0.3 * share)]
         regions += [Region(0, turn * len(x) / 2 / span, 0.3 * share) for turn in (1, 2 * math.pi)]
-    if curve.order is not None and predictors and len(predictors[0]) == curve.y.numel():
-        regions += _landmarks(curve, predictors[0])
-    return [region for region in regions if 0 < region.high - region.low < math.inf]
+    prominence = curve.prominence
+    for along, order in zip(curve.coordinates, curve.orders, strict=True):
+        landmarks = _places(along[order], prominence[order]) + _frequencies(along, curve.y.flatten().real)
+        regions += [region._replace(weight=region.weight / len(curve.orders)) for region in landmarks]
+    regions = [region for region in regions if 0 < region.high - region.low < math.inf]
+    return _decades(predictors, y, cautious=True) + regions, _decades(predictors, y, cautious=False) + regions
 
 
 def _decades(predictors: list[np.ndarray], y: np.ndarray, cautious: bool) -> list[Region]:
@@ -89,26 +92,28 @@ def _magnitudes(x: np.ndarray) -> np.ndarray:
     return np.log10([small, np.abs(x).max()])
 
 
-def _landmarks(curve: Curve, x: np.ndarray) -> list[Region]:
-    """Narrow targets that a blind draw would take long to hit: the most prominent points, and the spectral lines."""
-    spacing = np.ptp(x) / len(x)
-    places = x[_summits(curve.prominence()[curve.order].cpu().numpy(), max(len(x) // 100, 2), curve.order)]
-    regions = [Region(place - 2 * spacing, place + 2 * spacing, 0.3 / rank) for rank, place in enumerate(places, 1)]
-    values = curve.y.flatten().real
-    along = curve.predictors[0] - curve.predictors[0].mean()
-    values = values - values.mean()
-    lines, step = spectrum(Points.of([along], values - along * (along @ values) / (along @ along)))
-    for rank, line in enumerate(_summits(lines.cpu().numpy(), 5), 1):
+def _places(x: Tensor, prominence: Tensor) -> list[Region]:
+    """The most prominent points of sorted data: narrow targets, which a blind draw would take long to hit."""
+    spacing = (x[-1] - x[0]).item() / len(x)
+    places = x[_summits(prominence, max(len(x) // 100, 2))].tolist()
+    return [Region(place - 2 * spacing, place + 2 * spacing, 0.3 / rank) for rank, place in enumerate(places, 1)]
+
+
+def _frequencies(x: Tensor, y: Tensor) -> list[Region]:
+    """Likewise the spectral lines of y less its trend, as frequencies and periods, in cycles and in radians."""
+    x, y = x - x.mean(), y - y.mean()
+    lines, step = spectrum(Points.of([x], y - x * (x @ y) / (x @ x)))
+    regions = []
+    for rank, line in enumerate(_summits(lines, 5), 1):
         for turn in (1, 2 * math.pi):
             low, high = ((line + 1 + side) * turn * step.item() for side in (-0.9, 0.9))
             regions += [Region(low, high, 0.2 / rank), Region(1 / high, 1 / low, 0.15 / rank)]
     return regions
 
 
-def _summits(heights: np.ndarray, apart: int, labels: torch.Tensor | None = None) -> list[int]:
-    heights, found = heights.copy(), list[int]()
+def _summits(heights: Tensor, apart: int) -> list[int]:
+    heights, found = heights.clone(), list[int]()
     while len(found) < _LANDMARKS and heights.max() > 0:
-        place = int(heights.argmax())
-        found.append(place if labels is None else int(labels[place]))
+        found.append(place := int(heights.argmax()))
         heights[max(place - apart, 0) : place + apart + 1] = 0
     return found

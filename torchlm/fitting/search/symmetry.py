@@ -48,6 +48,11 @@ class Twins:
             chosen, shapes = int((scores <= scores.min() + 0.01).byte().argmax()), []
         return self.members[chosen]
 
+    def wrapped(self, theta: Tensor) -> Tensor:
+        """Rows of parameters with their angles between −π and π, where the bounds allow."""
+        wrapped = _wrap(theta, _TURN)
+        return torch.where(self.angles & (self.landscape.box.project(wrapped) == wrapped), wrapped, theta)
+
     def rival(self, theta: Tensor) -> Tensor | None:
         """A twin that is about as plain, and differs by more than signs, angles and the order of terms."""
         if self.angles.all():
@@ -55,6 +60,8 @@ class Twins:
         scores = self._scores(torch.cat([theta[None], self.members]), with_given=False)
         mine, theirs = (each[..., ~self.angles].abs().sort().values for each in (theta, self.members))
         differs = ((theirs - mine).abs() > 0.2 * (theirs + mine)).any(1) & (scores[1:] < scores[0] + 1)
+        # Twins that a valley joins are undetermined parameters, which the report names anyway.
+        differs &= ~self._are_twins(torch.lerp(theta, self.members, 0.4))
         return self.members[differs][0] if differs.any() else None
 
     def _are_twins(self, theta: Tensor, tolerance: float = 3e-3) -> Tensor:

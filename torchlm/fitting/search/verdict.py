@@ -1,18 +1,18 @@
 """What a search found, and how far it can be trusted."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlm.core.records import Status
-from torchlm.fitting.search.curve import Curve
+from torchlm.fitting.search.exploration import Exploration
+from torchlm.fitting.search.finish import End
+from torchlm.reporting.wording import listed
 
 _RIVAL = 4.0
 """The rise of χ² within which another minimum fits about as well: two standard deviations."""
-_UNEXPLAINED = 0.5
 
 
 class Minimum(NamedTuple):
@@ -34,53 +34,77 @@ class Found(NamedTuple):
     notes: list[str]
 
 
-class Misfit(NamedTuple):
-    """Signs that something is left to find."""
-
-    unexplained: float
-    """The share of the variation of y that remains."""
-    patterned: bool
-    """Whether neighbouring residuals are more alike than noise would be."""
-
-    @classmethod
-    def of(cls, curve: Curve, misfit: Tensor) -> "Misfit":
-        """From prediction − y. Under a robust loss, outliers count for no more than the upper quartile."""
-
-        def spread(values: Tensor) -> Tensor:
-            values = curve.whiten(values)
-            if curve.robust_loss is None:
-                return values
-            limit = values.abs().kthvalue(math.ceil(0.75 * len(values))).values
-            return values.clamp(-limit, limit)
-
-        level = curve.y.median() if curve.robust_loss and not curve.y.is_complex() else curve.y.mean()
-        left, total = spread(misfit), spread(curve.y - level)
-        unexplained = (left.square().sum() / total.square().sum()).nan_to_num(0, 0).item()
-        if curve.order is None:
-            return cls(unexplained, False)
-        left = left.reshape(curve.y.numel(), -1)[curve.order]
-        ratio = left.diff(dim=0).square().sum() / (2 * left.square().sum())  # von Neumann's, near 1 for noise
-        return cls(unexplained, bool(ratio < 1 - 2.5 / math.sqrt(len(left))))
-
-    @property
-    def is_poor(self) -> bool:
-        return self.unexplained > _UNEXPLAINED
+def verdict(exploration: Exploration, best: End, names: Sequence[str], starts: int | None) -> tuple[Status, str]:
+    if _is_constant(exploration.curve.y) and (idle := _idle(exploration, best, names)):
+        return Status.UNDETERMINED, (
+            f"y is constant, which says nothing about {listed(idle)} except that the curve is flat; check the "
+            "data, or fit a constant"
+        )
+    if not exploration.finished:
+        return Status.UNFINISHED, (
+            f"the search spent its budget ({exploration.budget.used:,} evaluations) before it could tell whether "
+            "this minimum is the lowest; raise search_budget, or give p0 or bounds"
+        )
+    if best.run.status > 0 and best.count < 2 and not exploration.is_confirmed and exploration.given.isnan().any():
+        return Status.UNFINISHED, (
+            f"only one of {exploration.basins.starts} starts reached this minimum, so a lower one may have been "
+            f"missed; {'raise starts, or ' if starts else ''}give p0 or bounds"
+        )
+    return best.run.status, best.run.message
 
 
-def spell(params: Mapping[str, float]) -> str:
+def _idle(exploration: Exploration, best: End, names: Sequence[str]) -> list[str]:
+    """The nonlinear parameters that can be halved without harm."""
+    landscape = exploration.landscape
+    if not landscape.nonlinear:
+        return []
+    shape = best.theta[landscape.nonlinear]
+    with torch.no_grad():
+        costs = landscape.costs(landscape.bounds.project(shape - (shape / 2).diag()))
+    # A peak that widens without end flattens so slowly that it stops short of an exact fit.
+    is_flat = best.cost <= 1e-6 * exploration.whole.size**2
+    harmless = (costs <= 20 * best.cost + exploration.basins.floor**2) & is_flat
+    return [names[j] for j, idle in zip(landscape.nonlinear, harmless.tolist(), strict=True) if idle]
+
+
+def notes_on(exploration: Exploration, best: End, minima: list[Minimum], twin: Tensor | None) -> list[str]:
+    names = minima[0].params
+    notes = _rival_note(minima, len(exploration.whole.target) - len(names))
+    if twin is not None:
+        notes.append(
+            f"other values give the same curve, and so fit as well: {_spell(dict(zip(names, twin.tolist(), strict=True)))}"
+        )
+    misfit = exploration.misfit(best.theta)
+    if misfit.is_poor and not _is_constant(exploration.curve.y):
+        notes.append(
+            f"the best fit found leaves {min(misfit.unexplained, 1):.0%} of the variation in y unexplained; unless "
+            "the data are that noisy, the model does not suit them or the search missed a narrow minimum"
+        )
+    if exploration.finite_share < 0.1:
+        notes.append(
+            f"the model is NaN or inf at {1 - exploration.finite_share:.1%} of the values tried, so the search saw "
+            "little of its domain; bounds would show it where to look"
+        )
+    if exploration.landscape.nonlinear and exploration.basins.starts:
+        total = max(exploration.basins.starts, best.count)
+        notes.append(f"searched from {total} starts, of which {best.count} reached this minimum")
+    return notes
+
+
+def _spell(params: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in params.items())
 
 
-def rival_note(minima: list[Minimum], dof: int) -> list[str]:
+def _rival_note(minima: list[Minimum], dof: int) -> list[str]:
     """A warning if the second best is within the noise of the best."""
     if len(minima) < 2 or minima[1].cost - minima[0].cost > _RIVAL * minima[0].cost / max(dof, 1):
         return []
     best, second = minima[:2]
     return [
-        f"another minimum fits about as well (cost {second.cost:.6g} against {best.cost:.6g}): {spell(second.params)}; "
+        f"another minimum fits about as well (cost {second.cost:.6g} against {best.cost:.6g}): {_spell(second.params)}; "
         "the data do not choose between them, but bounds or a prior can"
     ]
 
 
-def is_constant(y: Tensor) -> bool:
+def _is_constant(y: Tensor) -> bool:
     return y.numel() > 1 and bool((y - y.flatten()[0]).abs().amax() <= 4 * torch.finfo(y.dtype).eps * y.abs().amax())
