@@ -44,7 +44,7 @@ def test_a_tiny_start(start, damping, jacobian):
 def test_a_start_on_the_bound_that_is_the_answer(optimizer):
     a, x = leaf(-0.5), torch.arange(10.0, dtype=torch.float64)
     result = optimizer([a], bounds=(-0.5, 5)).minimize(lambda: -a * x - x)
-    assert result.success and a.item() == -0.5 and result.history[-1].gradient_norm == 0
+    assert result.success and a.item() == -0.5 and result.active_mask.tolist() == [-1]
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)

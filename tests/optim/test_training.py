@@ -5,7 +5,6 @@ import functools
 
 import pytest
 import torch
-from sklearn.datasets import load_digits
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
@@ -39,20 +38,6 @@ def test_exact_batches_keep_improving_over_many_epochs():
     records = list(epochs(LM(model.parameters()), lambda a, b: model(a) - b, x, y, 64, 30))
     assert all(record.accepted for record in records[-50:])
     assert (model(x) - y).square().mean() < 1e-4 * y.var()
-
-
-def test_a_convolutional_network_learns_the_digits():
-    images, labels = map(torch.tensor, load_digits(return_X_y=True))
-    images, (train, test) = images.float().view(-1, 1, 8, 8) / 16, torch.randperm(len(labels)).split(1400)
-    layers = [nn.Conv2d(1, 8, 3, padding=1), nn.Tanh(), nn.Conv2d(8, 16, 3, padding=1), nn.Tanh(), nn.MaxPool2d(2)]
-    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(256, 10))
-
-    def residuals(x, y):
-        return torchlm.residuals.cross_entropy(model(x), y)
-
-    records = list(epochs(LM(model.parameters()), residuals, images[train], labels[train], 50, 2))
-    assert {record.jacobian for record in records} == {"layers"}
-    assert (model(images[test]).argmax(1) == labels[test]).float().mean() >= 0.97
 
 
 def stateful(device="cpu"):

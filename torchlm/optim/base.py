@@ -19,7 +19,7 @@ from torchlm.derivatives.source import Experience
 from torchlm.fitting.result import Result
 from torchlm.optim import checkpoint
 from torchlm.optim.checkpoint import Memory
-from torchlm.optim.groups import Groups, check_group, check_parameters
+from torchlm.optim.groups import Groups, check_group, check_parameters, whole_vector
 from torchlm.optim.step import Step
 from torchlm.reporting import tensorboard
 from torchlm.reporting.progress import watching
@@ -117,7 +117,8 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             callback: Called with each `Iteration`. It stops the run by returning True or raising StopIteration.
 
         Returns:
-            A `Result` whose `x` is a flat copy of all the parameters; they themselves are updated in place.
+            A `Result` whose `x` is a flat copy of all the parameters; they themselves are updated in place. It has no
+            `jac`, `grad` or `optimality`, which would cost another linearization.
         """
 
         def step() -> Iteration:
@@ -128,19 +129,9 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         with watching(progress, callback) as watch:
             history, status, message = run(step, check_count("max_iter", max_iter), watch)
         tensorboard.flush(self._writer)
-        like = Groups(self.param_groups).parameters[0].detach()
-        x = torch.cat([parameter.detach().reshape(-1).to(like) for parameter in self._parameters()])
-        trials = sum(record.trials for record in history)
-        return Result(
-            x,
-            history[-1].cost,
-            status,
-            message,
-            history,
-            self._residuals,
-            nfev=len(history) + trials,
-            njev=len(history),
-        )
+        x, active = whole_vector(self.param_groups)
+        counts = {"nfev": sum(1 + record.trials for record in history), "njev": len(history)}
+        return Result(x, history[-1].cost, status, message, history, self._residuals, active_mask=active, **counts)
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]

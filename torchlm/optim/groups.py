@@ -72,6 +72,17 @@ def check_parameters(parameters: Sequence[Tensor]) -> None:
         raise ValueError("a parameter appears twice in a group; list each once")
 
 
+def whole_vector(groups: Sequence[dict[str, Any]]) -> tuple[Tensor, Tensor]:
+    """A flat copy of all the parameters, frozen ones too, and which bound each entry is on."""
+    like, values, active = Groups(groups).parameters[0].detach(), [], []
+    for group in groups:
+        for parameter in group["params"]:
+            parameter = parameter.detach().to(like)
+            values.append(parameter.reshape(-1))
+            active.append(Bounds(*_bounds_of(parameter, group["bounds"])).active(values[-1]))
+    return torch.cat(values), torch.cat(active)
+
+
 class Groups:
     """The parameters that a step may move: those that require gradients, in groups whose `lr` is not 0."""
 

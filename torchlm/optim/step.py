@@ -3,10 +3,9 @@
 import copy
 import dataclasses
 import math
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -58,15 +57,6 @@ class _Checked(Closure):
         return residuals
 
 
-@contextmanager
-def _eager() -> Iterator[None]:
-    """Run compiled models uncompiled: a compiled graph hides its layers, and allows only one backward pass."""
-    with ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        yield
-
-
 class Step:
     """Inside `with step.guarded()`, any exception leaves parameters, buffers and generators as they were."""
 
@@ -109,7 +99,8 @@ class Step:
     @contextmanager
     def guarded(self) -> Iterator[None]:
         try:
-            with torch.no_grad(), _eager():
+            # A compiled graph hides its layers and allows only one backward pass, so compiled models run uncompiled.
+            with torch.no_grad(), torch.compiler.set_stance("force_eager"):
                 yield
         except BaseException:
             self.parameters.load(self.parameters.start)
