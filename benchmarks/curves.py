@@ -3,13 +3,13 @@
 **NIST.** The 27 nonlinear regression problems of NIST's Statistical Reference Datasets, each from both of its starts.
 A run's digits are those of its worst parameter against the certified value, capped at 11. Every solver has one set of
 settings for all runs. Evaluations are calls of the model, counted outside the solver, so they include those for
-differences but not autograd's backward passes. Our three other methods stop at 300 iterations.
-SciPy's solvers get the NumPy models and their own differences; "tight" is tolerances of 1e-15 with
-central differences. The last column is the time over that of SciPy's trf with its defaults; our defaults and trf
-take turns for three rounds and give the median, and the others run once.
+differences but not autograd's backward passes. Our three other methods stop at 300 iterations. SciPy's solvers get the
+NumPy models; "tight" is tolerances of 1e-15, complex-step derivatives, `x_scale="jac"` and 10,000 evaluations. The last
+column is the time over that of SciPy's trf with its defaults. That and our two defaults take turns for three rounds and
+give the median; the others run once.
 
 **Moré, Garbow and Hillstrom.** Their 35 problems from the standard starts. A problem is solved if the sum of squares
-is one of the published minima, to the six digits given.
+is one of the published minima, to the six digits given. Here "tight" has central differences.
 
 **A million points.** `curve_fit` of both libraries with their defaults, covariance included, in turns. SciPy runs
 with its differences and with a hand-written Jacobian. The error is the largest distance of a parameter from the
@@ -27,6 +27,7 @@ from benchmarks.measure import interleaved, seconds, table
 from tests.support import mgh, nist
 
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
+BEST = TIGHT | {"jac": "cs", "x_scale": "jac", "max_nfev": 10_000}
 ZERO = {"ftol": 0, "xtol": 0, "gtol": 0}
 
 
@@ -89,9 +90,9 @@ def nist_table():
         "torchlm Gauss-Newton": ours(nist.TORCH_MODELS, method="gauss_newton", max_iter=300),
         "torchlm Newton": ours(nist.TORCH_MODELS, method="newton", max_iter=300),
         "torchlm steepest descent": ours(nist.TORCH_MODELS, method="steepest_descent", max_iter=300),
-        "SciPy trf, tight": theirs(jac="3-point", max_nfev=10_000, **TIGHT),
+        "SciPy trf, tight": theirs(**BEST),
         "SciPy lm": theirs(method="lm"),
-        "SciPy lm, tight": theirs(method="lm", jac="3-point", max_nfev=10_000, **TIGHT),
+        "SciPy lm, tight": theirs(method="lm", **BEST),
         "SciPy Nelder-Mead": (nist.NUMPY_MODELS, simplex),
     }
     problems = [nist.load(name) for name in nist.NAMES]
@@ -113,7 +114,7 @@ def mgh_table():
         ("torchlm LM, NumPy", torchlm, mgh.NUMPY_PROBLEMS, {}),
         ("SciPy trf", scipy.optimize, mgh.NUMPY_PROBLEMS, {}),
         ("SciPy lm", scipy.optimize, mgh.NUMPY_PROBLEMS, {"method": "lm"}),
-        ("SciPy trf, tight", scipy.optimize, mgh.NUMPY_PROBLEMS, TIGHT),
+        ("SciPy trf, tight", scipy.optimize, mgh.NUMPY_PROBLEMS, BEST | {"jac": "3-point"}),
     ]:
         results = {key: home.least_squares(each.residuals, each.start, **options) for key, each in problems.items()}
         rows.append([name, sum(problems[key].is_solved(2 * result.cost) for key, result in results.items())])

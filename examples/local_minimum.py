@@ -14,7 +14,7 @@ torch.manual_seed(0)
 t = (10 * torch.rand(80)).sort().values
 y = wave(t, 2, 3) + 0.3 * torch.randn(80)
 
-start = {"amplitude": 1, "frequency": 2.2}
+start = {"amplitude": 1, "frequency": 2.1}
 fits = {"one start": torchlm.fit(wave, t, y, start), "100 starts": torchlm.fit(wave, t, y, start, starts=100)}
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -20,7 +20,7 @@ fit = torchlm.fit(
     subject["conc"],
     p0={"absorption": 1.5, "elimination": 0.08, "clearance": 0.04},
     fixed={"dose": subject["Dose"].iloc[0]},
-    bounds={name: (0, None) for name in ("absorption", "elimination", "clearance")},
+    bounds={"absorption": (0, None), "elimination": (0, None), "clearance": (0, None)},
 )
 print(fit)
 print("\n95% profile intervals")

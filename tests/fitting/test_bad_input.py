@@ -143,6 +143,18 @@ def test_the_callers_arrays_survive_even_a_model_that_writes_to_x(lib, array):
 
 
 @both_libraries
+def test_a_write_to_x_that_changes_nothing_at_the_start(lib):
+    def careless(x, dose, rate):
+        t = x[0]
+        t *= rate
+        return dose * lib.exp(-t)
+
+    assert_allclose(
+        values(torchlm.fit(careless, [T], Y, [1, 1])), values(torchlm.fit(decay(), T, Y, [1, 1])), rtol=1e-8
+    )
+
+
+@both_libraries
 def test_a_function_that_writes_to_its_parameters_or_reuses_its_output(lib):
     buffer = np.empty(2)
 

@@ -108,6 +108,11 @@ def test_a_model_that_only_looks_pointwise_at_the_start():
     assert fit.cost == pytest.approx(plain.cost, rel=1e-10)
 
 
+def test_without_a_start_a_model_may_raise_at_ones():
+    fit = torchlm.fit(lambda x, a, k: a * x * math.log(k - 2) + k, T, T + 4)
+    assert_allclose(values(fit), [1 / math.log(2), 4], rtol=1e-8)
+
+
 def test_a_model_that_computes_in_float32():
     layer = torch.nn.Linear(1, 1, bias=False).requires_grad_(False)
     layer.weight.fill_(1)

@@ -118,6 +118,22 @@ def test_curve_fit_fails_as_scipy_does():
         assert np.isinf(torchlm.curve_fit(lambda x, a, b: a * x, T, Y)[1].diagonal()).tolist() == [False, True]
 
 
+def test_a_stall_beside_the_minimum_warns_and_one_far_from_it_raises():
+    x = np.arange(-20, 21) / 10
+    y = np.abs(x) + 0.2 * (-1) ** np.arange(1, 42)  # The low point at 0 puts the minimum on the kink.
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="within a standard error.*stalled"):
+        popt, _ = torchlm.curve_fit(lambda x, a, m: a * torch.abs(x - m), x, y, [2, 0.33])
+    assert_allclose(popt, [1, 0], atol=0.02)
+    with pytest.raises(RuntimeError, match="stalled"):
+        torchlm.curve_fit(decay(np), T, Y, jac=lambda *a: -decay_jacobian(*a))
+
+
+def test_float32_args_do_not_cost_digits():
+    t, y = T.astype(np.float32), Y.astype(np.float32)
+    expected = scipy.optimize.least_squares(residuals, [1, 1], jacobian, args=(t.astype(float), y), **TIGHT)
+    assert_allclose(torchlm.least_squares(residuals, [1, 1], args=(t, y, torch)).x, expected.x, rtol=1e-8)
+
+
 @both_libraries
 @pytest.mark.parametrize(
     "options",

@@ -156,3 +156,4 @@ def test_undetermined_parameters_have_infinite_sensitivity_and_condition():
     assert np.isinf(fit.sensitivity()[:2]).all()
     assert_allclose(fit.sensitivity()[2], torchlm.fit(decay(), t, y, [1, 1]).sensitivity()[1], atol=1e-8)
     assert (fit.conditioning.rank, fit.conditioning.number) == (2, math.inf)
+    assert fit.confidence_intervals(method="profile")["a"] == (-math.inf, math.inf)

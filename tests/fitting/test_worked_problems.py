@@ -43,6 +43,7 @@ def test_two_predictors(lib, form):
     y = 2 * np.sin(1.5 * x[0]) + 3 * np.cos(2.5 * x[1])
     fit = torchlm.fit(lambda x, a, b, c, d: a * lib.sin(b * x[0]) + c * lib.cos(d * x[1]), form(x), y, [1, 1.4, 2, 2.4])
     assert_allclose(values(fit), [2, 1.5, 3, 2.5], rtol=1e-9)
+    assert fit.predict(form([0, 0])) == pytest.approx(3)
 
 
 def test_more_starts_leave_the_local_minimum_of_a_bad_one():

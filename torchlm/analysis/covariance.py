@@ -7,6 +7,7 @@ part in one get an infinite variance. The others are estimable, and the pseudo-i
 import math
 from collections.abc import Collection
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch.linalg import vector_norm
 
 from torchlm.core.jacobian import Jacobian, triangle
 from torchlm.core.losses import Loss
+from torchlm.core.scalars import Scalar
 
 _LONG = 10_000  # rows from which JᵀJ is worth trying
 _GRAM_DIGITS = 1e7  # JᵀJ serves if its least eigenvalue is this many ε of its largest.
@@ -28,6 +30,32 @@ def _reduced(jacobian: Jacobian) -> Tensor:
         if values[0] > _GRAM_DIGITS * torch.finfo(gram.dtype).eps * values[-1]:
             return values.sqrt()[:, None] * vectors.T * norms
     return triangle(torch.cat([triangle(block) for block in jacobian.row_blocks()]))
+
+
+class Spectrum(NamedTuple):
+    """The SVD of J with unit columns. Any leading axes are a batch."""
+
+    norms: Tensor
+    values: Tensor
+    directions: Tensor
+    kept: Tensor
+    """Which singular values stand out from the error of J."""
+    tolerance: Tensor
+    """The share in the null space from which a parameter is undetermined."""
+    undetermined: Tensor
+
+
+def decompose(matrix: Tensor, error: float) -> Spectrum:
+    """Of a finite J (…, m, n) with m ≥ n, whose columns have this relative error."""
+    norms = vector_norm(matrix, dim=-2)
+    norms = norms.masked_fill(norms == 0, 1)
+    _, values, directions = torch.linalg.svd(matrix / norms[..., None, :], full_matrices=False)
+    kept = values > error * values[..., :1]
+    # An error in J turns the null space by its size over the gap to the next singular value.
+    gap = values.masked_fill(~kept, math.inf).amin(-1, keepdim=True)
+    tolerance = (error / gap).clamp(min=math.sqrt(error)).clamp(max=1e-2)
+    undetermined = vector_norm(directions * ~kept[..., None], dim=-2) > tolerance
+    return Spectrum(norms, values, directions, kept, tolerance, undetermined)
 
 
 class Information:
@@ -45,15 +73,9 @@ class Information:
             matrix[:, list(idle)] = 0
         below = matrix.new_zeros(count, count) if stiffness is None else stiffness.sqrt().diag()
         matrix = torch.cat([matrix, below])
-        norms = vector_norm(matrix, dim=0)
-        self.norms = norms.masked_fill(norms == 0, 1)
-        _, self.singular_values, self.directions = torch.linalg.svd(matrix / self.norms, full_matrices=False)
-        values = self.singular_values.tolist()
-        self.rank = sum(value > error * values[0] for value in values)
+        self.norms, self.singular_values, self.directions, kept, tolerance, self.undetermined = decompose(matrix, error)
+        self.rank, self._tolerance = int(kept.sum()), tolerance.item()
         self.null = self.directions[self.rank :]
-        # An error in J turns the null space by its size over the gap to the next singular value.
-        self._tolerance = min(1e-2, max(math.sqrt(error), error / values[self.rank - 1])) if self.rank else 1e-2
-        self.undetermined = vector_norm(self.null, dim=0) > self._tolerance
         self.root = self.directions[: self.rank] / self.singular_values[: self.rank, None] / self.norms
 
     def covariance(self, variance: float) -> Tensor:
@@ -92,12 +114,15 @@ def loss_curvature(loss: Loss, residuals: Tensor, f_scale: float) -> Tensor:
         return torch.autograd.grad((leaf * loss.slope((leaf / f_scale).square())).sum(), leaf)[0]
 
 
-def robust_scales(loss: Loss, residuals: Tensor, f_scale: float, dof: int) -> tuple[float, float]:
-    """Huber's covariance under a robust loss is v·(c JᵀJ)⁻¹. Returns v, and c: the mean curvature of the loss."""
+def robust_scales(loss: Loss, residuals: Tensor, present: Tensor, f_scale: float, dof: Scalar) -> tuple[Tensor, Tensor]:
+    """Huber's covariance under a robust loss is v·(c JᵀJ)⁻¹. Returns v, and c: the mean curvature of the loss.
+
+    The residuals are on axis 0, and are 0 where not `present`. Further axes are a batch.
+    """
     pull = residuals * loss.weights(residuals, f_scale).square()
-    curvature = loss_curvature(loss, residuals, f_scale)
-    mean, spread = curvature.mean().item(), curvature.var(correction=0).item()
-    if dof <= 0 or not mean > 0:
-        return math.inf, 1.0
-    correction = 1 + max(1 - dof / len(residuals), 0) * spread / mean**2
-    return correction**2 * pull.square().sum().item() / dof / mean, mean
+    curvature, count = loss_curvature(loss, residuals, f_scale), present.sum(0, dtype=residuals.dtype)
+    mean = (curvature * present).sum(0) / count
+    spread = ((curvature - mean).square() * present).sum(0) / count
+    correction = 1 + (1 - dof / count).clamp(min=0) * spread / mean.square()
+    sound = (mean > 0) & (dof > 0)
+    return (correction.square() * pull.square().sum(0) / dof / mean).where(sound, math.inf), mean.where(sound, 1)

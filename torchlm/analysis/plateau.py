@@ -28,7 +28,7 @@ from torchlm.core.problem import Penalty, Problem
 from torchlm.derivatives import check
 from torchlm.derivatives.explicit import Explicit
 
-_FAINT = 1e-3  # of ‖r‖
+FAINT = 1e-3  # of ‖r‖
 _REACH = 1e3  # How far beyond the solution and the start the ladder goes.
 _RUNGS = 24
 _MOST_WALKS = 32
@@ -64,7 +64,7 @@ class Surveyor:
         exact = misfit <= rounding
         if problem.options.robust_loss is not None:  # An outlier, however far out, is no measure of what matters.
             misfit = min(misfit, problem.options.f_scale * math.sqrt(len(self.residuals)))
-        self.faint = max(_FAINT * misfit, rounding)
+        self.faint = max(FAINT * misfit, rounding)
         suspects = [j for j, effect in enumerate(effects) if effect <= self.faint]
         if problem.penalty is not None:
             suspects = [j for j in suspects if problem.penalty.stiffness[j] == 0]
@@ -73,7 +73,7 @@ class Surveyor:
         self.lows = [-math.inf] * len(x) if problem.bounds is None else problem.bounds.low.tolist()
         self.highs = [math.inf] * len(x) if problem.bounds is None else problem.bounds.high.tolist()
         self.cost = problem.costs(x, self.residuals)[0].item()
-        self.least = self.cost * (1 - _FAINT**2)
+        self.least = self.cost * (1 - FAINT**2)
         idle: dict[int, Idle] = {}
         for j in suspects:
             if len(idle) < _MOST_WALKS and not self._follows_column(j, norms[j]):

@@ -20,7 +20,7 @@ from torchlm.fitting.arrays import map_arrays, to_numpy
 from torchlm.fitting.data import Data
 from torchlm.fitting.driver import Settings, Solution, minimize
 from torchlm.fitting.model import Model, adapt, agree
-from torchlm.fitting.parameters import Parameters, feasible_ones
+from torchlm.fitting.parameters import Parameters
 
 _SAMPLE = 2048
 """Points on which a model is tried first. One that misreads copies of its parameters may make their square."""
@@ -47,13 +47,16 @@ class Curve:
         cls, function: Callable[..., Any], data: Data, parameters: Parameters, settings: Settings, native: str
     ) -> "Curve":
         """Try the model, and check what it returns."""
-        start = parameters.start
-        values = parameters.complete(start.where(~start.isnan(), feasible_ones(parameters.bounds, start)).unbind())
-        tried = None
-        if data.y.numel() >= _LONG and data.aligned and data.used is None:
-            with suppress(Exception):  # If it cannot take a sample, it gets all the points.
-                tried = _try(function, data.take(data.sample(_SAMPLE)), values, native, settings.options.jacobian)
-        model, output = tried or _try(function, data, values, native, settings.options.jacobian)
+        failures = []
+        for point in parameters.trial_points():
+            values = parameters.complete(point.unbind())
+            try:
+                model, output = _try(function, data, values, native, settings.options.jacobian)
+                break
+            except (ArithmeticError, ValueError) as error:  # Such as `math.log` at a value that nobody asked for.
+                failures.append(error)
+        else:
+            raise failures[0]
         if data.used is not None and data.aligned and _is_unchanged(model, data, data.used, values, output):
             data = data.dropped()
         return cls(model, data, parameters, settings, settings.context(parameters.bounds, output))
@@ -70,7 +73,7 @@ class Curve:
 
     @cached_property
     def _numpy(self) -> tuple[Any, Parameters]:
-        fixed = {name: to_numpy(value)[()] for name, value in self.parameters.fixed.items()}
+        fixed: dict[str, Any] = {name: to_numpy(value)[()] for name, value in self.parameters.fixed.items()}
         return map_arrays(to_numpy, self.data.x), replace(self.parameters, fixed=fixed)
 
     def predict(self, theta: Tensor) -> Tensor:
@@ -158,6 +161,12 @@ class Curve:
 def _try(
     function: Callable[..., Any], data: Data, values: Sequence[Tensor], native: str, jacobian: str
 ) -> tuple[Model, Tensor]:
+    if data.y.numel() >= _LONG and data.aligned and data.used is None:
+        with suppress(Exception):  # If it cannot take a sample, it gets all the points.
+            sample = data.take(data.sample(_SAMPLE))
+            model, output = adapt(function, sample.x, values, native=native, jacobian=jacobian)
+            sample.check_output(output)
+            return model, output
     try:
         model, output = adapt(function, data.x, values, native=native, jacobian=jacobian)
     except (ValueError, RuntimeError, IndexError) as error:

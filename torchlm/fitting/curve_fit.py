@@ -73,6 +73,16 @@ def _with_jacobian(curve: Curve, jac: Any, transposed: bool, native: str) -> Cur
     return curve
 
 
+def _is_usable(solution: Solution) -> bool:
+    """A noisy or piecewise model can stall with less than a standard error to go, where SciPy reports success."""
+    if solution.status != Status.STALLED:
+        return solution.status > 0 or solution.status == Status.UNDETERMINED
+    jacobian, held = solution.jacobian, solution.active.nonzero()[:, 0].tolist()
+    information = Information(jacobian, solution.source.error_of(jacobian), idle=held)
+    promise = (information.root @ solution.gradient.masked_fill(solution.active != 0, 0)).square().sum().item()
+    return not solution.idle and information.rank > 0 and promise * len(solution.residuals) < 2 * solution.cost
+
+
 def _covariance(curve: Curve, solution: Solution, absolute_sigma: bool) -> Tensor:
     jacobian, dof = scipy_jacobian(solution), curve.data.count - len(solution.x)
     information = Information(jacobian, solution.source.error_of(jacobian), idle=solution.idle)
@@ -83,6 +93,10 @@ def _covariance(curve: Curve, solution: Solution, absolute_sigma: bool) -> Tenso
         reason = "there are no more points than parameters"
     if solution.status == Status.UNDETERMINED:
         reason = f"the fit {solution.message}{_NO_START}"
+    if solution.status == Status.STALLED:
+        warnings.warn(
+            f"The fit is within a standard error of the minimum, but {solution.message}", covariance_warning(), 3
+        )
     if reason:
         warnings.warn(f"Covariance of the parameters could not be estimated: {reason}", covariance_warning(), 3)
     return information.covariance(variance)
@@ -171,7 +185,7 @@ def curve_fit(
         except BadStart as error:
             raise BadStart(f"{error}{_NO_START * (p0 is None)}") from None
         translation.conclude(solution)
-        if solution.status <= 0 and solution.status != Status.UNDETERMINED:
+        if not _is_usable(solution):
             message = solution.message.replace("max_iter", "maxfev").replace("max_nfev", "maxfev")
             raise RuntimeError(f"Optimal parameters not found: {message}{_NO_START}")
         popt, pcov = attached(curve, solution), _covariance(curve, solution, absolute_sigma)

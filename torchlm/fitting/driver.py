@@ -14,6 +14,7 @@ from torchlm.analysis.plateau import Idle, Survey, Surveyor, runaways
 from torchlm.core.bounds import Bounds
 from torchlm.core.iteration import Advance, iterate, run
 from torchlm.core.jacobian import Jacobian
+from torchlm.core.linearization import Linearization
 from torchlm.core.memory import default_limit
 from torchlm.core.methods import METHODS
 from torchlm.core.options import Options, check_choice, check_count, suggestion
@@ -118,6 +119,14 @@ class Solution:
         return torch.zeros_like(self.x, dtype=torch.long) if bounds is None else bounds.active(self.x)
 
     @property
+    def gradient(self) -> Tensor:
+        """Of the cost without its penalty."""
+        options, pull = self.problem.options, self.residuals
+        if options.robust_loss is not None:
+            pull = pull * options.robust_loss.weights(pull, options.f_scale).square()
+        return self.jacobian.transposed_times(pull)
+
+    @property
     def pinned(self) -> Tensor:
         """The parameters that get no gradient: those at a bound, and all if the run failed."""
         return (self.active != 0) | (self.status <= 0)
@@ -125,6 +134,10 @@ class Solution:
 
 class _Descent:
     """The state of a run, which may be taken up again from another point."""
+
+    x: Tensor
+    state: State
+    local: Linearization | None
 
     def __init__(self, settings: Settings, count: int) -> None:
         self.settings, self.history, self.nfev = settings, list[Iteration](), 1
@@ -238,12 +251,12 @@ def _settle(
             status, message = Status.XTOL, "converged: the derivatives vanish, and the cost rises on every side"
             break
     stuck = [j for j, why in survey.idle.items() if why is Idle.PLATEAU]
-    if (status > 0 or (status == Status.STALLED and 0 < len(stuck) < len(x))) and not survey.exact:
-        if culprits := stuck or runaways(source, jacobian, x, start, problem.penalty, survey.idle):
-            who = listed([names[j] if names else f"x[{j}]" for j in culprits])
-            why = f"the residuals do not depend on {who} here" if stuck else f"{who} ran off together towards a limit"
-            status = Status.UNDETERMINED
-            message = f"stopped on a plateau: {why}, so this need not be a minimum; start somewhere else, or set bounds"
+    at_rest = not survey.exact and (status > 0 or (status == Status.STALLED and 0 < len(stuck) < len(x)))
+    if at_rest and (culprits := stuck or runaways(source, jacobian, x, start, problem.penalty, survey.idle)):
+        who = listed([names[j] if names else f"x[{j}]" for j in culprits])
+        why = f"the residuals do not depend on {who} here" if stuck else f"{who} ran off together towards a limit"
+        status = Status.UNDETERMINED
+        message = f"stopped on a plateau: {why}, so this need not be a minimum; start somewhere else, or set bounds"
     moved = descent.history and descent.x is descent.advance.x
     cost = descent.history[-1].cost if moved else problem.costs(x, residuals)[0].item()
     counts = descent.nfev, source.linearizations

@@ -92,7 +92,7 @@ class Equations:
                 if type(array) is not np.ndarray or array.dtype.kind not in "biufc":
                     return array
                 array = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-            return array.to(self.kind.device)
+            return array.to(self.kind.device, self.kind.dtype if array.is_floating_point() else array.dtype)
 
         self.extras = map_arrays(convert, self.given, Tensor | np.ndarray)
         model, output = adapt(_Call(fun), self.extras, [self.start], native=self.native, subject="fun", jacobian=path)
@@ -150,9 +150,7 @@ class Equations:
         problem, residuals, give = solution.problem, solution.residuals, self.kind.give
         if x.requires_grad:
             give = self.kind._replace(tensors=True).give
-        loss, jacobian = problem.options.robust_loss, scipy_jacobian(solution)
-        pull = residuals if loss is None else residuals * loss.weights(residuals, problem.options.f_scale).square()
-        gradient = solution.jacobian.transposed_times(pull)
+        jacobian, gradient = scipy_jacobian(solution), solution.gradient
         room = torch.ones_like(gradient) if problem.bounds is None else problem.bounds.room(solution.x, gradient)
         return Result(
             give(x),

@@ -77,7 +77,8 @@ def fit(
             `damping` is "trust_region" by default.
 
     Returns:
-        A `Fit`, also when the run fails: see its `success` and `message`.
+        A `Fit`, also when the run fails: see its `success` and `message`. If the data, the weights or a tensor that the
+        model closes over require gradients, its `params` carry them.
 
     Raises:
         ValueError: For data that are empty, not finite or of the wrong shape; fewer points than parameters; an unknown

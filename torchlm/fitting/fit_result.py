@@ -158,7 +158,10 @@ class Fit:
         """
         kind = self._kind._replace(tensors=self._kind.tensors or Kind.of(x=x).tensors)
         with outside_inference_mode():
-            x = None if x is None else as_predictors(x, kind.take)
+            if isinstance(x, tuple) and isinstance(self._inference.curve.data.x, tuple):
+                x = tuple(kind.take(part, f"x[{index}]") for index, part in enumerate(x))
+            elif x is not None:
+                x = as_predictors(x, kind.take)
             band = self._band(x, interval, level, None if sigma is None else kind.take(sigma, "sigma", real=True))
         return kind.give(band[0]) if interval is None else tuple(map(kind.give, band))
 
@@ -170,11 +173,11 @@ class Fit:
             raise ValueError('sigma must be positive, and goes with interval="prediction" alone')
         at_data, x = x is None, data.x if x is None else x
         prediction = inference.curve.model(x, *self._values).to(data.y.dtype)
-        if prediction.numel() == 1 and (at_data or data.aligned):  # A constant model.
-            shapes = [part.shape[part.ndim - data.y.ndim :] for part in named_predictors(x).values() if part.ndim]
-            one_row = isinstance(x, Tensor) and (x.ndim < data.x.ndim or data.axis_of(data.x) != x.ndim - data.y.ndim)
-            if at_data or (shapes and not one_row):
-                prediction = prediction.reshape(()).expand(data.y.shape if at_data else shapes[0])
+        if prediction.numel() == 1 and inference.curve.predict(inference.x).shape != data.y.shape:  # A constant model.
+            shapes = [part.shape for part in named_predictors(x).values()]
+            plain_x = all(part.shape == data.y.shape for part in named_predictors(data.x).values())
+            shape = data.y.shape if at_data else torch.broadcast_shapes(*shapes) if plain_x else ()
+            prediction = prediction.reshape(()).expand(shape)
         prediction = prediction.clone()
         if interval is None:
             return [prediction]

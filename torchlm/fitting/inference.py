@@ -15,11 +15,13 @@ from torchlm.analysis.conditioning import Conditioning
 from torchlm.analysis.covariance import Information, loss_curvature, robust_scales
 from torchlm.analysis.distributions import critical_value
 from torchlm.core.problem import Problem
+from torchlm.core.records import Status
 from torchlm.core.scalars import divide
 from torchlm.core.trials import BadStart
 from torchlm.derivatives.explicit import real_vector
 from torchlm.fitting.curve import Curve
 from torchlm.fitting.driver import Solution
+from torchlm.reporting.wording import listed
 
 
 def _per_residual(values: Tensor, y: Tensor) -> Tensor:
@@ -47,8 +49,9 @@ class Inference:
         self.noise = self.variance
         """The variance of a new residual. Under a robust loss `variance` is instead what scales the covariance."""
         if options.robust_loss is not None:
-            counted = self.residuals if data.used is None else self.residuals[_per_residual(data.used, data.y)]
-            self.variance, curvature = robust_scales(options.robust_loss, counted, options.f_scale, self.dof)
+            present = _per_residual(self.x.new_ones(()) if data.used is None else data.used, data.y)
+            scales = robust_scales(options.robust_loss, self.residuals, present, options.f_scale, self.dof)
+            self.variance, curvature = (scale.item() for scale in scales)
             weights = torch.full_like(self.residuals, math.sqrt(curvature))
             self.information = Information(jacobian.weighted(weights), self.error, self.stiffness, self.idle)
             self.noise = 1.0 if absolute else self.variance / curvature
@@ -77,15 +80,24 @@ class Inference:
         target, errors = self.critical(level), self.covariance.diagonal().sqrt().tolist()
         if not 0 < self.variance < math.inf:
             return self.wald_intervals(level)
-        intervals, lowest = [], self.cost
+        intervals, lowest, unsure = [], self.cost, set()
+        redundant = {j for group in self.information.groups if len(group) > 1 for j in group}
         for j, (value, *walls) in enumerate(zip(self.x.tolist(), *self._limits(), strict=True)):
+            if j in redundant:
+                intervals.append((walls[0], walls[1]))
+                continue
             step = target * errors[j] if errors[j] < math.inf else (abs(value) or 1.0) / 4
             ends = []
             for sign, wall in zip((-1, 1), walls, strict=True):
                 trace = _Profile(self, j)
                 ends.append(profile.limit(trace.distance, value, sign * step, wall, target))
                 lowest = min(lowest, trace.lowest)
+                if trace.unfinished and ends[-1] != wall:
+                    unsure.add(self.curve.parameters.free[j])
             intervals.append((ends[0], ends[1]))
+        if unsure:
+            message = f"the profile of {listed(sorted(unsure))} did not converge at an end, which may lie further out"
+            warnings.warn(message, stacklevel=3)
         if 2 * (self.cost - lowest) > 1e-3 * self.variance and self.cost - lowest > 1e-9 * self.cost:
             warnings.warn(
                 f"the profile met a cost of {lowest:.6g}, below the fit's {self.cost:.6g}, so the fit is not at the "
@@ -178,7 +190,7 @@ class _Profile:
     def __init__(self, inference: Inference, index: int) -> None:
         self.inference, self.index, self.lowest = inference, index, inference.cost
         self.centre = inference.x[index].item()
-        self.visited = {0.0: inference.x}
+        self.visited, self.unfinished = {0.0: inference.x}, False
 
     def distance(self, value: float) -> float:
         rise = self._cost(value) - self.inference.cost
@@ -198,6 +210,7 @@ class _Profile:
                 options = replace(curve.settings.options, ftol=held.context.eps**0.75)
                 settings = replace(curve.settings, options=options, max_iter=200, max_nfev=None)
                 found = held.minimize(held.parameters.start, settings)
+                self.unfinished = found.status == Status.UNFINISHED
                 own = 0.0 if penalty is None else (penalty.gradient(point) * (point - penalty.centre))[j].item() / 2
                 cost, point = found.cost + own, torch.cat([found.x[:j], point[j : j + 1], found.x[j:]])
         except (BadStart, ArithmeticError):

@@ -6,7 +6,8 @@ A function of operators alone runs in both libraries, and gets torch's exact der
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,12 +20,18 @@ from torchlm.fitting.arrays import as_tensor, leaves, map_arrays, to_numpy
 
 _EXITS = {"__float__", "__int__", "__complex__", "item", "tolist", "detach", "tensor", "new_tensor", "full", "linspace"}
 _EXITS |= {"full_like", "new_full", "arange", "logspace"}
+_READ_ONLY = ("read-only", "readonly", "writable", "writeable")
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else id(tensor)
 
 
 class _Watch(TorchFunctionMode):
-    """Notes whether values leave autograd's graph, and whether NumPy is handed a tensor."""
+    """Notes whether values leave autograd's graph, NumPy is handed a tensor, or an argument is written to."""
 
-    leaks = uses_numpy = False
+    leaks = uses_numpy = writes = False
+    arguments: Collection[int] = ()
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -33,6 +40,11 @@ class _Watch(TorchFunctionMode):
         elif name in _EXITS or (name in ("as_tensor", "asarray") and args and isinstance(args[0], list | tuple)):
             values = args[1:] if name in ("new_tensor", "new_full", "full_like") else args
             self.leaks |= any(isinstance(value, Tensor) and value.requires_grad for value in leaves(values))
+        in_place = name == "__setitem__" or name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
+        target = args[0] if in_place and args else (kwargs or {}).get("out")
+        if isinstance(target, Tensor):
+            with suppress(RuntimeError):  # A tensor inside a `torch.func` transform has no storage.
+                self.writes |= _storage(target) in self.arguments
         return func(*args, **(kwargs or {}))
 
 
@@ -102,36 +114,36 @@ class _Attempt:
 
 
 def _attempt(model: Model, x: Any, parameters: Sequence[Tensor], track: bool) -> _Attempt:
-    """Call the model on copies, and note what it does."""
-    given = map_arrays(lambda tensor: tensor.detach().clone(), x)
+    """Call the model on copies, and note what it does. Writes are caught in the act: `x -= 0` leaves no trace."""
     watch, returned = _Watch(), []
 
-    def noting(*arguments: Any) -> Any:
+    def read_only(*arguments: Any) -> Any:
+        for array in leaves(arguments):
+            if isinstance(array, np.ndarray) and not model.copies and not any(array is each for each in leaves(x)):
+                array.flags.writeable = False
         returned.append(model.function(*arguments))
         return returned[-1]
 
     try:
         with warnings.catch_warnings(), torch.inference_mode(False), torch.enable_grad():
             warnings.simplefilter("ignore")
+            given = map_arrays(lambda tensor: tensor.detach().clone(), x)
             values = [value.detach().clone().requires_grad_(track).clone() for value in parameters]
             if model.library == "numpy":
-                output = replace(model, function=noting)(given, *values)
+                output = replace(model, function=read_only)(given, *values)
             else:
+                watch.arguments = {_storage(each) for each in leaves((given, values)) if isinstance(each, Tensor)}
                 with watch:
                     output = model(given, *values)
     except Exception as error:  # Whatever it is, it is raised again if no other way of calling works.
+        if model.library == "numpy" and not model.copies and any(word in str(error) for word in _READ_ONLY):
+            return _attempt(replace(model, copies=True), x, parameters, track)
         return _Attempt(model, error=error, uses_numpy=watch.uses_numpy)
-    pairs = zip(leaves((x, tuple(parameters))), leaves((given, values)), strict=True)
-    writes = any(isinstance(old, Tensor) and not _same(old, new) for old, new in pairs)
     exact = track and output.requires_grad and not watch.leaks
-    model = replace(model, differentiable=exact, copies=writes)
+    model = replace(model, differentiable=exact, copies=model.copies or watch.writes)
     return _Attempt(
         model, output.detach(), None, watch.uses_numpy, output.requires_grad, any(map(torch.is_tensor, returned))
     )
-
-
-def _same(old: Tensor, new: Tensor) -> bool:
-    return old.shape == new.shape and (old.equal(new) or bool(((old == new) | (old.isnan() & new.isnan())).all()))
 
 
 def agree(first: Tensor, second: Tensor) -> bool:

@@ -1,10 +1,11 @@
 """Which parameters of a fit are free, where they start, and what confines them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from torchlm.core.bounds import Bounds
 from torchlm.core.problem import Penalty
 from torchlm.fitting.arrays import Kind, map_arrays
 from torchlm.fitting.names import Signature, by_name, is_named, pairs_by_name, starts_by_name
+
+_TRIALS = 64
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,18 @@ class Parameters:
             return free
         remaining = iter(free)
         return [self.fixed[name] if name in self.fixed else next(remaining) for name in self.names]
+
+    def trial_points(self) -> Iterator[Tensor]:
+        """Where to try the model: the start, with ones in its gaps, and then with values of every sign and size."""
+        start, gaps = self.start, self.start.isnan()
+        yield feasible_ones(self.bounds, start).where(gaps, start)
+        if not gaps.any():
+            return
+        random = np.random.default_rng(0)
+        for _ in range(_TRIALS):
+            signs = np.where(random.random(len(start)) < 0.8, 1, -1)
+            point = start.new_tensor(signs * 10 ** random.uniform(-3, 6, len(start))).where(gaps, start)
+            yield point if self.bounds is None else self.bounds.project(point)
 
     def detached(self) -> "Parameters":
         penalty = self.penalty and Penalty(*map_arrays(Tensor.detach, tuple(self.penalty)))

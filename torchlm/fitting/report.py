@@ -126,6 +126,6 @@ def picture_of(fit: "Fit", inference: Inference, interval: str | None, level: fl
         to_numpy(residuals),
         None if grid is None else to_numpy(grid),
         [to_numpy(each) for each in curves],
-        (*labels, kind, f"{100 * level:g}% {interval} band"),
+        (labels[0], labels[1], kind, f"{100 * level:g}% {interval} band"),
         "" if fit.success else f"the fit failed ({fit.status.name})",
     )

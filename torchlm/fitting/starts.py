@@ -52,6 +52,7 @@ def find(curve: Curve, model: Any, starts: Any, seed: Any, budget: Any) -> tuple
         starts=starts,
         seed=seed,
         budget=budget,
+        progress=settings.progress,
     )
     solution = found.best
     if settings.writer is not None or settings.callback is not None or settings.progress:
