@@ -59,16 +59,15 @@ class State(NamedTuple):
     iterations: Tensor
     """−1 until the start has been evaluated."""
     status: Tensor
+    running: Tensor
+    """1 until a test holds or the budget is spent."""
 
     @classmethod
     def at(cls, x: Tensor) -> "State":
         count, size = x.shape
-        vectors = [x.new_zeros(rows, size) for rows in (count, count * (count + 1) // 2, count)]
-        scalars = [x.new_zeros(size) for _ in range(8)]
-        return cls(x, x.new_zeros(size), *vectors, *scalars, x.new_full((size,), -1), x.new_zeros(size))  # type: ignore[call-arg]
-
-    def running(self, max_iter: Tensor | int) -> Tensor:
-        return (self.status == Status.UNFINISHED.value) & (self.iterations < max_iter)
+        rows = {"gradient": (count,), "gram": (count * (count + 1) // 2,), "scale": (count,)}
+        zeros = cls(*(x.new_zeros(*rows.get(name, ()), size) for name in cls._fields))
+        return zeros._replace(x=x, iterations=zeros.iterations - 1, running=zeros.running + 1)
 
 
 class _Trial(NamedTuple):
@@ -93,7 +92,7 @@ def advance(problem: Problem, state: State, data: Data) -> State:
     """The state after one more evaluation of each fit. A fit that has stopped keeps its result."""
     options, eps = problem.options, problem.tolerances.eps
     here = Normal(state.cost, state.gradient, state.gram)
-    fresh, running = state.iterations < 0, state.running(problem.max_iter)
+    fresh, running = state.iterations < 0, state.running > 0
     bounds = Bounds(data["low"], data["high"]) if "low" in data else None
     room = None if bounds is None else bounds.room(state.x, here.gradient)
     diagonal = here.diagonal
@@ -132,7 +131,7 @@ def advance(problem: Problem, state: State, data: Data) -> State:
     taken = (verdict.accepted & running) | fresh
     trials = state.trials + 1
     ended = running & (taken | (status != 0) | ((trials / options.max_trials).frac() == 0))
-    kept = (~taken).to(x.dtype)
+    kept, iterations = (~taken).to(x.dtype), state.iterations + ended
     return State(
         torch.where(taken, x, state.x),
         *_choose(taken, ahead, here),
@@ -143,8 +142,9 @@ def advance(problem: Problem, state: State, data: Data) -> State:
         trials * kept,
         (state.rejections + ~timid) * kept,
         (state.gradient_trials + verdict.by_gradient) * kept,
-        state.iterations + ended,
+        iterations,
         torch.where(running, status, state.status),
+        (running & (status == 0) & (iterations < problem.max_iter)).to(x.dtype),
     )
 
 

@@ -65,7 +65,7 @@ def minimize(
 
     tolerances = Tolerances.of(torch.finfo(start.dtype).eps, options.gtol, options.xtol, options.ftol)
     problem = Problem(evaluate, options, tolerances, max_iter)
-    pool = Pool(lambda state, given: advance(problem, state, {**given, "count": count}), max_iter, width)
+    pool = Pool(lambda state, given: advance(problem, state, {**given, "count": count}), width)
     size = start.shape[1]
     counts = [start.new_empty(size, dtype=torch.int64) for _ in range(2)]
     minima = Minima(torch.empty_like(start), start.new_empty(size), *counts)

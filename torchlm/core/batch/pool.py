@@ -36,13 +36,9 @@ class Finished(NamedTuple):
     def state(self, name: str) -> Tensor:
         return take(getattr(self.members.state, name), self.places)
 
-    def data(self, name: str) -> Tensor:
-        return take(self.members.data[name], self.places)
-
 
 class Pool(NamedTuple):
     advance: Callable[[State, Data], State]
-    max_iter: int
     width: int
     """The most fits in a pass."""
     multiple: int = 1
@@ -61,30 +57,30 @@ class Pool(NamedTuple):
                 x, data = load(loaded, loaded + room)
                 parts.append(Members(torch.arange(loaded, loaded + room, device=x.device), State.at(x), data))
                 loaded += room
-            members, running = self._advance(self._join(parts), last=loaded == total)
-            yield Finished(members, (~running & (members.position >= 0)).nonzero()[:, 0])
+            members = self._advance(self._join(parts), last=loaded == total)
+            running = members.state.running
+            yield Finished(members, ((running == 0) & (members.position >= 0)).nonzero()[:, 0])
             rest = running.nonzero()[:, 0]
             parts = [_select(members, rest)] if len(rest) else []
 
-    def _advance(self, members: Members, last: bool) -> tuple[Members, Tensor]:
-        """Make passes until repacking is due. Returns which fits are still running too."""
+    def _advance(self, members: Members, last: bool) -> Members:
+        """Make passes until repacking is due."""
         position, state, data = members
         idle, width = 0, len(position)
         while True:
             state = self.advance(state, data)
             if self.watch is not None:
                 self.watch(position, state)
-            running = state.running(self.max_iter)
-            left = int(running.count_nonzero())
+            left = int(state.running.sum())
             idle += (width - left) // self.multiple * self.multiple if last else width - left
             if not left or idle > self.patience * width:
-                return Members(position, state, data), running
+                return Members(position, state, data)
 
     def _join(self, parts: list[Members]) -> Members:
         """Side by side, padded with stopped copies of the first fit."""
         if missing := -sum(len(part.position) for part in parts) % self.multiple:
             position, state, data = _select(parts[0], parts[0].position.new_zeros(missing))
-            stopped = state._replace(status=torch.ones_like(state.status))
+            stopped = state._replace(running=torch.zeros_like(state.running))
             parts = [*parts, Members(torch.full_like(position, -1), stopped, data)]
         positions, states, datas = zip(*parts, strict=True)
         return Members(

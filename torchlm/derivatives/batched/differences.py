@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlm.core.bounds import Bounds
+from torchlm.derivatives.central import accuracy
 
 _ROUNDS = 4
 _LARGEST_CHANGE = 1e4
@@ -65,7 +66,7 @@ def differences(
             rounding, curvature = latest.errors(noise)
             change = torch.where(curvature > 0, (rounding / (2 * curvature)) ** (1 / 3), rounding / eps ** (2 / 3))
             change = change.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-            open_ = open_ & (rounding + curvature > eps**0.55) & ((change < 1 / 3) | (change > 3))
+            open_ = open_ & (rounding + curvature > accuracy(eps)) & ((change < 1 / 3) | (change > 3))
             if not open_.any():
                 break
             increment = torch.maximum(latest.increment * change, 4 * eps * rows[j].abs())

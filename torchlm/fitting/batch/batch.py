@@ -13,85 +13,11 @@ from torch import Tensor
 from torchlm.core.bounds import Bounds
 from torchlm.fitting.arrays import as_predictors, leaves
 from torchlm.fitting.batch.fields import Array, Field, Members, Place, Shapes, as_array
-from torchlm.fitting.names import Signature, by_name, is_named, pairs_by_name, starts_by_name
+from torchlm.fitting.batch.parameters import Parameters
 
 _SCAN = 1 << 18  # numbers at a time
-_GUESS = 1 << 18
 
 Guess = Callable[[Any, Tensor], dict[str, Tensor]]
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """What the arguments say of the parameters. The bounds and priors have an entry for each free one, or none."""
-
-    names: tuple[str, ...]
-    fixed: dict[str, Field]
-    starts: dict[str, Field]
-    defaults: dict[str, float]
-    """Starts from the model's signature, for those that `p0` leaves out."""
-    low: list[Field]
-    high: list[Field]
-    centre: list[Field]
-    deviation: list[Field]
-
-    @classmethod
-    def read(cls, shapes: Shapes, signature: Signature, p0: Any, fixed: Any, bounds: Any, prior: Any) -> "Parameters":
-        names = signature.names
-        fixed = by_name("fixed", fixed, names)
-        free = [name for name in names if name not in fixed]
-        if not free:
-            raise ValueError("fixed holds every parameter, so there is nothing to fit; leave at least one free")
-        if p0 is not None and not is_named(p0):
-            p0 = shapes.starts(p0, (len(names), len(free)))
-        starts = starts_by_name(p0, names, list(fixed))
-        if bounds is not None and not is_named(bounds):
-            bounds = _by_parameter(bounds, names)
-        for name in by_name("prior", prior, names).keys() & fixed:
-            raise ValueError(f"{name} is both fixed and given a prior; choose one")
-
-        def pairs(argument: str, given: Any, meaning: str, defaults: tuple[float, float]) -> list[list[Field]]:
-            given = pairs_by_name(argument, given, names, meaning)
-            sides: list[list[Field]] = [[], []]
-            for name in free if given.keys() & free else ():
-                for side, value in enumerate(given.get(name, defaults)):
-                    value = defaults[side] if value is None and argument == "bounds" else value
-                    sides[side].append(shapes.per_parameter(f"{argument}[{name!r}][{side}]", value))
-            return sides
-
-        return cls(
-            names,
-            {name: shapes.per_parameter(f"fixed[{name!r}]", value) for name, value in fixed.items()},
-            {name: shapes.per_parameter(f"p0[{name!r}]", starts[name]) for name in free if name in starts},
-            {name: value for name, value in signature.defaults.items() if name not in starts},
-            *pairs("bounds", bounds, "(low, high)", (-math.inf, math.inf)),
-            *pairs("prior", prior, "(mean, sd)", (0.0, math.inf)),
-        )
-
-    @cached_property
-    def free(self) -> list[str]:
-        return [name for name in self.names if name not in self.fixed]
-
-    @property
-    def unknown(self) -> list[str]:
-        """Those that have no start."""
-        return [name for name in self.free if name not in self.starts and name not in self.defaults]
-
-
-def _by_parameter(bounds: Any, names: Sequence[str]) -> dict[str, tuple[Any, Any]]:
-    """SciPy's (lows, highs) as a dict. A side is one number, an entry for each parameter, or an array (…, n)."""
-    pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if not hasattr(pair, "__len__") or len(pair) != 2:
-        raise ValueError(f"bounds must be a dict by parameter name or a pair (lows, highs), not {bounds!r}")
-    sides = []
-    for side in pair:
-        if getattr(side, "ndim", 0):
-            side = [side[..., index] for index in range(side.shape[-1])]
-        side = side if isinstance(side, list | tuple) else [side]
-        if len(side) not in (1, len(names)):
-            raise ValueError(f"bounds has {len(side)} limits on one side for {len(names)} parameters; give one each")
-        sides.append(list(side) * (len(names) // len(side)))
-    return dict(zip(names, zip(*sides, strict=True), strict=True))
 
 
 @dataclass(frozen=True)
@@ -161,8 +87,8 @@ class Batch:
         priors = sum(not field.shared or bool(field.array < math.inf) for field in given.deviation)
         if self.rows + priors < len(given.free):
             raise ValueError(
-                f"each fit has {self.rows} point{'s' * (self.rows > 1)} but {len(given.free)} free parameters; the points "
-                "are the last axis of y, so transpose it if they are not, or fix some parameters"
+                f"each fit has {self.rows} point{'s' * (self.rows > 1)} but {len(given.free)} free parameters; "
+                "the points are the last axis of y, so transpose it if they are not, or fix some parameters"
             )
         if self.counts and self.y.is_complex:
             raise TypeError('loss="poisson" needs counts, but y is complex')
@@ -174,7 +100,10 @@ class Batch:
         """The model's x and all its parameters, from a chunk's tensors and the free parameters."""
         fixed, free = self.parameters.fixed, iter(parameters)
         values = [inputs[fixed[name].name] if name in fixed else next(free) for name in self.parameters.names]
-        return _nest(self.x, lambda field: inputs[field.name]), values
+        return self.predictors_from(inputs), values
+
+    def predictors_from(self, inputs: Any) -> Any:
+        return _nest(self.x, lambda field: inputs[field.name])
 
     def chunks(self, numbers: int = _SCAN) -> Iterator[slice]:
         step = max(1, numbers // self.rows)
@@ -228,7 +157,7 @@ class Batch:
 
     def _guessed(self, data: dict[str, Tensor]) -> dict[str, Tensor]:
         assert self.guess is not None
-        parts, step = [], max(1, _GUESS // self.rows)
+        parts, step = [], max(1, _SCAN // self.rows)
         for first in range(0, data["y"].shape[-1], step):
             some = slice(first, first + step)
 
@@ -282,7 +211,7 @@ class Batch:
             return
         place, *point = (~holds).movedim(-1, 0).nonzero()[0].tolist()
         where = [f"point {point[0]}"] if point else []
-        if self.shapes.batch and (holds.shape[-1] > 1 or place):
+        if self.shapes.batch and holds.shape[-1] > 1:
             position = members.start + place if isinstance(members, slice) else int(members[place])
             index = [int(each) for each in np.unravel_index(position, self.shapes.batch)]
             where.append(f"fit {index[0] if len(index) == 1 else tuple(index)}")

@@ -19,15 +19,23 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchlm.core.batch.iteration import Data, Problem, State, advance
+from torchlm.core.batch.iteration import Data, Problem, State
 from torchlm.derivatives.batched.routes import looped, member
 from torchlm.fitting.arrays import leaves, to_numpy
 from torchlm.fitting.batch.model import Sample
 from torchlm.fitting.batch.objective import Objective
+from torchlm.fitting.batch.rows import by_rows
 
 _KEPT = 32  # kernels
+_OPTIONS: dict[str, Any] = {
+    "max_fusion_size": 1024,
+    "cpp.max_horizontal_fusion_size": 1024,
+    "cpp.enable_floating_point_contract_flag": "fast",
+    "size_asserts": False,
+}
 
-Advance = Callable[[State, Data], State]
+Stage = Callable[[State, Data], tuple[Tensor, ...]]
+"""Some work on a pool. It may read the `max_iter` of the compiler's problem, and tensors that the model closes over."""
 
 
 class CannotCompile(Exception):
@@ -82,7 +90,7 @@ def _layout(tensor: Tensor) -> Hashable:
 
 @dataclasses.dataclass
 class _Entry:
-    kernel: Callable[..., tuple[Tensor, ...]] | None = None
+    kernels: list[Callable[..., tuple[Tensor, ...]]] | None = None
     failure: str = ""
     eager_seconds: float = 0.0
     """An estimate of the time that batches of this kind have taken without a kernel."""
@@ -94,7 +102,7 @@ _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 class Compiler:
     """The kernel of one kind of batch: its model, shapes and options."""
 
-    def __init__(self, objective: Objective, problem: Problem, sample: Sample, own: set[str]) -> None:
+    def __init__(self, objective: Objective, problem: Problem, sample: Sample, own: set[str], absolute: bool) -> None:
         self.problem, self.names, route = problem, sorted(sample.data), objective.route
         self.obstacle = ""
         if route.jacobian == "central":
@@ -105,7 +113,7 @@ class Compiler:
         options = dataclasses.replace(problem.options, damping="nielsen", scaling="auto")
         rule, scaling = problem.options.rule, problem.options.scaling
         key = (
-            *(model, route.call, objective.counts, problem.tolerances, repr(options)),
+            *(model, route.call, objective.counts, absolute, problem.tolerances, repr(options)),
             *(type(rule), repr(vars(rule)), str(scaling), _layout(sample.x), torch.get_num_threads()),
             *((name, name in own, _layout(sample.data[name])) for name in self.names),
         )
@@ -117,41 +125,45 @@ class Compiler:
 
     def repays(self, eager_seconds: float, compile_seconds: float) -> bool:
         """Whether there is a kernel, or this batch and the earlier ones of its kind would have paid for it."""
-        if self.entry.kernel is not None:
+        if self.entry.kernels is not None:
             return True
         self.entry.eager_seconds += eager_seconds
         return not self.entry.failure and self.entry.eager_seconds >= compile_seconds
 
-    def compiled(self, example: Callable[[], tuple[State, Data]]) -> Advance:
+    def compiled(self, stages: Sequence[Stage], example: Callable[[], tuple[State, Data]]) -> list[Stage]:
         """`example` gives arguments of the pool's width. Raises CannotCompile, with the reason."""
         entry = self.entry
         if self.obstacle or entry.failure:
             raise CannotCompile(self.obstacle or entry.failure)
-        if entry.kernel is None:
-            try:
-                entry.kernel = self._build(*example())
-            except Exception as error:  # Tracing and compiling fail in many ways, and the eager pass is always there.
-                entry.failure = f"{type(error).__name__}: {str(error).strip().splitlines()[0][:300]}"
-                raise CannotCompile(entry.failure) from error
-        kernel, rest = entry.kernel, self._rest()
-        return lambda state, data: State(*kernel(*state, *(data[name] for name in self.names), *rest))
-
-    def _rest(self) -> list[Tensor]:
         assert isinstance(self.problem.max_iter, Tensor)
-        return [self.problem.max_iter, *(tensor.detach() for tensor in self.closed)]
+        rest = [self.problem.max_iter, *self.closed]
+        if entry.kernels is None:
+            try:
+                entry.kernels = [self._build(stage, *example(), rest) for stage in stages]
+            except Exception as error:  # Tracing and compiling fail in many ways, and the eager pass is always there.
+                entry.failure = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"
+                raise CannotCompile(entry.failure) from error
+        rest = [tensor.detach() for tensor in rest]
 
-    def _build(self, state: State, data: Data) -> Callable[..., tuple[Tensor, ...]]:
+        def bound(kernel: Callable[..., tuple[Tensor, ...]]) -> Stage:
+            return lambda state, data: kernel(*state, *(data[name] for name in self.names), *rest)
+
+        return [bound(kernel) for kernel in entry.kernels]
+
+    def _build(self, stage: Stage, state: State, data: Data, rest: list[Tensor]) -> Callable[..., tuple[Tensor, ...]]:
         from torch.fx.experimental.proxy_tensor import make_fx
 
-        def one_pass(*tensors: Tensor) -> tuple[Tensor, ...]:
-            """The budget and the closed-over tensors come last. The tracer knows them by identity."""
+        def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
+            """The stage finds the rest by itself, and the tracer knows them by identity."""
             given = dict(zip(self.names, tensors[len(state) :], strict=False))
-            return tuple(each.contiguous() for each in advance(self.problem, State(*tensors[: len(state)]), given))
+            return tuple(each.contiguous() for each in stage(State(*tensors[: len(state)]), given))
 
         arguments = [*state, *(data[name] for name in self.names)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The compiler's own deprecations are nothing that a user can act on.
-            graph = make_fx(one_pass)(*arguments, self.problem.max_iter, *self.closed)
-            kernel = torch.compile(graph, fullgraph=True, dynamic=False)
-            kernel(*arguments, *self._rest())
+            graph = make_fx(flat)(*arguments, *rest)
+            arguments += [tensor.detach() for tensor in rest]
+            graph = make_fx(by_rows(graph, len(state)))(*arguments)
+            kernel = torch.compile(graph.forward, fullgraph=True, dynamic=False, options=_OPTIONS)
+            kernel(*arguments)
         return kernel

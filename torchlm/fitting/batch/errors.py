@@ -11,10 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.analysis.covariance import loss_curvature
 from torchlm.core.batch.cholesky import Factor
-from torchlm.core.batch.iteration import Data
+from torchlm.core.batch.iteration import Data, State
 from torchlm.core.batch.normal import diagonal_of, normal_equations
 from torchlm.core.batch.pool import take
+from torchlm.derivatives.central import accuracy
 from torchlm.fitting.batch.objective import Linear, Objective, bounds_of
 
 _FAINT = 1e-3  # of ‖r‖
@@ -26,14 +28,14 @@ class Errors(NamedTuple):
     """Whether the size of the noise is known, and not to be estimated from the residuals."""
 
 
-def quick_errors(
-    errors: Errors, x: Tensor, cost: Tensor, gram: Tensor, count: Tensor, stiffness: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def quick_errors(errors: Errors, state: State, data: Data) -> tuple[Tensor, Tensor]:
     """The standard errors (n, B) from JᵀJ, and the fits for which they are sure to be right."""
+    x, cost, gram, count, stiffness = state.x, state.cost, state.gram, data["count"], data.get("stiffness")
     variance, diagonal = Factor(gram).inverse_diagonal(), diagonal_of(gram)
     effects = _effects(x, diagonal)
     clear = _is_conditioned(variance, diagonal) & (effects.amin(0) > _faint(errors, effects, 2 * cost, count))
-    clear &= errors.objective.options.robust_loss is None
+    if errors.objective.options.robust_loss is not None:
+        clear = torch.zeros_like(clear)
     freedom = count - len(x) + (0 if stiffness is None else stiffness.sign().sum(0))
     return (variance * (1 if errors.absolute else _per(2 * cost, freedom))).sqrt(), clear
 
@@ -47,6 +49,10 @@ def examine(errors: Errors, x: Tensor, data: Data) -> tuple[Tensor, Tensor, Tens
     idle = _idle(errors, x, data, normal.diagonal, squares)
     stiffness = data.get("stiffness", x.new_zeros(())).expand_as(x)
     idle &= stiffness == 0
+    robust = objective.options.robust_loss is not None
+    if robust:  # Huber's covariance is v·(c JᵀJ)⁻¹, with c the mean curvature of the loss.
+        curvature, spread, pull = _robust_moments(objective, linear, data)
+        stiffness = stiffness / curvature
     variance = Factor(normal.gram, stiffness, ~idle).inverse_diagonal().masked_fill(idle, 0)
     rank = (~idle).sum(0, dtype=x.dtype)
     imprecise = ~_is_conditioned(variance, normal.diagonal + stiffness)
@@ -56,8 +62,9 @@ def examine(errors: Errors, x: Tensor, data: Data) -> tuple[Tensor, Tensor, Tens
         variance[:, places], rank[places] = (each.to(x.dtype) for each in found)
     undetermined = idle | (variance == math.inf)
     freedom = count - rank + stiffness.sign().sum(0)
-    if objective.options.robust_loss is not None:
-        variance = variance * _robust_scale(errors, linear, data, rank, freedom)
+    if robust:
+        correction = 1 + (1 - freedom / count).clamp(min=0) * spread / curvature**2
+        variance = variance * (correction / curvature) ** 2 * _per(pull, freedom)
     elif not errors.absolute:
         variance = variance * _per(2 * objective.cost(x, data), freedom)
     return variance.sqrt().masked_fill(undetermined, math.inf), undetermined.any(0), imprecise & ~idle.any(0)
@@ -107,24 +114,26 @@ def _idle(errors: Errors, x: Tensor, data: Data, diagonal: Tensor, squares: Tens
 
 
 def _by_svd(objective: Objective, columns: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor]:
+    """The variances and the rank, by the rule of `analysis.covariance`."""
     jacobian = torch.cat([columns.permute(2, 1, 0), stiffness.T.sqrt().diag_embed()], 1).nan_to_num(0, 0, 0)
     norms = torch.linalg.vector_norm(jacobian, dim=1, keepdim=True)
     _, values, right = torch.linalg.svd(jacobian / norms.masked_fill(norms == 0, 1), full_matrices=False)
-    eps = objective.route.eps ** (0.55 if objective.route.jacobian == "central" else 1)
-    kept = values > values[:, :1] * eps * 10 * len(columns)
+    eps = objective.route.eps
+    error = accuracy(eps) if objective.route.jacobian == "central" else min(1e3 * eps, accuracy(eps) / 10)
+    kept = values > error * values[:, :1]
+    gap = values.masked_fill(~kept, math.inf).amin(1, keepdim=True)
     variance = (right / values.masked_fill(~kept, math.inf)[..., None]).square().sum(1) / norms[:, 0].square()
-    null = (right.square() * ~kept[..., None]).sum(1) > eps**0.5
+    null = torch.linalg.vector_norm(right * ~kept[..., None], dim=1) > (error / gap).clamp(error**0.5, None).clamp(
+        max=1e-2
+    )
     return variance.masked_fill(null, math.inf).T, kept.sum(1)
 
 
-def _robust_scale(errors: Errors, linear: Linear, data: Data, rank: Tensor, freedom: Tensor) -> Tensor:
-    options, count, present = errors.objective.options, data["count"], data["y"] == data["y"]
-    assert options.robust_loss is not None
-    with torch.enable_grad():
-        r = linear.residuals.detach().requires_grad_()
-        (psi,) = torch.autograd.grad(options.robust_loss.costs(r, options.f_scale).sum(), r, create_graph=True)
-        (slope,) = torch.autograd.grad(psi.sum(), r)
-    mean = (slope * present).sum(0) / count
-    spread = ((slope - mean).square() * present).sum(0) / count
-    kappa = 1 + rank / count * spread / mean**2
-    return kappa**2 * _per(psi.detach().square().sum(0), freedom) / mean**2
+def _robust_moments(objective: Objective, linear: Linear, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean and the variance of ψ′, and Σψ². Where that mean is not positive, the last is infinite."""
+    loss, f_scale, residuals = objective.options.robust_loss, objective.options.f_scale, linear.residuals
+    assert loss is not None
+    curvature = loss_curvature(loss, residuals, f_scale).masked_fill(data["y"].isnan(), math.nan)
+    mean = curvature.nanmean(0)
+    pull = (residuals * loss.weights(residuals, f_scale).square()).square().sum(0)
+    return torch.where(mean > 0, mean, 1), (curvature - mean).square().nanmean(0), torch.where(mean > 0, pull, math.inf)

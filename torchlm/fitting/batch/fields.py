@@ -161,8 +161,8 @@ class Shapes(NamedTuple):
             if len(p0) in counts and np.shape(p0[0]) == self.batch:
                 if self.batch == (len(p0),) and len(p0) > 1:
                     raise ValueError(
-                        f"p0 has {len(p0)} rows, and there are as many fits and parameters, so a row could mean either; "
-                        "write p0 as a dict by parameter name"
+                        f"p0 has {len(p0)} rows, and there are as many fits and parameters, so a row could mean "
+                        "either; write p0 as a dict by parameter name"
                     )
                 return p0
         array = as_array(p0, "p0")

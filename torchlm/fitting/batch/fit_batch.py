@@ -11,11 +11,13 @@ from torch import Tensor
 from torchlm.core.losses import LOSSES
 from torchlm.core.options import Options, check_choice, check_count, suggestion
 from torchlm.fitting.arrays import Kind
-from torchlm.fitting.batch.batch import Batch, Parameters
+from torchlm.fitting.batch.batch import Batch
 from torchlm.fitting.batch.fields import Array, Field, Place, Shapes, as_array
 from torchlm.fitting.batch.job import Job, Settings
+from torchlm.fitting.batch.parameters import Parameters
 from torchlm.fitting.batch.result import BatchFit
 from torchlm.fitting.batch.run import Results
+from torchlm.fitting.batch.search import Search
 from torchlm.fitting.driver import outside_inference_mode
 from torchlm.fitting.names import read_signature
 from torchlm.models.model import Model
@@ -50,7 +52,8 @@ def fit_batch(
     f_scale: float = 1.0,
     nan_policy: Literal["omit", "raise"] = "omit",
     starts: int | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
+    search_budget: int | None = None,
     compile: bool | Literal["auto"] = "auto",
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
@@ -81,6 +84,7 @@ def fit_batch(
         nan_policy: "omit" leaves out a point that has a NaN; "raise" refuses it.
         starts: Search as `fit` does, even though `p0` is given. Each fit is run from every minimum found.
         seed: Of that search.
+        search_budget: The most evaluations of the model for each curve that is searched.
         compile: Whether to compile the iteration. "auto" does once the work on this model would have repaid it.
         device: Where to compute, a chunk at a time. The results go to where the data are.
         dtype: torch.float32 or torch.float64. By default that of y, and float64 for integers.
@@ -106,6 +110,8 @@ def fit_batch(
     """
     if compile is not True and compile is not False and compile != "auto":
         raise ValueError(f'compile must be True, False or "auto", not {compile!r}')
+    if absolute_sigma not in (True, False):
+        raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; the errors go in sigma")
     check_choice("nan_policy", nan_policy, ("omit", "raise"))
     solver = _options(loss, f_scale, options)
     kind = Kind.of(x=x, y=y, p0=p0, sigma=sigma, weights=weights, bounds=bounds, fixed=fixed, prior=prior)
@@ -129,7 +135,7 @@ def fit_batch(
             solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
         )
         job = Job(batch, signature.function, kind, settings)
-        results = job.solve(starts, seed)
+        results = job.solve(Search(model, starts, seed, search_budget))
         return _result(job, results, kind)
 
 

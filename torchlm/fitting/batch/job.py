@@ -14,6 +14,7 @@ from torchlm.fitting.batch.batch import Batch
 from torchlm.fitting.batch.gradients import attach_gradients
 from torchlm.fitting.batch.model import find_sample, objective_of, try_model
 from torchlm.fitting.batch.run import Chosen, Results, Run, Unsettled
+from torchlm.fitting.batch.search import Search
 from torchlm.reporting.batch_log import BatchLog
 from torchlm.reporting.progress import progress_bar
 
@@ -38,25 +39,34 @@ class Job:
         return ("pointwise", False) if self.main is None else (self.main.objective.route.jacobian, self.main.compiled)
 
     @torch.no_grad()
-    def solve(self, starts: int | None, seed: int) -> Results:
-        batch, settings = self.batch, self.settings
-        results = Results.empty(len(batch.parameters.free), batch.size, batch.place.dtype, self.kind.device)
-        if not batch.size:
-            return results
-        run = self.main = self._prepare(batch, settings.options)
-        if settings.compile:
-            run.compile(only_if_it_repays=settings.compile == "auto")
-        log = None if settings.writer is None else BatchLog(settings.writer, batch.size)
+    def solve(self, search: Search) -> Results:
+        if not self.batch.size:
+            return self._empty_results()
+        first, *others = search.started(self.batch, self.settings.options, self.kind)
+        self.main, results = self._solve_from(first, self.settings.compile, self.settings.writer)
+        for batch in others:
+            results.improve(self._solve_from(batch, self.main.compiled, None)[1])
+        return results
+
+    def _empty_results(self) -> Results:
+        batch = self.batch
+        return Results.empty(len(batch.parameters.free), batch.size, batch.place.dtype, self.kind.device)
+
+    def _solve_from(self, batch: Batch, compile: bool | str, writer: Any) -> tuple[Run, Results]:
+        run, results = self._prepare(batch, self.settings.options), self._empty_results()
+        if compile:
+            run.compile(only_if_it_repays=compile == "auto")
+        log = None if writer is None else BatchLog(writer, batch.size)
 
         def watch(position: Tensor, state: State) -> None:
             assert log is not None
             log.note(position, state.iterations, state.cost, state.mu, state.rho)
 
-        with progress_bar(settings.progress, batch.size, " fits") as bar:
-            self._settle(run, results, run.solve(results, None, log and watch, bar))
+        with progress_bar(self.settings.progress, batch.size, " fits") as bar:
+            self._settle(run, results, run.solve(results, None, None if log is None else watch, bar))
         if log is not None:
             log.write(results.iterations, results.status > 0)
-        return results
+        return run, results
 
     def with_gradients(self, results: Results) -> Tensor:
         run = self.main
@@ -70,23 +80,26 @@ class Job:
         sample = find_sample(batch)
         model, output = try_model(batch, self.function, sample, "torch" if self.kind.tensors else "numpy")
         objective = objective_of(batch, model, output, sample, options)
-        if objective.route.jacobian == "central" and (wider := _widened(batch)) is not None:
-            return self._prepare(wider, options)  # Differences in float32 have three digits.
-        return Run(batch, objective, sample, self.settings.max_iter, self.settings.absolute_sigma)
+        run = Run(batch, objective, sample, self.settings.max_iter, self.settings.absolute_sigma)
+        # Differences in float32 have three digits.
+        return (self._more_precise(run) or run) if objective.route.jacobian == "central" else run
+
+    def _more_precise(self, run: Run) -> Run | None:
+        """The same in double precision, if the device and the model can."""
+        place = run.batch.place._replace(dtype=Kind(True, run.batch.place.device).dtype)
+        if place == run.batch.place:
+            return None
+        try:
+            wider = self._prepare(dataclasses.replace(run.batch, place=place), run.objective.options)
+        except (RuntimeError, ValueError):  # It holds float32 tensors that it will not mix with others.
+            return None
+        return wider if wider.objective.route.eps < run.objective.route.eps else None
 
     def _settle(self, run: Run, results: Results, unsettled: Unsettled) -> None:
-        """What a single fit does by changing to QR, or to differences: go on in double precision, or without autograd."""
-        options, wider = self.settings.options, _widened(run.batch)
-        imprecise, singular = (Chosen.join(parts) if parts else None for parts in unsettled)
-        if imprecise and len(imprecise.position) and wider is not None:
-            closer = self._prepare(wider, options)
-            if closer.objective.route.eps < run.objective.route.eps:
-                closer.solve(results, imprecise)
-        if singular and len(singular.position) and run.objective.route.jacobian != "central":
-            self._prepare(run.batch, dataclasses.replace(options, jacobian="central")).solve(results, singular)
-
-
-def _widened(batch: Batch) -> Batch | None:
-    """In double precision, if it is not yet and the device has it."""
-    widest = Kind(True, batch.place.device).dtype
-    return None if batch.place.dtype == widest else dataclasses.replace(batch, place=batch.place._replace(dtype=widest))
+        """Where a single fit would change to QR, go on in double precision; and to differences, likewise."""
+        imprecise, singular = map(Chosen.join, unsettled)
+        if imprecise and (wider := self._more_precise(run)):
+            wider.solve(results, imprecise)
+        if singular and run.objective.route.jacobian != "central":
+            options = dataclasses.replace(run.objective.options, jacobian="central")
+            self._prepare(run.batch, options).solve(results, singular)

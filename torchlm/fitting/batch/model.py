@@ -27,7 +27,7 @@ class Sample(NamedTuple):
 def find_sample(batch: Batch) -> Sample:
     """The first fit that has points and a finite start, or else the first of all."""
     position = 0
-    for members in (slice(0, 1), *batch.chunks()):
+    for members in (slice(0, min(2, batch.size)), *batch.chunks()):
         data = batch.read(members)
         usable = (data["count"] > 0) & batch.start(members, data).isfinite().all(0)
         for field in batch.parameters.fixed.values():

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torchlm.core.records import Status
 from torchlm.core.stopping import Tolerances
 from torchlm.derivatives.batched.routes import looped
 from torchlm.fitting.batch.batch import Batch
-from torchlm.fitting.batch.compilation import CannotCompile, Compiler
+from torchlm.fitting.batch.compilation import CannotCompile, Compiler, Stage
 from torchlm.fitting.batch.errors import Errors, examine, quick_errors
 from torchlm.fitting.batch.fields import Members
 from torchlm.fitting.batch.model import Sample
@@ -22,9 +23,9 @@ from torchlm.fitting.batch.objective import Objective
 
 _LANES = 64  # A multiple of every vector width.
 _FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
-_EAGER_NUMBERS, _COMPILED_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 18, 1 << 24  # residuals in a pass
+_EAGER_NUMBERS, _COMPILED_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 17, 1 << 24  # residuals in a pass
 _WIDEST = 1 << 14
-_COMPILE_SECONDS = 12.0
+_COMPILE_SECONDS = 20.0
 
 
 class Results(NamedTuple):
@@ -47,6 +48,14 @@ class Results(NamedTuple):
             whole = getattr(self, name)
             whole.scatter_(-1, position.expand_as(value), value.to(whole))
 
+    def improve(self, other: "Results") -> None:
+        """Take each of the other's fits that has a lower cost, or that succeeds at the same."""
+        margin = torch.finfo(self.cost.dtype).eps ** 0.5 * other.cost
+        succeeds = (other.status > 0) & (self.status <= 0)
+        better = (other.cost < self.cost - torch.where(succeeds, -margin, margin)) | (self.status == Status.NONFINITE)
+        for ours, theirs in zip(self, other, strict=True):
+            torch.where(better & (other.status != Status.NONFINITE), theirs, ours, out=ours)
+
 
 class Chosen(NamedTuple):
     """Some of the fits, each with its parameters."""
@@ -59,8 +68,10 @@ class Chosen(NamedTuple):
         return Chosen(take(self.position, places), take(self.x, places))
 
     @staticmethod
-    def join(parts: list["Chosen"]) -> "Chosen":
-        return Chosen(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
+    def join(parts: list["Chosen"]) -> "Chosen | None":
+        """None if there are no fits."""
+        parts = [part for part in parts if len(part.position)]
+        return Chosen(*(torch.cat(each, -1) for each in zip(*parts, strict=True))) if parts else None
 
 
 class Unsettled(NamedTuple):
@@ -76,9 +87,9 @@ class Run:
     """One way of computing a batch: a precision, a route for the derivatives, and a kernel or none."""
 
     def __init__(self, batch: Batch, objective: Objective, sample: Sample, max_iter: int, absolute: bool) -> None:
-        self.batch, self.objective, self.sample, self.max_iter = batch, objective, sample, max_iter
-        self.absolute = absolute or batch.counts
-        """Whether the size of the noise is known, and not to be estimated from the residuals."""
+        self.batch, self.objective, self.sample = batch, objective, sample
+        self.errors = Errors(objective, absolute or batch.counts)
+        self.conclude: Stage = partial(quick_errors, self.errors)
         self.shared = {name: tensor.detach() for name, tensor in sample.data.items() if name not in batch.own}
         options, eps = objective.options, objective.route.eps
         # In single precision, stop once a step is a hundredth of a standard error or so: the step after it, which the
@@ -89,13 +100,17 @@ class Run:
         self.gaps, self.compiled = False, False
         lanes = _LANES if batch.rows <= _FEW_POINTS and objective.route.call is not looped else 1
         patience = 0.0 if objective.route.call is looped else 0.6
-        self.pool = Pool(self._eager_pass, max_iter, self._width(_EAGER_NUMBERS, lanes), lanes, patience)
+        self.pool = Pool(self._eager_pass, self._width(_EAGER_NUMBERS, lanes), lanes, patience)
 
     def _width(self, numbers: int, lanes: int) -> int:
         """An odd number of vectors: rows that lie a power of two apart evict each other from the cache."""
         on_host = self.batch.place.device.type == "cpu"
         width = min(numbers // self.batch.rows, _WIDEST) if on_host else _DEVICE_NUMBERS // self.batch.rows
         width = width * 8 // max(8, len(self.sample.x))
+        if (limit := self.objective.options.memory_limit) is not None:
+            count = len(self.sample.x)
+            each = (self.batch.rows + count) * (4 * count + 20) * self.sample.x.element_size()
+            width = min(width, limit // each)
         return (width // lanes | 1) * lanes
 
     def _eager_pass(self, state: State, data: Data) -> State:
@@ -107,7 +122,7 @@ class Run:
         batch, count = self.batch, len(self.sample.x)
         # Rough costs on a CPU; only their ratio matters.
         eager = batch.size * (batch.rows * (count + 2) ** 2 * 2.5e-9 + count * 6e-7)
-        compiler = Compiler(self.objective, self.problem, self.sample, batch.own)
+        compiler = Compiler(self.objective, self.problem, self.sample, batch.own, self.errors.absolute)
         if only_if_it_repays and not compiler.repays(eager, _COMPILE_SECONDS * max(1, count / 5) ** 2):
             return
         width = self._width(_COMPILED_NUMBERS, _LANES if batch.rows <= 4 * _FEW_POINTS else 1)
@@ -120,12 +135,12 @@ class Run:
             return State.at(widened(self.sample.x)), self.shared | own
 
         try:
-            kernel = compiler.compiled(example)
+            kernel, self.conclude = compiler.compiled([partial(advance, self.problem), self.conclude], example)
         except CannotCompile as reason:
             message = f"fit_batch cannot compile this model, and gives the same results more slowly: {reason}"
-            warnings.warn(f"{message}. Pass compile=False to silence this", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"{message}. Pass compile=False to silence this", RuntimeWarning, stacklevel=6)
             return
-        self.pool = Pool(lambda state, data: kernel(state, {**self.shared, **data}), self.max_iter, width, width, 1.0)
+        self.pool = Pool(lambda state, data: State(*kernel(state, {**self.shared, **data})), width, width, 1.0)
         self.compiled = True
 
     def solve(
@@ -162,8 +177,8 @@ class Run:
     ) -> list[Chosen]:
         """Returns the fits whose errors need a closer look."""
         cost, status, iterations = (done.state(name) for name in ("cost", "status", "iterations"))
-        priors = done.data("stiffness") if "stiffness" in self.batch.own else self.shared.get("stiffness")
-        stderr, clear = quick_errors(self._errors, fits.x, cost, done.state("gram"), done.data("count"), priors)
+        concluded = self.conclude(done.members.state, {**self.shared, **done.members.data})
+        stderr, clear = (take(each, done.places) for each in concluded)
         x, doubtful = fits.x, []
         if resumed:
             iterations = iterations + results.iterations[fits.position.to(results.x.device)].to(iterations)
@@ -176,17 +191,12 @@ class Run:
         results.put(fits.position, x=x, stderr=stderr, cost=cost, status=status, iterations=iterations)
         return doubtful
 
-    @property
-    def _errors(self) -> Errors:
-        return Errors(self.objective, self.absolute)
-
     def _examine(self, results: Results, doubtful: list[Chosen]) -> Iterator[Chosen]:
         """Yields the fits that are too ill-conditioned for this precision, or have stalled in it."""
-        fits = Chosen.join(doubtful) if doubtful else None
-        if fits is None or not len(fits.position):
+        if (fits := Chosen.join(doubtful)) is None:
             return
         status = results.status[fits.position.to(results.x.device)].to(fits.x.device)
-        stderr, undetermined, imprecise = examine(self._errors, fits.x, self.batch.read(fits.position))
+        stderr, undetermined, imprecise = examine(self.errors, fits.x, self.batch.read(fits.position))
         yield fits.where((imprecise & (status > 0)) | (status == Status.STALLED))
         status = status.masked_fill(undetermined & (status > 0), Status.UNDETERMINED.value)
         results.put(fits.position, stderr=stderr, status=status)
