@@ -91,6 +91,11 @@ def test_counts_equal_the_same_fit_alone():
     assert_each_equals_fit(decay, T, counts, [30, 1, 1], loss="poisson", bounds={"c": (0, None)})
 
 
+def test_a_background_of_zero_counts_is_determined():
+    counts = np.random.default_rng(0).poisson(numpy_decay(T, 20, 2, 0), (100, len(T))).astype(np.float32)
+    assert fit_batch(decay, T, counts, [10, 1, 0.5], loss="poisson", bounds={"c": (0, None)}).success.all()
+
+
 def test_the_poisson_error_of_a_scale_is_that_of_the_total_count():
     shape = np.exp(-T)
     counts = np.random.default_rng(0).poisson(20 * shape, (50, len(T)))

@@ -50,7 +50,7 @@ class Pool(NamedTuple):
 
     def run(self, load: Callable[[int, int], tuple[Tensor, Data]], total: int) -> Iterator[Finished]:
         """Yield the fits as they finish. `load(first, last)` gives the starts and the data of that range."""
-        loaded, parts = 0, []
+        loaded, parts = 0, list[Members]()
         while loaded < total or parts:
             room = min(self.width - sum(len(part.position) for part in parts), total - loaded)
             if room:

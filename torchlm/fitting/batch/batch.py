@@ -93,7 +93,7 @@ class Batch:
         if self.counts and self.y.is_complex:
             raise TypeError('loss="poisson" needs counts, but y is complex')
         for field in (*given.starts.values(), *given.fixed.values()):
-            if field.shared and not abs(field.array) < math.inf:
+            if field.shared and not math.isfinite(field.array.item()):
                 raise ValueError(f"{field.name} must be finite, not {field.array.item()}")
 
     def arguments(self, inputs: Any, parameters: Sequence[Tensor]) -> tuple[Any, list[Tensor]]:

@@ -11,15 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlm.analysis.covariance import loss_curvature
+from torchlm.analysis.covariance import decompose, robust_scales
+from torchlm.analysis.plateau import FAINT
 from torchlm.core.batch.cholesky import Factor
 from torchlm.core.batch.iteration import Data, State
 from torchlm.core.batch.normal import diagonal_of, normal_equations
 from torchlm.core.batch.pool import take
 from torchlm.derivatives.central import accuracy
 from torchlm.fitting.batch.objective import Linear, Objective, bounds_of
-
-_FAINT = 1e-3  # of ‖r‖
 
 
 class Errors(NamedTuple):
@@ -46,13 +45,12 @@ def examine(errors: Errors, x: Tensor, data: Data) -> tuple[Tensor, Tensor, Tens
     linear = objective.linear(x, data)
     squares = (linear.residuals if linear.deviance is None else linear.deviance).square().sum(0)
     normal = normal_equations(squares / 2, linear.residuals, linear.columns)
-    idle = _idle(errors, x, data, normal.diagonal, squares)
+    idle = _idle(errors, x, data, linear, normal.diagonal, squares)
     stiffness = data.get("stiffness", x.new_zeros(())).expand_as(x)
     idle &= stiffness == 0
-    robust = objective.options.robust_loss is not None
-    if robust:  # Huber's covariance is v·(c JᵀJ)⁻¹, with c the mean curvature of the loss.
-        curvature, spread, pull = _robust_moments(objective, linear, data)
-        stiffness = stiffness / curvature
+    loss, f_scale, present = objective.options.robust_loss, objective.options.f_scale, data["y"] == data["y"]
+    if loss is not None and "stiffness" in data:  # The priors stand beside c JᵀJ.
+        stiffness = stiffness / robust_scales(loss, linear.residuals, present, f_scale, count)[1]
     variance = Factor(normal.gram, stiffness, ~idle).inverse_diagonal().masked_fill(idle, 0)
     rank = (~idle).sum(0, dtype=x.dtype)
     imprecise = ~_is_conditioned(variance, normal.diagonal + stiffness)
@@ -62,9 +60,8 @@ def examine(errors: Errors, x: Tensor, data: Data) -> tuple[Tensor, Tensor, Tens
         variance[:, places], rank[places] = (each.to(x.dtype) for each in found)
     undetermined = idle | (variance == math.inf)
     freedom = count - rank + stiffness.sign().sum(0)
-    if robust:
-        correction = 1 + (1 - freedom / count).clamp(min=0) * spread / curvature**2
-        variance = variance * (correction / curvature) ** 2 * _per(pull, freedom)
+    if loss is not None:
+        variance = variance * torch.div(*robust_scales(loss, linear.residuals, present, f_scale, freedom))
     elif not errors.absolute:
         variance = variance * _per(2 * objective.cost(x, data), freedom)
     return variance.sqrt().masked_fill(undetermined, math.inf), undetermined.any(0), imprecise & ~idle.any(0)
@@ -91,49 +88,32 @@ def _faint(errors: Errors, effects: Tensor, squares: Tensor, count: Tensor) -> T
     options, eps = errors.objective.options, errors.objective.route.eps
     if options.robust_loss is not None:  # An outlier, however far out, is no measure of what matters.
         squares = torch.minimum(squares, options.f_scale**2 * count)
-    return torch.maximum(_FAINT * squares.sqrt(), min(1e3 * eps, eps**0.75) * effects.square().sum(0).sqrt())
+    return torch.maximum(FAINT * squares.sqrt(), min(1e3 * eps, eps**0.75) * effects.square().sum(0).sqrt())
 
 
-def _idle(errors: Errors, x: Tensor, data: Data, diagonal: Tensor, squares: Tensor) -> Tensor:
+def _idle(errors: Errors, x: Tensor, data: Data, linear: Linear, diagonal: Tensor, squares: Tensor) -> Tensor:
     """Which parameters are faint, and do not move the residuals as their columns of J say."""
     objective, bounds, info = errors.objective, bounds_of(data), torch.finfo(x.dtype)
     effects, norms = _effects(x, diagonal), diagonal.sqrt()
     faint = _faint(errors, effects, squares, data["count"])
     idle = diagonal <= info.tiny / info.eps
     suspects = (effects <= faint) & ~idle
-    centre = objective.linear(x, data).residuals if suspects.any() else None
     for j in suspects.any(1).nonzero()[:, 0].tolist():
         for sign in (-1, 1):
             moved = x.clone()
             moved[j] += sign * suspects[j] * (faint / norms[j]).nan_to_num(0, 0, 0)
             moved = moved if bounds is None else bounds.project(moved)
             expected = norms[j] * (moved[j] - x[j]).abs()
-            change = (objective.linear(moved, data).residuals - centre).square().sum(0).sqrt()
+            change = objective.distance(linear, moved, data)
             idle[j] |= suspects[j] & (expected > faint / 2) & ((change < expected / 2) | (change > 2 * expected))
     return idle
 
 
 def _by_svd(objective: Objective, columns: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor]:
-    """The variances and the rank, by the rule of `analysis.covariance`."""
+    """The variances and the rank."""
     jacobian = torch.cat([columns.permute(2, 1, 0), stiffness.T.sqrt().diag_embed()], 1).nan_to_num(0, 0, 0)
-    norms = torch.linalg.vector_norm(jacobian, dim=1, keepdim=True)
-    _, values, right = torch.linalg.svd(jacobian / norms.masked_fill(norms == 0, 1), full_matrices=False)
     eps = objective.route.eps
     error = accuracy(eps) if objective.route.jacobian == "central" else min(1e3 * eps, accuracy(eps) / 10)
-    kept = values > error * values[:, :1]
-    gap = values.masked_fill(~kept, math.inf).amin(1, keepdim=True)
-    variance = (right / values.masked_fill(~kept, math.inf)[..., None]).square().sum(1) / norms[:, 0].square()
-    null = torch.linalg.vector_norm(right * ~kept[..., None], dim=1) > (error / gap).clamp(error**0.5, None).clamp(
-        max=1e-2
-    )
-    return variance.masked_fill(null, math.inf).T, kept.sum(1)
-
-
-def _robust_moments(objective: Objective, linear: Linear, data: Data) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and the variance of ψ′, and Σψ². Where that mean is not positive, the last is infinite."""
-    loss, f_scale, residuals = objective.options.robust_loss, objective.options.f_scale, linear.residuals
-    assert loss is not None
-    curvature = loss_curvature(loss, residuals, f_scale).masked_fill(data["y"].isnan(), math.nan)
-    mean = curvature.nanmean(0)
-    pull = (residuals * loss.weights(residuals, f_scale).square()).square().sum(0)
-    return torch.where(mean > 0, mean, 1), (curvature - mean).square().nanmean(0), torch.where(mean > 0, pull, math.inf)
+    norms, values, directions, kept, _, undetermined = decompose(jacobian, error)
+    variance = (directions / values.masked_fill(~kept, math.inf)[..., None]).square().sum(1) / norms.square()
+    return variance.masked_fill(undetermined, math.inf).T, kept.sum(1)

@@ -48,7 +48,7 @@ class Field:
             return cls(name, array.reshape(item))
         if tuple(leading) != batch:
             stretch = torch.broadcast_to if isinstance(array, Tensor) else np.broadcast_to
-            array = stretch(_unmasked(array, name), batch + item)  # type: ignore[operator]
+            array = stretch(_unmasked(array, name), batch + item)
         if _is_flat(array, len(batch)):
             return cls(name, array.reshape(math.prod(batch), *item), (math.prod(batch),))
         return cls(name, array, batch)
@@ -185,7 +185,7 @@ class Shapes(NamedTuple):
         rows = isinstance(p0, list | tuple) and (len(p0),) == self.batch and all(np.ndim(row) == 1 for row in p0)
         if rows and len(p0) and len({len(row) for row in p0}) == 1:
             return range(len(p0[0]))
-        shape = getattr(p0, "shape", ())
+        shape: tuple[int, ...] = getattr(p0, "shape", ())
         return range(shape[-1]) if len(shape) > 1 else p0
 
     def advice(self) -> str:

@@ -202,5 +202,5 @@ def _result(job: Job, results: Results, kind: Kind) -> BatchFit:
     for name, field in given.fixed.items():
         params[name] = field.take(slice(0, batch.size), Place(like.dtype, like.device)).expand_as(like).clone()
         stderr[name] = torch.zeros_like(like)
-    by_name = ({name: give(values[name]) for name in given.names} for values in (params, stderr))
-    return BatchFit(*by_name, *map(give, (results.cost, results.status, results.iterations)), *job.account)  # type: ignore[call-arg]
+    params, stderr = ({name: give(values[name]) for name in given.names} for values in (params, stderr))
+    return BatchFit(params, stderr, give(results.cost), give(results.status), give(results.iterations), *job.account)

@@ -23,6 +23,8 @@ class Linear(NamedTuple):
     columns: Sequence[Tensor]
     deviance: Tensor | None
     """The residuals that make up the cost, if they are others."""
+    prediction: Tensor
+    weight: Tensor | None
 
 
 def bounds_of(data: Data) -> Bounds | None:
@@ -45,7 +47,7 @@ class Objective:
     """Whether points may be missing. Looking for them takes time, unless the pass is compiled."""
 
     def normal(self, x: Tensor, data: Data) -> Normal:
-        residuals, columns, deviance = self.linear(x, data)
+        residuals, columns, deviance, *_ = self.linear(x, data)
         cost, weights = self._under_loss(residuals if deviance is None else deviance)
         if weights is not None:
             residuals, columns = residuals * weights, [column * weights for column in columns]
@@ -70,7 +72,13 @@ class Objective:
             present = y == y
             residuals, *columns = (torch.where(present, each, 0) for each in (residuals, *columns))
             deviance = None if deviance is None else torch.where(present, deviance, 0)
-        return Linear(residuals, columns, deviance)
+        return Linear(residuals, columns, deviance, prediction, weight)
+
+    def distance(self, linear: Linear, x: Tensor, data: Data) -> Tensor:
+        """How far the model at x is from where it was linearized, under the weights that it had there."""
+        change = self.route.values(self._inputs(data), x.unbind()) - linear.prediction
+        change = change if linear.weight is None else change * linear.weight
+        return change.masked_fill(data["y"].isnan(), 0).square().sum(0).sqrt()
 
     def residuals(self, x: Tensor, data: Data) -> Tensor:
         """Those that make up the cost. No NaN of a missing y enters the arithmetic, or so the gradients."""

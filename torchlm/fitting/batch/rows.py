@@ -14,7 +14,11 @@ from torch.fx import GraphModule, Interpreter
 from torch.fx.node import map_aggregate
 
 _aten = torch.ops.aten
-_REDUCTIONS = {_aten.sum.dim_IntList: torch.add, _aten.amax.default: torch.maximum, _aten.amin.default: torch.minimum}
+_REDUCTIONS: dict[Any, Any] = {
+    _aten.sum.dim_IntList: torch.add,
+    _aten.amax.default: torch.maximum,
+    _aten.amin.default: torch.minimum,
+}
 _ELEMENTWISE = ("masked_fill", "_to_copy", "detach", "alias", "ones_like", "zeros_like")
 
 
@@ -35,8 +39,8 @@ def _row(value: Any, index: int) -> Any:
 
 class _Splitter(Interpreter):
     def call_function(self, target: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        first, rest = args[0] if args else None, args[1:]
-        along_rows = not rest or rest[0] in (0, [0]) if not any(isinstance(each, Tensor) for each in rest) else False
+        first, *rest = args or [()]
+        along_rows = not rest or (isinstance(rest[0], int | list) and rest[0] in (0, [0]))
         if target is _aten.stack.default and along_rows and all(getattr(row, "ndim", 2) == 1 for row in first):
             return _Rows(first)
         if target is _aten.cat.default and along_rows and all(isinstance(part, _Rows) for part in first):

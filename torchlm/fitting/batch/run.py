@@ -40,7 +40,7 @@ class Results(NamedTuple):
     @classmethod
     def empty(cls, count: int, size: int, dtype: torch.dtype, device: torch.device) -> "Results":
         numbers = [torch.empty(shape, dtype=dtype, device=device) for shape in ((count, size), (count, size), (size,))]
-        return cls(*numbers, *(torch.zeros(size, dtype=torch.int64, device=device) for _ in range(2)))  # type: ignore[call-arg]
+        return cls(*numbers, *(torch.zeros(size, dtype=torch.int64, device=device) for _ in range(2)))
 
     def put(self, position: Tensor, **values: Tensor) -> None:
         position = position.to(self.x.device)
