@@ -225,6 +225,12 @@ def test_a_minimum_where_a_derivative_vanishes(lib):
     assert torchlm.least_squares(lambda x: lib.square(x) + 2, 1.0).success
 
 
+def test_a_cost_that_falls_for_ever_ends_the_run():
+    fit = torchlm.fit(decay(), np.arange(5), np.zeros(5), [1, 1], loss="poisson")
+    assert fit.cost < 1e-200
+    assert fit.nfev < 3000
+
+
 def test_a_wrong_jacobian_stalls():
     result = torchlm.least_squares(lambda x: x - 3, [0.0], jac=lambda x: [[-1.0]])
     assert (result.status, result.success) == (Status.STALLED, False)

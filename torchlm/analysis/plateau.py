@@ -61,6 +61,9 @@ class Surveyor:
         effects = [norm * abs(point) for norm, point in zip(norms, self.points, strict=True)]
         eps = problem.source.eps
         rounding = min(1e3 * eps, eps**0.75) * math.hypot(*effects)
+        info = torch.finfo(torch.float64)
+        if 0 < misfit < (underflow := 10 * math.sqrt(info.tiny) / info.eps):
+            rounding = max(rounding, underflow)
         exact = misfit <= rounding
         if problem.options.robust_loss is not None:  # An outlier, however far out, is no measure of what matters.
             misfit = min(misfit, problem.options.f_scale * math.sqrt(len(self.residuals)))

@@ -148,6 +148,14 @@ class _Descent:
         limit = self.settings.max_nfev
         return len(self.history) >= self.max_iter or (limit is not None and self.nfev >= limit)
 
+    @property
+    def vanished(self) -> bool:
+        """Whether the cost, on its way to 0, has reached the numbers at which every test drowns."""
+        if not self.history or self.x.dtype != torch.float64:  # In float32 ordinary costs come this low.
+            return False
+        info = torch.finfo(self.x.dtype)
+        return self.history[-1].cost < min(info.tiny / info.eps**2, info.eps**4 * self.history[0].cost)
+
     def _step(self) -> Iteration:
         settings, options = self.settings, self.problem.options
         options.geodesic |= settings.bends and len(self.history) >= _VALLEY
@@ -176,13 +184,15 @@ class _Descent:
             asked = True  # It stays so if a callback raises StopIteration.
             asked = bool(watch(record)) | bool(observer is not None and observer(self.advance, self.nfev))
             wrong = len(self.history) % _RECHECK == 0 and not source.holds(self.x)
-            return asked or self.spent or failures >= _HOPELESS or wrong
+            return asked or self.spent or failures >= _HOPELESS or wrong or self.vanished
 
         self.problem, self.x, self.state, self.local = problem, start, State(len(self.history)), None
         if not self.spent:
             _, status, message = run(self._step, self.max_iter, stop)
             if asked or status not in (Status.CALLBACK, Status.UNFINISHED):
                 return status, message
+        if self.vanished:
+            return Status.FTOL, f"converged: the cost fell to {self.history[-1].cost:.2g}, which is about to underflow"
         if failures >= _HOPELESS:
             return Status.STALLED, f"stalled: {failures} steps in a row failed to lower the cost; start somewhere else"
         if self.nfev >= (self.settings.max_nfev or self.nfev + 1):

@@ -63,7 +63,7 @@ def fit(
         sigma: The standard deviation of y, one or one for each point; or its (m, m) covariance matrix.
         absolute_sigma: Whether `sigma` is the true size of the noise, or is to be rescaled by the residuals.
         weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|².
-        bounds: {name: (low, high)}, with None for no limit.
+        bounds: {name: (low, high)}, with None for no limit; or SciPy's (lows, highs).
         fixed: {name: value}.
         prior: {name: (mean, sd)}. Each adds ½((value − mean)/sd)² to the cost.
         loss: "linear"; the robust "soft_l1", "huber", "cauchy" or "arctan"; or "poisson" for counts.
