@@ -131,9 +131,10 @@ def test_after_a_success_no_small_move_of_a_parameter_lowers_the_cost(curve, opt
     p, closure = problem(curve, torch.float64)
     result = optimizer([p]).minimize(closure, max_iter=100)
     assume(result.success)
-    for shift in torch.cat([torch.eye(len(p)), -torch.eye(len(p))]).double():
-        moved = (curve.model(curve.x, *(result.x * (1 + 1e-4 * shift))) - curve.y).square().sum() / 2
-        assert not moved < result.cost * (1 - 1e-8) - 1e-25
+    points = result.x * (1 + 1e-4 * torch.cat([torch.eye(len(p)), -torch.eye(len(p))]).double())
+    costs = torch.stack([(curve.model(curve.x, *point) - curve.y).square().sum() / 2 for point in points])
+    assume(costs.isfinite().all())  # Within rounding of a pole, the cost itself has no digits left.
+    assert costs.min() >= result.cost * (1 - 1e-8) - 1e-25
 
 
 def values(mapping):

@@ -169,6 +169,26 @@ def test_a_cost_that_underflows_ends_the_run(damping, dtype):
     assert result.status != Status.UNFINISHED and result.cost < 1e-30 and result.nfev < 3 * result.nit + 50
 
 
+def test_a_relatively_tiny_step_that_still_gains_much_is_not_the_end():
+    t = 1.7e12 + torch.linspace(-30, 30, 61, dtype=torch.float64)  # Milliseconds since 1970.
+
+    def peak(centre):
+        return torch.exp(-(((t - centre) / 5) ** 2))
+
+    p = leaf(1.7e12 + 9)
+    assert torchlm.LevenbergMarquardt([p]).minimize(lambda: peak(p) - peak(1.7e12) - 0.3).success
+    assert p.item() == pytest.approx(1.7e12, abs=0.1, rel=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rounding_does_not_show_up_as_a_wild_gain_ratio(dtype):
+    p, closure = decay(dtype=dtype)
+    optimizer = torchlm.LevenbergMarquardt([p])
+    for _ in range(20):
+        optimizer.step(closure)
+        assert 0 < optimizer.last.rho < 2
+
+
 def test_a_spent_budget_is_not_a_success():
     p, closure = decay()
     result = torchlm.LevenbergMarquardt([p]).minimize(closure, max_iter=2)

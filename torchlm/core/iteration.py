@@ -60,7 +60,7 @@ def _conclude(trials: Trials, state: State) -> Advance:
         index=state.iteration,
         cost=costs[0],
         mu=last.mu if last else math.nan,
-        rho=last.change.gain_ratio if last else math.nan,
+        rho=trials.gain_ratio,
         gradient_norm=trials.start.gradient_norm,
         step_norm=taken.step_norm if taken else 0.0,
         accepted=trials.accepted,

@@ -41,7 +41,7 @@ class Iteration:
     mu: float
     """The damping of the last trial; the shift for Newton and Gauss-Newton, and 0 for steepest descent."""
     rho: float
-    """Actual over predicted reduction of the last trial; NaN if it could not be evaluated."""
+    """Actual over predicted reduction of the last trial: 1 if both are lost in rounding, NaN if it had no cost."""
     gradient_norm: float
     """‖g‖₂ before the step, without the parameters held by a bound."""
     step_norm: float

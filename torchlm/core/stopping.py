@@ -143,7 +143,10 @@ def convergence(point: Point, change: Change, noise: Scalar, tolerances: Toleran
     trusted = change.undamped & ((change.gain_ratio > 0.25) | is_lost_in(noise, change))
     promise = maximum(0.5 * point.slope * point.slope, change.predicted)
     level = trusted & (promise < ftol * cost) & (abs(change.actual) <= maximum(noise, ftol * cost))
-    still = trusted & (maximum(point.coordinate_step, change.relative_step) < xtol)
+    # Beside a pole, or for a parameter with a large offset, a step that is relatively tiny can still gain much. It is
+    # the end only if it gains next to nothing, or nearly all, as on the way to a cost of 0.
+    spent = (promise <= maximum(noise, xtol**0.5 * cost)) | (change.actual >= 0.5 * cost)
+    still = trusted & spent & (maximum(point.coordinate_step, change.relative_step) < xtol)
     by_step = where(level, where(still, Status.FTOL_AND_XTOL.value, Status.FTOL.value), still * Status.XTOL.value)
     return where(is_flat(point), Status.STALLED.value, where(orthogonal, Status.GTOL.value, by_step))
 

@@ -106,6 +106,15 @@ class Trials:
         return not self.accepted and self.status == Status.UNFINISHED and self.count < self.problem.options.max_trials
 
     @property
+    def gain_ratio(self) -> float:
+        """That of the last trial, for the record. Reductions that are both mere rounding count as equal."""
+        if self.last is None:
+            return math.nan
+        change, noise = self.last.change, self.start.noise
+        unmeasured = self.ahead is None and stopping.is_lost_in(noise, change) and abs(change.actual) <= 2 * noise
+        return 1.0 if unmeasured else change.gain_ratio
+
+    @property
     def start(self) -> Start:
         if self._start is None:
             self.read([])
