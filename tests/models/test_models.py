@@ -151,3 +151,11 @@ def test_wrong_use_is_explained():
         models.line.guess([1, 2], [1, 2, 3])
     with pytest.raises(ValueError, match="must be real"):
         models.line.guess([1, 2], [1j, 2])
+
+
+def test_unlike_peaks_each_find_the_feature_of_their_own_form():
+    x, centers = np.linspace(0, 10, 200), np.array([[3.0, 7], [7, 3], [3, 7], [7, 3]])
+    height = np.array([[1.0], [1], [4], [4]])
+    y = bell(x, height, centers[:, :1], 0.5) + 2 / (1 + ((x - centers[:, 1:]) / 0.5) ** 2)
+    guess = (models.gaussian + models.lorentzian).guess(x, y)
+    np.testing.assert_allclose(np.c_[guess["center_1"], guess["center_2"]], centers, atol=0.1)

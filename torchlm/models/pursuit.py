@@ -38,7 +38,7 @@ def pursue(terms: Sequence[Term], points: Points) -> list[Tensor]:
         for pair in permutations(shaped, 2):
             for shapes in _rearranged(terms, best.shapes, *pair):
                 rival = _Best(terms, points, {**best.shapes, **shapes})
-                rival.refine(pair)
+                rival.refine(pair, _REFINEMENTS if len(shaped) < 4 else _REFINEMENTS[:1])
                 best.offer(rival.shapes)
         for place in shaped:
             best.choose(place)

@@ -310,3 +310,15 @@ def test_bad_search_options_are_named(option):
 def test_a_failed_curve_fit_points_to_fit():
     with pytest.raises(RuntimeError, match=r"torchlm\.fit"):
         torchlm.curve_fit(peak, X, peak(X, 3, 6, 0.5, 1), maxfev=2)
+
+
+@pytest.mark.parametrize(("name", "unit"), [("Thurber", 1e12), ("MGH09", 1e-9), ("Eckerle4", 1e-12)])
+def test_the_search_does_not_depend_on_units(name, unit):
+    problem = nist.load(name)
+    fit = torchlm.fit(nist.NUMPY_MODELS[name], problem.x * unit, problem.y / unit)
+    assert 2 * fit.cost * unit**2 == pytest.approx(problem.sum_of_squares, rel=1e-7)
+
+
+def test_a_model_that_raises_at_ones_is_searched():
+    fit = torchlm.fit(lambda x, a, k: a * x * math.log(k - 2) + k, X, X + 4)
+    assert values(fit) == pytest.approx([1 / math.log(2), 4])

@@ -132,7 +132,7 @@ class Exploration:
             basins.starts = 1
             basins.add(basins.measure(landscape.complete(probes[:1, :0]), [True], [1]))
             return
-        proposals = Proposals(self.regions, landscape.bounds, self.given[free], self.random)
+        proposals = Proposals(self.regions, landscape.bounds, (seeds[0] if guessed else self.given)[free], self.random)
         size = self._share(min(32 * len(free), 160) // (2 if guessed else 1), least=6)
         if starts is not None:
             size = max(min(size, math.ceil(starts / 3)), math.ceil(starts / 8))
@@ -143,8 +143,10 @@ class Exploration:
         quiet, draws, best, number = 0, self._share(_DRAWS, least=8), math.inf, 0
         while starts is None or basins.starts < starts:
             parents = torch.stack([basin.theta[free] for basin in basins.found[:_PARENTS]]) if basins.found else anchors
-            if number < (1 if guessed else _SCANS):
-                proposals.learn(landscape, parents[: self._share(3, least=1)], self.curve.y.numel())
+            if number < _SCANS and not guessed:  # A guess has the scales already.
+                proposals.learn(
+                    landscape, parents[: self._share(3 if len(free) < 6 else 1, least=1)], self.curve.y.numel()
+                )
             count = (size if starts is None else min(size, starts - basins.starts)) - len(pending)
             varied = count // 2 if len(free) > 1 and (number or self.finite_share < 0.1) else 0
             if count > 0:
@@ -185,7 +187,7 @@ class Exploration:
             return 0, False
         misfit = self.misfit(best.theta)
         count = len(self.landscape.nonlinear)
-        patience = (not guessed) + (count >= 2 + guessed) + (count >= 5) + (count >= 8)
+        patience = int(count >= 3) if guessed else 1 + (count >= 2) + (count >= 5) + (count >= 8)
         return patience + (4 if misfit.is_poor else 2 * misfit.patterned), misfit.is_poor
 
     def misfit(self, theta: Tensor) -> Misfit:

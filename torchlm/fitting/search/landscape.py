@@ -1,8 +1,9 @@
 """The cost as a function of the nonlinear parameters alone: variable projection (Golub and Pereyra, 1973).
 
 At each value of these, the *shape*, the linear parameters are solved for. Losses and priors are folded into the
-residuals, so that the cost is ½‖r‖² throughout. Derivatives are forward differences of the projected residuals: they
-serve NumPy and torch alike, and the last digits are left to the single-fit solver.
+residuals, so that the cost is ½‖r‖² throughout. The Jacobian is Kaufman's (1975): that of the model at fixed linear
+parameters, less what their columns can absorb. It comes from forward differences, which serve NumPy and torch alike;
+the last digits are left to the single-fit solver.
 """
 
 import math
@@ -43,7 +44,8 @@ class Landscape:
         factors = [self.curve.importance, self.curve.weights if self.curve.loss == "poisson" else None]
         given = [self.curve.per_residual(each) for each in factors if each is not None]
         self.importance = torch.stack(given).prod(0) if given else None
-        self.size = vector_norm(self._weigh(self.target.sqrt() if self.curve.loss == "poisson" else self.target)).item()
+        values = self.target.sqrt() if self.curve.loss == "poisson" else self.target
+        self.size = vector_norm(self._weigh(values)).item()
         """The norm of the data, in the units of the residuals."""
 
     def terms(self, shapes: Tensor) -> Tensor:
@@ -58,11 +60,8 @@ class Landscape:
         """The whole parameter vectors."""
         return self.in_chunks(lambda part: self._solve(part)[0], shapes)
 
-    def residuals(self, shapes: Tensor) -> Tensor:
-        return self.in_chunks(lambda part: self._finish(*self._solve(part)), shapes)
-
     def costs(self, shapes: Tensor) -> Tensor:
-        return self.in_chunks(lambda part: cost_of(self._finish(*self._solve(part))), shapes)
+        return self.in_chunks(lambda part: cost_of(self._finish(*self._solve(part)[:2])), shapes)
 
     def true_residuals(self, theta: Tensor) -> Tensor:
         """Those of the model itself, with nothing assumed about linearity."""
@@ -79,12 +78,12 @@ class Landscape:
         rows = max(_ELEMENTS // (len(self.target) * (1 + len(self.linear))), 1)
         return function(shapes) if len(shapes) <= rows else torch.cat([function(part) for part in shapes.split(rows)])
 
-    def _solve(self, shapes: Tensor) -> tuple[Tensor, Tensor]:
-        """The whole parameters, and the whitened prediction − y."""
+    def _solve(self, shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The whole parameters, the whitened prediction − y, and the linear columns."""
         terms = self.terms(shapes)
         columns, wanted = terms[:, 1:], self.target - terms[:, 0]
         if not self.linear:
-            return shapes, -wanted
+            return shapes, -wanted, columns
         poisson, loss = self.curve.loss == "poisson", self.curve.robust_loss
         weights = (self.target + 1).rsqrt() if poisson else None
         for _ in range(_REWEIGHTINGS if loss else 1):
@@ -97,7 +96,7 @@ class Landscape:
             misfit = _combine(values - self.origin, columns) - wanted
         theta = shapes.new_empty(len(shapes), self.count)
         theta[:, self.nonlinear], theta[:, self.linear] = shapes, values
-        return theta, misfit
+        return theta, misfit, columns
 
     def _project(self, columns: Tensor, wanted: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """The best linear parameters under their priors. One that breaks a bound is held there, and the rest redone."""
@@ -138,31 +137,49 @@ class Landscape:
         misfit = self._weigh(misfit)
         if (penalty := self.curve.penalty) is None:
             return misfit
-        return torch.cat([misfit, penalty.stiffness.sqrt() * (theta - penalty.centre)], 1)
+        return torch.cat([misfit, penalty.stiffness.sqrt() * (theta - penalty.centre)], -1)
 
     def _linearize(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        shapes, root = x.T, self.predict.eps**0.45
-        size, count = shapes.shape
+        rows = self.in_chunks(self._residuals_and_jacobian, x.T)
+        return rows[:, 0].T, rows[:, 1:].permute(1, 2, 0)
+
+    def _residuals_and_jacobian(self, shapes: Tensor) -> Tensor:
+        """(b, 1 + k, m)."""
+        theta, misfit, columns = self._solve(shapes)
+        residuals, jacobian = self._finish(theta, misfit), self._differences(theta)
+        if self.linear:
+            if self.curve.loss != "linear" or self.curve.penalty is not None or self.importance is not None:
+                # The columns as the loss and the priors see them.
+                steps = (self.predict.eps**0.5 * self.size / vector_norm(columns, dim=2)).nan_to_num(0, 0, 0)[..., None]
+                axes = torch.eye(self.count, dtype=theta.dtype, device=theta.device)[self.linear]
+                moved = self._finish(theta[:, None] + steps * axes, misfit[:, None] + steps * columns)
+                columns = (moved - residuals[:, None]).nan_to_num(0, 0, 0)
+            if self.bounded:  # A parameter that a bound holds absorbs nothing.
+                columns = columns * (self.limits.active(theta[:, self.linear]) == 0)[..., None]
+            jacobian = project(columns[:, None], jacobian)[1]
+        return torch.cat([residuals[:, None], jacobian], 1)
+
+    def _differences(self, theta: Tensor) -> Tensor:
+        """The derivatives of the true residuals with respect to the shape, (b, k, m)."""
+        shapes, root = theta[:, self.nonlinear], self.predict.eps**0.45
         width = (self.bounds.high - self.bounds.low).clamp(max=1)
         steps = root * torch.where(shapes == 0, width, shapes.abs())
-        rows = shapes[:, None].expand(-1, count, -1)
-        axes = torch.eye(count, dtype=x.dtype, device=x.device).expand_as(rows)
+        rows = theta[:, None].expand(-1, len(self.nonlinear), -1)
+        axes = torch.eye(self.count, dtype=theta.dtype, device=theta.device)[self.nonlinear].expand_as(rows)
         moved = self._step(rows, axes * steps[..., None])
-        values = self.residuals(torch.cat([shapes, moved.flatten(0, 1)]))
-        centre = values[:size]
-        changes = values[size:].unflatten(0, (size, count)) - centre[:, None]
+        values = self.true_residuals(torch.cat([theta[:, None], moved], 1).flatten(0, 1)).unflatten(0, (len(theta), -1))
+        centre, changes = values[:, 0], values[:, 1:] - values[:, :1]
         # A step in proportion to the parameter leaps over a narrow peak that stands far from 0.
         effect = vector_norm(changes, dim=2) / (self.size + vector_norm(centre, dim=1, keepdim=True))
         if (coarse := effect > 1e4 * root).any():
-            finer = torch.maximum(steps * root / effect, 4 * torch.finfo(x.dtype).eps * shapes.abs())
+            finer = torch.maximum(steps * root / effect, 4 * torch.finfo(theta.dtype).eps * shapes.abs())
             moved[coarse] = self._step(rows[coarse], axes[coarse] * finer[coarse][:, None])
-            changes[coarse] = self.residuals(moved[coarse]) - centre[coarse.nonzero()[:, 0]]
-        jacobian = changes / (moved - rows).sum(2, keepdim=True)
-        return centre.T, jacobian.nan_to_num(0, 0, 0).permute(1, 2, 0)
+            changes[coarse] = self.true_residuals(moved[coarse]) - centre[coarse.nonzero()[:, 0]]
+        return (changes / (moved - rows).sum(2, keepdim=True)).nan_to_num(0, 0, 0)
 
-    def _step(self, shapes: Tensor, steps: Tensor) -> Tensor:
+    def _step(self, theta: Tensor, steps: Tensor) -> Tensor:
         """Forward, or backward from an upper bound."""
-        return self.bounds.project(torch.where(shapes + steps <= self.bounds.high, shapes + steps, shapes - steps))
+        return self.box.project(torch.where(theta + steps <= self.box.high, theta + steps, theta - steps))
 
 
 def cost_of(residuals: Tensor) -> Tensor:

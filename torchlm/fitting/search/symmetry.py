@@ -37,7 +37,7 @@ class Twins:
         shapes = [each[landscape.nonlinear] for each in variants]
         for _ in range(_ROUNDS):
             best = self.members[chosen]
-            images = torch.stack([*shapes, *self._mirror_images(best[landscape.nonlinear]), *self._aliases(best)])
+            images = torch.stack([*shapes, *self._mirror_images(best), *self._aliases(best)])
             wrapped = torch.where(self.angles[landscape.nonlinear], _wrap(images, _TURN), images)
             images = torch.cat([wrapped, images])
             images = landscape.complete(images[(landscape.bounds.project(images) == images).all(1)])
@@ -71,11 +71,12 @@ class Twins:
         distance = vector_norm(residuals - self.residuals, dim=1)
         return inside & same_curve(distance, self.residuals, self.floor, tolerance)
 
-    def _mirror_images(self, shape: Tensor) -> list[Tensor]:
-        """With the signs of up to two parameters changed, and with an angle turned half way round."""
-        places = range(len(shape))
+    def _mirror_images(self, theta: Tensor) -> list[Tensor]:
+        """Shapes with up to two signs changed, and with an angle turned half way round."""
+        shape = theta[self.landscape.nonlinear]
+        places = range(len(shape) if (theta < 0).any() or (self.given < 0).any() else 0)
         flips = [(), *combinations(places, 1), *combinations(places, 2)]
-        images = [shape * shape.new_tensor([-1 if j in flip else 1 for j in places]) for flip in flips]
+        images = [shape * shape.new_tensor([-1 if j in flip else 1 for j in range(len(shape))]) for flip in flips]
         turns = math.pi * self.angles[self.landscape.nonlinear].to(shape.dtype).diag()
         return images + [image + turn for turn in turns[turns.any(1)] for image in images]
 

@@ -71,9 +71,8 @@ def notes_on(exploration: Exploration, best: End, minima: list[Minimum], twin: T
     names = minima[0].params
     notes = _rival_note(minima, len(exploration.whole.target) - len(names))
     if twin is not None:
-        notes.append(
-            f"other values give the same curve, and so fit as well: {_spell(dict(zip(names, twin.tolist(), strict=True)))}"
-        )
+        values = _spell(dict(zip(names, twin.tolist(), strict=True)))
+        notes.append(f"other values give the same curve, and so fit as well: {values}")
     misfit = exploration.misfit(best.theta)
     if misfit.is_poor and not _is_constant(exploration.curve.y):
         notes.append(
@@ -101,8 +100,8 @@ def _rival_note(minima: list[Minimum], dof: int) -> list[str]:
         return []
     best, second = minima[:2]
     return [
-        f"another minimum fits about as well (cost {second.cost:.6g} against {best.cost:.6g}): {_spell(second.params)}; "
-        "the data do not choose between them, but bounds or a prior can"
+        f"another minimum fits about as well (cost {second.cost:.6g} against {best.cost:.6g}): "
+        f"{_spell(second.params)}; the data do not choose between them, but bounds or a prior can"
     ]
 
 
