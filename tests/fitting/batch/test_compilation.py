@@ -16,7 +16,7 @@ def graphs(monkeypatch):
     made = []
     monkeypatch.setattr(torch, "compile", lambda graph, **_: made.append(graph) or graph)
     monkeypatch.setattr(compilation, "_entries", OrderedDict())
-    monkeypatch.setattr(run, "_COMPILED_NUMBERS", 64)
+    monkeypatch.setattr(run, "_HOST_NUMBERS", 64)
     return made
 
 
@@ -33,7 +33,7 @@ def assert_compiles(model, y, p0=(2,), compile=True, **options):
 @pytest.mark.skipif(not any(map(shutil.which, ("g++", "clang++", "cl"))), reason="needs a C++ compiler")
 def test_a_real_kernel_gives_the_eager_results_for_batches_of_any_size(monkeypatch):
     options = {"p0": START, "fixed": {"c": 0.5}, "bounds": {"k": (0, 1.3)}}
-    y = decays(7000)
+    y = decays(13_000)
     y[5], y[6, 3], y[7, 0] = np.nan, np.nan, np.inf
     assert_compiles(decay, y, **options)
     monkeypatch.setattr(torch, "compile", None)

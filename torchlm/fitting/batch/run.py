@@ -23,8 +23,8 @@ from torchlm.fitting.batch.objective import Objective
 
 _LANES = 64  # A multiple of every vector width.
 _FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
-_EAGER_NUMBERS, _COMPILED_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 17, 1 << 24  # residuals in a pass
-_WIDEST = 1 << 14
+_HOST_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 24  # residuals in a pass
+_WIDEST = 12_288  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
 _COMPILE_SECONDS = 20.0
 
 
@@ -100,12 +100,12 @@ class Run:
         self.gaps, self.compiled = False, False
         lanes = _LANES if batch.rows <= _FEW_POINTS and objective.route.call is not looped else 1
         patience = 0.0 if objective.route.call is looped else 0.6
-        self.pool = Pool(self._eager_pass, self._width(_EAGER_NUMBERS, lanes), lanes, patience)
+        self.pool = Pool(self._eager_pass, self._width(lanes), lanes, patience)
 
-    def _width(self, numbers: int, lanes: int) -> int:
+    def _width(self, lanes: int) -> int:
         """An odd number of vectors: rows that lie a power of two apart evict each other from the cache."""
         on_host = self.batch.place.device.type == "cpu"
-        width = min(numbers // self.batch.rows, _WIDEST) if on_host else _DEVICE_NUMBERS // self.batch.rows
+        width = min(_HOST_NUMBERS // self.batch.rows, _WIDEST) if on_host else _DEVICE_NUMBERS // self.batch.rows
         width = width * 8 // max(8, len(self.sample.x))
         if (limit := self.objective.options.memory_limit) is not None:
             count = len(self.sample.x)
@@ -125,7 +125,7 @@ class Run:
         compiler = Compiler(self.objective, self.problem, self.sample, batch.own, self.errors.absolute)
         if only_if_it_repays and not compiler.repays(eager, _COMPILE_SECONDS * max(1, count / 5) ** 2):
             return
-        width = self._width(_COMPILED_NUMBERS, _LANES if batch.rows <= 4 * _FEW_POINTS else 1)
+        width = self._width(_LANES if batch.rows <= 4 * _FEW_POINTS else 1)
 
         def example() -> tuple[State, Data]:
             def widened(tensor: Tensor) -> Tensor:
