@@ -4,13 +4,16 @@ Tanh networks fit sin(Σx) + ½cos(3x₁) on points uniform in [−1, 1], full b
 torch-levenberg-marquardt; both libraries keep their default damping and start from the same weights. The peer's solver
 (`cholesky`, `solve` or `qr`) and row chunking are chosen per row of the table, by a short trial, as the fastest.
 
-The two take turns for 50 steps. *Step* is the mean time of those steps, retries included, after one untimed step on a
-copy. *To its loss* compares the peer's time for its 50 steps with ours to first reach the loss that it then has.
+The two take 50 steps, in turns of ten. *Step* is the mean time of those steps, retries included, after one untimed step on a
+copy. *To its loss* compares the peer's time for its 50 steps with ours to first reach the loss that it then has; the last
+column is the same with `geodesic=True`.
 """
 
 import copy
 import itertools
 import logging
+import math
+import statistics
 import sys
 
 import torch
@@ -30,9 +33,9 @@ def problem(sizes, count, dtype, seed=0):
     return mlp(*sizes).to(dtype), x, torch.sin(x.sum(1, keepdim=True)) + 0.5 * torch.cos(3 * x[:, :1])
 
 
-def ours(model, x, y):
+def ours(model, x, y, **options):
     model = copy.deepcopy(model)
-    optimizer = torchlm.LevenbergMarquardt(model.parameters())
+    optimizer = torchlm.LevenbergMarquardt(model.parameters(), **options)
     return model, lambda: optimizer.step(lambda: model(x) - y)
 
 
@@ -46,7 +49,7 @@ def fastest_peer(model, x, y):
     def trial(setting):
         _, step = peer(model, x, y, *setting)
         first = seconds(step)
-        return first if first > 0.5 else min(seconds(step) for _ in range(2 if first > 0.05 else 10))
+        return first if first > 0.5 else statistics.median(seconds(step) for _ in range(3 if first > 0.1 else 15))
 
     chunks = [None, 2000] if len(x) > 2000 else [None]
     return min(itertools.product(("cholesky", "solve", "qr"), chunks), key=trial)
@@ -57,48 +60,51 @@ def loss(model, x, y):
         return (model(x) - y).square().mean().item()
 
 
-def compare(sizes, count, dtype, steps=STEPS):
+class Run:
+    def __init__(self, model, x, y, **options):
+        (self.model, self.work), self.data = ours(model, x, y, **options), (x, y)
+        self.times, self.losses = [], []
+
+    def step(self):
+        self.times.append(seconds(self.work))
+        self.losses.append(loss(self.model, *self.data))
+
+    def race(self, target, peer_time):
+        """How much sooner than the peer it reaches a loss. It gives up at twice the peer's time."""
+        while min(self.losses, default=math.inf) > target and sum(self.times) < 2 * peer_time:
+            self.step()
+        steps = next((step for step, value in enumerate(self.losses, 1) if value <= target), None)
+        return f"**{peer_time / sum(self.times[:steps]):.1f}×** ({steps} steps)" if steps else "not reached"
+
+
+def compare(sizes, count, dtype):
     model, x, y = problem(sizes, count, dtype)
     setting = fastest_peer(model, x, y)
     ours(model, x, y)[1]()
-    (our_model, our_step), (peer_model, peer_step) = ours(model, x, y), peer(model, x, y, *setting)
-    our_times, our_losses, peer_time = [], [], 0.0
-    for _ in range(steps // TURN):
+    peer_model, peer_step = peer(model, x, y, *setting)
+    plain, bent, peer_time = Run(model, x, y), Run(model, x, y, geodesic=True), 0.0
+    for _ in range(STEPS // TURN):
         peer_time += sum(seconds(peer_step) for _ in range(TURN))
         for _ in range(TURN):
-            our_times.append(seconds(our_step))
-            our_losses.append(loss(our_model, x, y))
-    our_time, target = sum(our_times), loss(peer_model, x, y)
-    while min(our_losses) > target and sum(our_times) < peer_time:
-        our_times.append(seconds(our_step))
-        our_losses.append(loss(our_model, x, y))
-    reached = next((step for step, value in enumerate(our_losses, 1) if value <= target), None)
+            plain.step()
+    our_time, target = sum(plain.times), loss(peer_model, x, y)
     return [
         f"{'-'.join(map(str, sizes))}, {count:,}",
         str(dtype).removeprefix("torch."),
-        f"{1e3 * our_time / steps:.3g}",
-        f"{1e3 * peer_time / steps:.4g} ({setting[0]})",
+        f"{1e3 * our_time / STEPS:.3g}",
+        f"{1e3 * peer_time / STEPS:.4g} ({setting[0]})",
         f"**{peer_time / our_time:.1f}×**",
-        f"{our_losses[steps - 1]:.1e}",
+        f"{plain.losses[-1]:.1e}",
         f"{target:.1e}",
-        f"**{peer_time / sum(our_times[:reached]):.1f}×** ({reached} steps)" if reached else "not reached",
+        *(run.race(target, peer_time) for run in (plain, bent)),
     ]
 
 
-def report(networks=NETWORKS, steps=STEPS):
+def report(networks=NETWORKS):
     logging.getLogger(tlm.__name__).setLevel(logging.ERROR)  # It logs every failed factorization.
-    header = [
-        "Network, samples",
-        "dtype",
-        "Step, ms",
-        "Peer's step, ms",
-        "Faster by",
-        "MSE",
-        "Peer's MSE",
-        "To its loss",
-    ]
-    dtypes = (torch.float32, torch.float64)
-    return table(header, [compare(sizes, count, dtype, steps) for sizes, count in networks for dtype in dtypes])
+    header = ["Network, samples", "dtype", "Step, ms", "Peer's step, ms", "Faster by", "MSE", "Peer's MSE"]
+    rows = [compare(sizes, count, dtype) for sizes, count in networks for dtype in (torch.float32, torch.float64)]
+    return table([*header, "To its loss", "With `geodesic`"], rows)
 
 
 if __name__ == "__main__":

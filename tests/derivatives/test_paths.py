@@ -155,6 +155,25 @@ def test_rows_that_start_to_mix_are_noticed():
     assert step_pair(mixing, 4) == ["layers", "layers", "autograd", "autograd"]
 
 
+@pytest.mark.parametrize(
+    "mix",
+    [
+        lambda u: u.flip(0),
+        lambda u: u + u[:1],
+        lambda u: u - u.mean(),
+        lambda u: u.view(1, -1) @ torch.ones(40, 40, dtype=u.dtype).tril(),
+        lambda u: (u.view(2, 20) @ torch.ones(20, 20, dtype=u.dtype).triu()).view(40, 1),
+        lambda u: (u * u.view(1, 40)) @ torch.ones(40, 1, dtype=u.dtype),
+        lambda u: u.view(5, 8).t().reshape(40, 1),
+    ],
+)
+def test_no_graph_that_moves_or_mixes_rows_passes_for_a_plain_network(mix):
+    model, x, _ = regression(2, 6, 1)
+    parameters = list(model.parameters())
+    jacobian = linearize(parameters, lambda: mix(model(x)), "auto")
+    assert_close(jacobian.dense(), plain_jacobian(lambda: mix(model(x)), parameters))
+
+
 def test_rows_that_are_silent_at_first_are_picked_up():
     def zero_head(model, x, y, step):
         if step == 0:

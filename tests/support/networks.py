@@ -139,6 +139,12 @@ def hand_written_layers():
 
 
 @case(LAYERED)
+def weights_cut_from_vectors():
+    p, x = nn.ParameterList([torch.randn(12), torch.randn(2, 4), torch.randn(4)]), torch.randn(30, 3)
+    return p, lambda: ((x @ p[0].view(4, 3).T).tanh() @ p[1].T.reshape(4, 2)).sin() @ p[2].view(2, 2).T.T
+
+
+@case(LAYERED)
 def recurrent():
     model, x = nn.ModuleList([nn.RNNCell(2, 4), nn.Linear(4, 1)]), torch.randn(3, 20, 2)
 
@@ -234,6 +240,11 @@ def physics_with_a_constant():
         return {"pde": slope[:, 1] + u[:, 0] * slope[:, 0] - model.viscosity * bend, "boundary": model(edge) - 1}
 
     return model, closure
+
+
+@case(LAYERED)
+def only_large_weights():
+    return _applied(nn.Sequential(nn.Linear(12, 13, bias=False), nn.Tanh(), nn.Linear(13, 12, bias=False)), 3, 12)
 
 
 @case(GENERAL)

@@ -11,23 +11,26 @@ from torchlm.core.linearization import Linearization
 from torchlm.core.system import LeastSquaresSolver
 from torchlm.core.trials import Proposal
 
-_PROBE = 0.1
 _LARGEST_RATIO = 0.75
-_ROUNDINGS = 1e4  # Below this many rounding errors of the residuals, the difference that gives r″ is noise.
+_ROUNDINGS = 100  # A step that changes the residuals by fewer of the difference's rounding errors is not bent.
 
 
 def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
     """Add the correction a/2 to a proposal, at the price of one more evaluation of the residuals."""
     problem, solver = local.problem, local.solver
     assert isinstance(solver, LeastSquaresSolver)
-    probe = torch.lerp(local.x, problem.move(local.x, proposal.step), _PROBE)
-    velocity = (probe - local.x) / _PROBE
+    # The difference magnifies rounding by 1/reach², which float32 cannot afford.
+    reach = 0.1 if problem.source.eps < 1e-10 else 1.0
+    probe = torch.lerp(local.x, problem.move(local.x, proposal.step), reach)
+    velocity = (probe - local.x) / reach
     linear = solver.system.jacobian.times(velocity)
     difference = problem.residuals(probe) - local.residuals
     if local.weights is not None:
         difference *= local.weights
-    acceleration = solver.solve_residuals((linear - difference / _PROBE) * (2 / _PROBE))
-    measurable = problem.ranks.sum(linear @ linear).sqrt() > (_ROUNDINGS * problem.source.eps) * local.point.size
+    acceleration = solver.solve_residuals((linear - difference / reach) * (2 / reach))
+    measurable = (
+        problem.ranks.sum(linear @ linear).sqrt() > _ROUNDINGS * problem.source.eps / reach**2 * local.point.size
+    )
     acceleration = torch.where(measurable, acceleration, 0)
     root = 1.0 if proposal.scale is None else proposal.scale.sqrt()
     ratio = torch.where(measurable, vector_norm(root * acceleration) / vector_norm(root * velocity), 0)

@@ -34,10 +34,10 @@ def follow(trials: Trials, state: State) -> None:
 
 
 def _watch(stream: Stream, level: float, share: float) -> Stream:
-    steps, count = stream.steps + 1, stream.count + 1
+    steps, count = stream.steps + 1, stream.window + 1
     levels, shares = stream.levels + level, stream.shares + share
     if count < max(_SHORTEST_WINDOW, steps / 4):
-        return stream._replace(steps=steps, count=count, levels=levels, shares=shares)
+        return stream._replace(steps=steps, window=count, levels=levels, shares=shares)
     allowed = stream.allowed
     if levels / count > stream.last_level - _PROGRESS:
         allowed = max(_TIGHTEN * min(allowed, shares / count), _LEAST_SHARE)

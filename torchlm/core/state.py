@@ -17,7 +17,7 @@ class Stream(NamedTuple):
     allowed: float = 1.0
     """The share of a batch's cost that one step may remove."""
     steps: int = 0
-    count: int = 0
+    window: int = 0
     """The steps in the present window, over which the next two are summed."""
     levels: float = 0.0
     """The logarithm of the cost per residual before a step."""

@@ -5,6 +5,7 @@ distinct entries as it has places: they are the products of the distinct pairs g
 is half the work of a symmetric rank-k update, and a quarter of a plain product.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate
@@ -16,7 +17,7 @@ from torchlm.core.jacobian import add_lower_gram, mirror
 from torchlm.derivatives.layers.columns import Columns
 
 _LARGE = 12  # A layer with fewer inputs or outputs gains nothing from its pairs.
-_ROWS = 1024
+_ROWS = 2048  # at a time; more fall out of the cache
 
 
 def transposed_block(columns: Sequence[Columns]) -> Tensor:
@@ -51,49 +52,63 @@ def _is_large(columns: Columns) -> bool:
 
 
 def gram(columns: Sequence[Columns], most_rows: int) -> Tensor:
-    like, length = columns[0].left, min(most_rows, _ROWS)
-    stops = list(accumulate(each.size for each in columns))
-    spans = [slice(stop - each.size, stop) for each, stop in zip(columns, stops, strict=True)]
-    large = [index for index, each in enumerate(columns) if _is_large(each)]
-    small = [index for index in range(len(columns)) if index not in large]
-    small_size = sum(columns[index].size for index in small)
-    total = like.new_zeros(stops[-1], stops[-1])
-    among_small = like.new_zeros(small_size, small_size) if large else total
-    across = {index: like.new_zeros(columns[index].size, small_size) for index in large}
-    pairs: dict[int, Tensor] = {}
+    sums, count = _Sums(columns), len(columns[0].left)
+    length = math.ceil(count / math.ceil(count / min(most_rows, _ROWS)))
+    for start in range(0, count, length):
+        sums.add([each.some(slice(start, start + length)) for each in columns])
+    return sums.matrix()
 
-    for start in range(0, len(like), length):
-        some = [each.some(slice(start, start + length)) for each in columns]
-        rest = transposed_block([some[index] for index in small]).T if small else like.new_zeros(len(some[0].left), 0)
-        add_lower_gram(among_small, rest)
+
+class _Sums:
+    """JᵀJ in parts: among the small parameters, of each large layer with them, and of each large layer with itself."""
+
+    def __init__(self, columns: Sequence[Columns]) -> None:
+        like, self.sizes = columns[0].left, [each.size for each in columns]
+        self.spans = [slice(stop - size, stop) for size, stop in zip(self.sizes, accumulate(self.sizes), strict=True)]
+        self.outputs = {index: each.left.shape[2] for index, each in enumerate(columns) if _is_large(each)}
+        """Of each large layer."""
+        self.small = [index for index in range(len(columns)) if index not in self.outputs]
+        width = sum(self.sizes[index] for index in self.small)
+        self.total = like.new_zeros(sum(self.sizes), sum(self.sizes))
+        self.among_small = like.new_zeros(width, width) if self.outputs else self.total
+        self.across = {index: like.new_zeros(self.sizes[index], width) for index in self.outputs}
+        self.pairs: dict[int, Tensor] = {}
+
+    def add(self, columns: Sequence[Columns]) -> None:
+        small = [columns[index] for index in self.small]
+        rest = transposed_block(small).T if small else self.total.new_zeros(len(columns[0].left), 0)
+        add_lower_gram(self.among_small, rest)
         blocks: dict[int, Tensor] = {}
-        for index in large:
-            left, right = (factor[:, 0].T.contiguous() for factor in some[index] if factor is not None)
+        for index in self.outputs:
+            left, right = (factor[:, 0].T.contiguous() for factor in columns[index] if factor is not None)
             block = (left[:, None] * right).flatten(0, 1)
-            across[index].addmm_(block, rest)
+            self.across[index].addmm_(block, rest)
             for other, earlier in blocks.items():
-                total[spans[index], spans[other]].addmm_(block, earlier.T)
+                self.total[self.spans[index], self.spans[other]].addmm_(block, earlier.T)
             blocks[index] = block
             factors = _pairs(left), _pairs(right).T
-            pairs[index] = pairs[index].addmm_(*factors) if start else torch.mm(*factors)
+            self.pairs[index] = self.pairs[index].addmm_(*factors) if index in self.pairs else torch.mm(*factors)
 
-    mirror(among_small)
-    if not large:
+    def matrix(self) -> Tensor:
+        total, spans, widths = self.total, self.spans, [self.sizes[index] for index in self.small]
+        mirror(self.among_small)
+        if self.outputs and self.small:
+            for index, rows in zip(self.small, self.among_small.split(widths), strict=True):
+                for other, piece in zip(self.small, rows.split(widths, 1), strict=True):
+                    total[spans[index], spans[other]] = piece
+        for index, outputs in self.outputs.items():
+            own = spans[index]
+            _spread(self.pairs.pop(index), outputs, total[own, own])
+            for other, piece in zip(self.small, self.across[index].split(widths or 1, 1), strict=False):
+                total[own, spans[other]], total[spans[other], own] = piece, piece.T
+            for other in (other for other in self.outputs if other < index):
+                total[spans[other], own] = total[own, spans[other]].T
         return total
-    if small:
-        places = torch.cat([torch.arange(spans[k].start, spans[k].stop, device=like.device) for k in small])
-        total[places[:, None], places] = among_small
-    for position, index in enumerate(large):
-        own, outputs = spans[index], columns[index].left.shape[2]
-        inputs = columns[index].size // outputs
-        spread = pairs.pop(index).index_select(1, _pair_index(inputs, like.device)).view(-1, inputs, inputs)
-        for rows, wanted in zip(
-            total[own, own].split(inputs), _pair_index(outputs, like.device).split(outputs), strict=True
-        ):
-            rows.unflatten(1, (outputs, inputs)).copy_(spread.index_select(0, wanted).transpose(0, 1))
-        for other, piece in zip(small, across[index].split([columns[k].size for k in small], 1), strict=False):
-            total[own, spans[other]] = piece
-            total[spans[other], own] = piece.T
-        for other in large[:position]:
-            total[spans[other], own] = total[own, spans[other]].T
-    return total
+
+
+def _spread(pairs: Tensor, outputs: int, block: Tensor) -> None:
+    """Fill a layer's own block from the products of its pairs."""
+    inputs = len(block) // outputs
+    tiles = pairs.index_select(1, _pair_index(inputs, pairs.device)).view(-1, inputs, inputs)
+    for rows, wanted in zip(block.split(inputs), _pair_index(outputs, pairs.device).split(outputs), strict=True):
+        rows.unflatten(1, (outputs, inputs)).copy_(tiles.index_select(0, wanted).transpose(0, 1))

@@ -5,7 +5,7 @@ To support another layer, add a reader to `_READERS`.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -206,40 +206,40 @@ def _read(node: Node, slot: int, weight: Node, transposed: bool) -> Recipe | Non
     return reader(node, slot, shape, weight_shape) if shape and 0 not in shape and weight_shape is not None else None
 
 
+def _aliases(nodes: Sequence[Node], leaves: Sequence[Tensor]) -> dict[Node | None, tuple[int, bool]]:
+    """The nodes whose output is a parameter or a mere view of one: which parameter, and whether it is transposed."""
+    index_of: dict[int | None, int] = {id(leaf): index for index, leaf in enumerate(leaves)}
+    aliases: dict[Node | None, tuple[int, bool]] = {}
+    for view in nodes:
+        node, flips = view, []
+        while (name := node.name()) in _RESHAPES or _transposes(node, name):
+            flips.append(name not in _RESHAPES)
+            node = node.next_functions[0][0]  # type: ignore[assignment]
+        # A reshape keeps the order of the entries only if what it reshapes is not transposed.
+        keeps_order = all(flip or sum(flips[place:]) % 2 == 0 for place, flip in enumerate(flips))
+        if keeps_order and (index := index_of.get(leaf_id(node))) is not None:
+            aliases[view] = index, sum(flips) % 2 == 1
+    return aliases
+
+
+def _transposes(node: Node, name: str) -> bool:
+    is_swap = name == "TBackward0" or (name == "PermuteBackward0" and saved(node, "dims") == [(1, 0)])
+    return is_swap and len(output_shape(node) or ()) == 2
+
+
 def find_uses(nodes: Sequence[Node], leaves: Sequence[Tensor]) -> tuple[list[Use], list[int]]:
     """The uses of parameters in layers, and the *loose* parameters: those with any use that is not understood."""
-    index_of: dict[int | None, int] = {id(leaf): index for index, leaf in enumerate(leaves)}
-
-    @cache
-    def alias(node: Node | None) -> tuple[int, bool] | None:
-        """The parameter of which this node's output is a mere view, and whether that view is transposed."""
-        if node is None:
-            return None
-        name = node.name()
-        if (
-            name == "TBackward0"
-            or name in _RESHAPES
-            or (name == "PermuteBackward0" and saved(node, "dims") == [(1, 0)])
-        ):
-            inner = alias(node.next_functions[0][0])
-            if inner is None or name in _RESHAPES:
-                return None if inner is None or inner[1] else inner
-            return (inner[0], not inner[1]) if len(output_shape(node) or ()) == 2 else None
-        return None if (index := index_of.get(leaf_id(node))) is None else (index, False)
-
-    uses, loose = [], set()
+    aliases, uses, loose = _aliases(nodes, leaves), [], set()
     for node in nodes:
-        if alias(node) is not None:
-            continue
-        for slot, (child, _) in enumerate(node.next_functions):
-            if child is None or (found := alias(child)) is None:
+        children = [] if node in aliases else [child for child, _ in node.next_functions]
+        for slot, child in enumerate(children):
+            if child is None or child not in aliases:
                 continue
-            recipe = _read(node, slot, child, transposed=found[1])
-            if recipe is not None and recipe.by_columns and alias(node.next_functions[slot + 1][0]) is not None:
-                recipe = None  # A product of two parameters: this one is the layer's input, not its weight.
-            if recipe is None:
-                loose.add(found[0])
+            parameter, transposed = aliases[child]
+            recipe = _read(node, slot, child, transposed)
+            # In a product of two parameters, the left one is the layer's input and not its weight.
+            if recipe is None or (recipe.by_columns and children[slot + 1] in aliases):
+                loose.add(parameter)
             else:
-                uses.append(Use(found[0], node, recipe, found[1]))
-    alias.cache_clear()  # It refers to itself, and would keep the graph alive until the garbage collector runs.
+                uses.append(Use(parameter, node, recipe, transposed))
     return [use for use in uses if use.parameter not in loose], sorted(loose)
