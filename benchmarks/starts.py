@@ -46,7 +46,8 @@ def evolution(problem, limits):
 
     box = np.stack([-limits, limits], 1)
     best = differential_evolution(costs, box, tol=1e-8, polish=False, vectorized=True, updating="deferred", rng=0).x
-    return least_squares(lambda p: problem.model(problem.x, *p) - problem.y, best, method="lm", x_scale="jac").x
+    settings = {"method": "lm", "x_scale": "jac", "ftol": 1e-14, "xtol": 1e-14}
+    return least_squares(lambda p: problem.model(problem.x, *p) - problem.y, best, **settings).x
 
 
 def attempt(solver, problem, reference):
@@ -65,7 +66,7 @@ def attempt(solver, problem, reference):
 
 
 def cell(ratio, seconds):
-    return f"{'solved' if ratio == 1 else f'× {ratio:.3g}' if np.isfinite(ratio) else 'failed'}, {seconds:.2g} s"
+    return f"{'solved' if ratio == 1 else f'× {ratio:.4g}' if np.isfinite(ratio) else 'failed'}, {seconds:.2g} s"
 
 
 def compare(title, problems, solvers):

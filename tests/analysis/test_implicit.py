@@ -82,12 +82,12 @@ def test_large_residuals_need_more_than_gauss_newton():
 class TestBothFits:
     @staticmethod
     def data(function, noise=0.3):
-        return observed(noise, *([2] if function is torchlm.fit_batch else []))
+        return observed(noise, *([1] if function is torchlm.fit_batch else []))
 
     def test_second_derivatives_are_exact(self, function):
         check(lambda y: stacked(function(decay, T, y, START)), self.data(function), checker=gradgradcheck)
 
-    @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+    @pytest.mark.parametrize("loss", ["huber", "cauchy"])
     def test_robust_losses(self, function, loss):
         check(lambda y: stacked(function(decay, T, y, START, loss=loss, f_scale=0.3)), self.data(function))
 

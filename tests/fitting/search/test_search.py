@@ -10,15 +10,9 @@ from tests.support import nist, starts
 from torchlm import Status
 
 SYNTHETIC = starts.synthetic()
-SLOW = {
-    "four peaks",
-    "Gauss1",
-    "Gauss2",
-    "Gauss3",
-    "Chwirut1",
-    "narrow peak on a slope",
-    "Lanczos1",
-}  # The benchmark runs them.
+# The benchmark runs these too.
+SLOW = {"Gauss1", "Gauss2", "Gauss3", "Chwirut1", "Chwirut2", "Lanczos1", "Lanczos2", "Kirby2", "ENSO", "Bennett5"}
+SLOW |= {"four peaks", "two sines", "narrow peak on a slope", "peak with x in 1e-12, y in 1e12"}
 X = np.linspace(0, 10, 60)
 
 
