@@ -66,8 +66,14 @@ def test_private_names_of_other_packages_are_used_in_one_file():
     assert foreign == []
 
 
-def test_importing_loads_nothing_heavy():
-    script = "import sys, torch; before = set(sys.modules); import torchlm; print(*set(sys.modules) - before)"
+def test_type_checkers_see_the_names_that_load_lazily():
+    assert {name.rpartition(".")[2] for name in imports(PACKAGE / "__init__.py") if "torchlm" in name} == set(
+        torchlm.__all__
+    )
+
+
+def test_importing_every_public_name_loads_nothing_heavy():
+    script = "import sys, torch; before = set(sys.modules); from torchlm import *; print(*set(sys.modules) - before)"
     added = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     heavy = ("tensorboard", "matplotlib", "scipy", "pandas", "sympy", "torch._dynamo", "torch._inductor")
     assert "torchlm.optim" in added and [name for name in added if name.startswith(heavy)] == []

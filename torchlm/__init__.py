@@ -1,41 +1,66 @@
-"""Nonlinear least squares for PyTorch. The names in `__all__` are public; everything else is private."""
+"""Nonlinear least squares for PyTorch. The names in `__all__` are public; everything else is private.
 
-from torchlm import models, residuals
-from torchlm.analysis.conditioning import Conditioning
-from torchlm.core.damping import DampingRule
-from torchlm.core.records import Iteration, Status
-from torchlm.fitting.batch.fit_batch import fit_batch
-from torchlm.fitting.batch.result import BatchFit
-from torchlm.fitting.curve_fit import curve_fit
-from torchlm.fitting.fit import fit
-from torchlm.fitting.fit_result import Fit
-from torchlm.fitting.least_squares import least_squares
-from torchlm.fitting.linear import conditioning, linear_least_squares
-from torchlm.fitting.result import Result
-from torchlm.fitting.solve import solve
-from torchlm.optim.optimizers import GaussNewton, LevenbergMarquardt, Newton, SteepestDescent
+Each loads on first use, so a program that only trains a network never imports the curve fitting.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-__all__ = [  # noqa: RUF022  In the order of the API reference.
-    "LevenbergMarquardt",
-    "GaussNewton",
-    "Newton",
-    "SteepestDescent",
-    "DampingRule",
-    "Iteration",
-    "Status",
-    "Result",
-    "fit",
-    "Fit",
-    "fit_batch",
-    "BatchFit",
-    "curve_fit",
-    "least_squares",
-    "solve",
-    "linear_least_squares",
-    "conditioning",
-    "Conditioning",
-    "models",
-    "residuals",
-]
+_HOMES = {  # In the order of the API reference.
+    "LevenbergMarquardt": "optim.optimizers",
+    "GaussNewton": "optim.optimizers",
+    "Newton": "optim.optimizers",
+    "SteepestDescent": "optim.optimizers",
+    "DampingRule": "core.damping",
+    "Iteration": "core.records",
+    "Status": "core.records",
+    "Result": "fitting.result",
+    "fit": "fitting.fit",
+    "Fit": "fitting.fit_result",
+    "fit_batch": "fitting.batch.fit_batch",
+    "BatchFit": "fitting.batch.result",
+    "curve_fit": "fitting.curve_fit",
+    "least_squares": "fitting.least_squares",
+    "solve": "fitting.solve",
+    "linear_least_squares": "fitting.linear",
+    "conditioning": "fitting.linear",
+    "Conditioning": "analysis.conditioning",
+    "models": "models",
+    "residuals": "residuals",
+}
+
+if TYPE_CHECKING:
+    from torchlm import models as models
+    from torchlm import residuals as residuals
+    from torchlm.analysis.conditioning import Conditioning as Conditioning
+    from torchlm.core.damping import DampingRule as DampingRule
+    from torchlm.core.records import Iteration as Iteration
+    from torchlm.core.records import Status as Status
+    from torchlm.fitting.batch.fit_batch import fit_batch as fit_batch
+    from torchlm.fitting.batch.result import BatchFit as BatchFit
+    from torchlm.fitting.curve_fit import curve_fit as curve_fit
+    from torchlm.fitting.fit import fit as fit
+    from torchlm.fitting.fit_result import Fit as Fit
+    from torchlm.fitting.least_squares import least_squares as least_squares
+    from torchlm.fitting.linear import conditioning as conditioning
+    from torchlm.fitting.linear import linear_least_squares as linear_least_squares
+    from torchlm.fitting.result import Result as Result
+    from torchlm.fitting.solve import solve as solve
+    from torchlm.optim.optimizers import GaussNewton as GaussNewton
+    from torchlm.optim.optimizers import LevenbergMarquardt as LevenbergMarquardt
+    from torchlm.optim.optimizers import Newton as Newton
+    from torchlm.optim.optimizers import SteepestDescent as SteepestDescent
+else:
+    __all__ = list(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'torchlm' has no attribute {name!r}")
+        module = _import_module(f"torchlm.{_HOMES[name]}")
+        globals()[name] = module if name == _HOMES[name] else getattr(module, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
