@@ -4,9 +4,9 @@ Tanh networks fit sin(Σx) + ½cos(3x₁) on points uniform in [−1, 1], full b
 torch-levenberg-marquardt; both libraries keep their default damping and start from the same weights. The peer's solver
 (`cholesky`, `solve` or `qr`) and row chunking are chosen per row of the table, by a short trial, as the fastest.
 
-The two take 50 steps, in turns of ten. *Step* is the mean time of those steps, retries included, after one untimed step on a
-copy. *To its loss* compares the peer's time for its 50 steps with ours to first reach the loss that it then has; the last
-column is the same with `geodesic=True`.
+The two take 50 steps, in turns of ten. *Step* is the mean time of those steps, retries included, after one untimed
+step on a copy. *To its loss* compares the peer's time for its 50 steps with ours to first reach the loss that it then
+has; the last column is the same with `geodesic=True`.
 """
 
 import copy

@@ -107,6 +107,13 @@ def test_embedding_options_are_honoured(options):
     assert_close(jacobian.dense(), plain_jacobian(closure, [table.weight]))
 
 
+def test_float32_gains_on_float64_data():
+    gains, basis = torch.zeros(9, requires_grad=True), torch.randn(30, 9, dtype=torch.float64)
+    result = torchlm.LevenbergMarquardt([gains]).minimize(lambda: (gains * basis).sum(1) - 2 * basis.sum(1))
+    assert result.history[0].jacobian == "layers"
+    assert_close(gains.detach(), torch.full((9,), 2.0))
+
+
 def test_jacrev_is_really_torch_func_jacrev(monkeypatch):
     calls, jacrev = [], torch.func.jacrev
     monkeypatch.setattr(torch.func, "jacrev", lambda *args, **kwargs: calls.append(1) or jacrev(*args, **kwargs))

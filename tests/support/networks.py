@@ -145,6 +145,12 @@ def weights_cut_from_vectors():
 
 
 @case(LAYERED)
+def complex_gains():
+    p, basis = nn.ParameterList([torch.randn(9), torch.randn(9)]), torch.randn(20, 9, dtype=torch.complex128)
+    return p, lambda: (p[0] * basis + p[1]).sin().sum(1)
+
+
+@case(LAYERED)
 def recurrent():
     model, x = nn.ModuleList([nn.RNNCell(2, 4), nn.Linear(4, 1)]), torch.randn(3, 20, 2)
 

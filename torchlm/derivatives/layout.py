@@ -49,12 +49,16 @@ def tensors_in(output: Any, subject: str, name: str | None = None) -> Iterator[t
         )
 
 
+def real(tensor: Tensor) -> Tensor:
+    """A complex tensor gets a last axis for its two parts."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def flatten(output: Any, like: Tensor, subject: str) -> tuple[Tensor, Layout]:
     """The residuals in the dtype of `like`, and where each part went. A lone real 0-d tensor stays 0-d."""
     pieces, parts, start, eps = [], [], 0, torch.finfo(like.dtype).eps
     for name, tensor in tensors_in(output, subject):
-        if tensor.is_complex():
-            tensor = torch.view_as_real(tensor.resolve_conj())
+        tensor = real(tensor)
         if tensor.dtype != like.dtype:
             if tensor.dtype not in _PRECISE:
                 raise TypeError(

@@ -5,7 +5,7 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from torchlm.core.damping import DampingRule
-from torchlm.core.options import Options, check_choice
+from torchlm.core.options import SCALINGS, Options, check_choice
 from torchlm.optim.base import LeastSquaresOptimizer
 
 _HESSIAN_PATHS = ("auto", "jacrev", "jacfwd", "autograd", "central")
@@ -83,6 +83,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         writer: Any = None,
         process_group: Any = None,
     ) -> None:
+        check_choice("scaling", scaling, SCALINGS)
         super().__init__(*_arguments(locals()))
 
 

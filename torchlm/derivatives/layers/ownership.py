@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node
 
 from torchlm.derivatives import check
-from torchlm.derivatives.layout import Layout
+from torchlm.derivatives.layout import Layout, real
 
 _BASE = 32
 _STRIDES = 16  # The most outputs a sample that are looked for in residuals which come flattened.
@@ -43,7 +43,7 @@ class Passes:
 
     def rows(self, seed: Tensor) -> list[Tensor]:
         return [
-            seed.new_zeros(site.height, 1) if g is None else g.reshape(site.height, -1)
+            seed.new_zeros(site.height, 1) if g is None else real(g).reshape(site.height, -1).to(seed.dtype)
             for g, site in zip(self(seed), self.sites, strict=True)
         ]
 

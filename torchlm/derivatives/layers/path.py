@@ -85,11 +85,13 @@ class LayerPath:
         parts: list[list[Columns]] = [[] for _ in trace.leaves]
         storages = {leaf.untyped_storage().data_ptr() for leaf in trace.leaves}
         for use in uses:
-            rows = _own(use.recipe.rows(gradients[_site(use)]), storages)
+            rows = _own(use.recipe.rows(gradients[_site(use)]), storages, like.dtype)
             if use.transposed and rows.right is not None:
                 rows = Rows(rows.right, rows.left)
             parts[use.parameter].append(routing[_site(use)].carry(rows, memory_limit))
-        for index, block in zip(loose, _loose_columns(trace, loose, layout.eps, memory_limit), strict=True):
+        rest = _loose_columns(trace, loose, layout.eps, memory_limit) if loose else None
+        blocks = rest.matrix.split([trace.leaves[index].numel() for index in loose], 1) if rest else []
+        for index, block in zip(loose, blocks, strict=True):
             parts[index].append(Columns(block.unsqueeze(1), None))
         columns = [
             add_up(found) if found else _zeros(like, leaf) for found, leaf in zip(parts, trace.leaves, strict=True)
@@ -99,6 +101,8 @@ class LayerPath:
         if reference is not None:
             error = vector_norm(jacobian.transposed_times(probe).sub_(reference))
             jacobian.doubt = check.doubt(error, torch.zeros_like(error), vector_norm(reference), layout.eps)
+            if rest is not None and rest.doubt is not None:
+                jacobian.doubt = jacobian.doubt.maximum(rest.doubt)
         return jacobian
 
     def _schedule(self, key: Hashable, passes: Passes, layout: Layout) -> _Schedule:
@@ -145,11 +149,11 @@ def _gradients(passes: Passes, colours: list[Tensor] | None) -> list[Tensor]:
     return stacks
 
 
-def _own(rows: Rows, storages: set[int]) -> Rows:
-    """A layer's input may itself be a parameter, which the trials will overwrite."""
+def _own(rows: Rows, storages: set[int], dtype: torch.dtype) -> Rows:
+    """A layer's input may itself be a parameter, which the trials will overwrite. A gain may meet another dtype."""
     left, right = rows
     if right is None:
-        return rows
+        return Rows(left.to(dtype))
     return Rows(*(each.clone() if each.untyped_storage().data_ptr() in storages else each for each in (left, right)))
 
 
@@ -160,12 +164,9 @@ def _zeros(like: Tensor, leaf: Tensor) -> Columns:
     return Columns(zero.expand(len(like), 1, height), zero.expand(len(like), 1, leaf.numel() // height))
 
 
-def _loose_columns(trace: Trace, loose: Sequence[int], eps: float, memory_limit: int) -> Sequence[Tensor]:
+def _loose_columns(trace: Trace, loose: Sequence[int], eps: float, memory_limit: int) -> Dense:
     """The columns of the parameters that are in no layer, by the general path."""
-    if not loose:
-        return []
     trace = Trace(trace.residuals, [trace.leaves[index] for index in loose])
     rows, columns = trace.shape
     found = autograd.by_columns(trace, eps, memory_limit) if rows > 2 * columns else None
-    matrix = autograd.rows(trace, memory_limit) if found is None else found.matrix
-    return matrix.split([leaf.numel() for leaf in trace.leaves], 1)
+    return found or Dense("autograd", autograd.rows(trace, memory_limit), memory_limit)

@@ -96,11 +96,11 @@ def _elementwise(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[in
     found = saved(node, ("other", "self")[slot]) if node.name() == "MulBackward0" else saved(node, "alpha")
     if found is None:
         return None
-    factor = found[0].detach() if node.name() == "MulBackward0" else found[0] if slot else 1
+    factor = found[0].detach().conj() if node.name() == "MulBackward0" else found[0] if slot else 1
     factor = -factor if slot and node.name() == "SubBackward0" else factor
 
     def rows(gradients: Tensor) -> Rows:
-        reduced = (gradients * factor).sum_to_size(len(gradients), *shape[:leading], *padded[leading:])
+        reduced = (gradients * factor).real.sum_to_size(len(gradients), *shape[:leading], *padded[leading:])
         return _summed(reduced, count, math.prod(weight))
 
     return Recipe(rows, math.prod(shape[leading:]), count)
