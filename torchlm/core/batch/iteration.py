@@ -113,7 +113,7 @@ def advance(problem: Problem, state: State, data: Data) -> State:
     length = (step * step * scale).sum(0).sqrt()
 
     ahead = problem.evaluate(x, data)
-    finite = _is_finite(ahead.cost + ahead.diagonal.sum(0))
+    finite = _is_finite(ahead.cost + (ahead.diagonal + ahead.gradient).sum(0))
     actual = torch.where(finite & sound, here.cost - ahead.cost, math.nan)
     change = Change(actual, -(here.gradient * step).sum(0), here.curvature(step), stopping.relative_step(step, weights))
     noise = stopping.rounding(point, data["count"], eps)

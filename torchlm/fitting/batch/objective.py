@@ -51,7 +51,7 @@ class Objective:
         cost, weights = self._under_loss(residuals if deviance is None else deviance)
         if weights is not None:
             residuals, columns = residuals * weights, [column * weights for column in columns]
-        normal = normal_equations(cost + 0 / data["count"], residuals, columns)  # A fit without points has no cost.
+        normal = normal_equations(torch.where(data["count"] > 0, cost, torch.nan), residuals, columns)
         penalty = penalty_of(data)
         return normal if penalty is None else normal.penalized(penalty, x)
 

@@ -49,7 +49,7 @@ class _Splitter(Interpreter):
             if target is _aten.unbind.int:
                 return first.rows
             if target is _aten.select.int:
-                return first.rows[rest[1]]
+                return first.rows[args[2]]
             if target is _aten.slice.Tensor:
                 return _Rows(first.rows[slice(*[*rest[1:], None, None][:3])])
             if target in _REDUCTIONS and len(rest) == 1:

@@ -24,7 +24,7 @@ from torchlm.fitting.batch.objective import Objective
 _LANES = 64  # A multiple of every vector width.
 _FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
 _HOST_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 24  # residuals in a pass
-_WIDEST = 12_288  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
+_WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
 _COMPILE_SECONDS = 20.0
 
 
@@ -167,6 +167,8 @@ class Run:
             if sum(len(part.position) for part in doubtful) >= self.pool.width:
                 unsettled.imprecise.extend(self._examine(results, doubtful))
                 doubtful = []
+            for parts in (doubtful, *unsettled):  # Small tensors that live long would fragment the heap.
+                parts[:] = filter(None, [Chosen.join(parts)])
             if bar is not None:
                 bar.update(len(fits.position))
         unsettled.imprecise.extend(self._examine(results, doubtful))
