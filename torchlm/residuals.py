@@ -57,7 +57,7 @@ def _deviance(prediction: Tensor, counts: Tensor, logarithm: Tensor | None = Non
     far = (away - k).sign() * (2 * (away - k - k * log_ratio)).sqrt()
     # The smallest normal number keeps the derivative finite where both the prediction and the count are 0.
     nothing = (2 * torch.where(empty, prediction, 1) + torch.finfo(prediction.dtype).tiny).sqrt()
-    return torch.where(empty, nothing, torch.where(near, close, far)) + 0 * k.sqrt()
+    return torch.where(empty, nothing, torch.where(near, close, far)).masked_fill(counts < 0, torch.nan)
 
 
 def cross_entropy(logits: Tensor, target: Tensor) -> Tensor:

@@ -19,7 +19,8 @@ class Loss(NamedTuple):
 
     def costs(self, residuals: Tensor, f_scale: float) -> Tensor:
         """The cost of each residual. An infinite residual is never cheap, even where ρ is bounded."""
-        return (0.5 * f_scale**2) * self.value((residuals / f_scale).square()) + 0 * residuals
+        costs = (0.5 * f_scale**2) * self.value((residuals / f_scale).square())
+        return torch.where(residuals.abs() < torch.inf, costs, torch.nan)
 
     def weights(self, residuals: Tensor, f_scale: float) -> Tensor:
         """√ρ′ of each residual."""
