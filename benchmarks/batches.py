@@ -2,8 +2,9 @@
 
 The curves are 200,000 Gaussian spots with five parameters (height, centre, width, background) in float32, with heights
 of 300 to 700 and noise of standard deviation 10. Each starts from its largest and smallest pixel, the middle of the
-frame and a width of a quarter of it. Every solver runs to convergence, and they take turns; a figure is the median of
-five rounds. `fit_batch` has its default settings, and its time includes the checks and the standard errors.
+frame and a width of a quarter of it. Every solver runs to convergence, and they take turns of at least a second; a
+figure is the median of five. `fit_batch` has its default settings, and its time includes the checks and the standard
+errors.
 
 SciPy's `curve_fit` is called in a loop on 1,000 of the spots, once with the model alone and once with a Jacobian
 written by hand. Optimistix's `LevenbergMarquardt` runs under `jit(vmap(...))` on 10,000 of them, with whichever is
@@ -16,6 +17,7 @@ call, less the size of the results; it needs Linux.
 """
 
 import ctypes
+import math
 import os
 import re
 import tempfile
@@ -78,6 +80,11 @@ def optimistix_solvers(xy, pixels, start):
         yield lambda mapped=mapped: np.asarray(mapped(*arguments))
 
 
+def repeat(work, count):
+    for _ in range(count):
+        work()
+
+
 def compare(side):
     xy, pixels, start = spots(side)
     grid, sample = np.array(xy, float), pixels[:SAMPLE].astype(float)
@@ -102,7 +109,9 @@ def compare(side):
         "`fit_batch`, not compiled": (partial(ours, False), FITS, None),
         "`fit_batch`, compiled": (partial(ours, True), FITS, seconds(partial(ours, True))),
     }
-    times = interleaved({name: work for name, (work, _, _) in contenders.items()}, rounds=5)
+    calls = {name: math.ceil(1 / seconds(work)) for name, (work, _, _) in contenders.items()}
+    turns = {name: partial(repeat, work, calls[name]) for name, (work, _, _) in contenders.items()}
+    times = {name: time / calls[name] for name, time in interleaved(turns, rounds=5).items()}
     reference = costs(loop())
     for name, (work, count, first) in contenders.items():
         rate = count / times[name]

@@ -101,10 +101,12 @@ def poisson(budget=20.0):
         "Adam": min(run(lambda p: torch.optim.Adam(p, fused=True), rate) for rate in (3e-3, 3e-2)),
         "L-BFGS": min(run(lambda p: torch.optim.LBFGS(p, history_size=size, **wolfe)) for size in (30, 100)),
         "torchlm": run(torchlm.LevenbergMarquardt),
+        "torchlm, `geodesic=True`": run(lambda p: torchlm.LevenbergMarquardt(p, geodesic=True)),
     }
     best = min(results["Adam"], results["L-BFGS"])[0]
     rows = [[name, steps, f"{error:.1e}"] for name, (error, steps) in results.items()]
-    rows[-1][-1] += f" (**{best / results['torchlm'][0]:,.0f}×** lower)"
+    for row in rows[2:]:
+        row[-1] += f" (**{best / results[row[0]][0]:,.0f}×** lower)"
     return table(["Poisson, 20 s", "Steps", "Relative L2 error"], rows)
 
 

@@ -14,7 +14,7 @@ _PANEL = 128
 def add_lower_gram(total: Tensor, block: Tensor) -> None:
     """total += blockᵀ block on and below the diagonal, in panels. torch has no `syrk`; this saves almost as much."""
     width = block.shape[1]
-    panel = max(_PANEL, -(-width // 12))
+    panel = max(_PANEL if len(block) >= 1000 else 2 * _PANEL, -(-width // 12))  # Small products run far below peak.
     for start in range(0, width, panel):
         stop = start + panel
         total[start:stop, :stop].addmm_(block[:, start:stop].T, block[:, :stop])
@@ -147,6 +147,9 @@ class Dense(Jacobian):
 
     def gram(self) -> Tensor:
         return gram(self.matrix)
+
+    def rough_gram(self) -> Tensor:
+        return gram(self.matrix.float())
 
     def dense(self) -> Tensor:
         return self.matrix

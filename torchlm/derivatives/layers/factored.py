@@ -9,7 +9,7 @@ from torchlm.core.jacobian import Jacobian, add_lower_gram
 from torchlm.derivatives.layers.columns import Columns, contract
 from torchlm.derivatives.layers.gram import gram, transposed_block
 
-_KERNEL_PANEL = 128
+_KERNEL_PANEL = 256
 
 
 class Factored(Jacobian):

@@ -121,7 +121,9 @@ class LayerPath:
 
 
 def _operator(columns: list[Columns], entries: int, memory_limit: int) -> Jacobian:
-    if entries > _SMALL:
+    # Products with factors are slower than with J itself where a residual owns several rows, as in a PDE.
+    is_deep = any(each.left.shape[1] > 1 for each in columns)
+    if entries > min(_SMALL * (128 if is_deep else 1), memory_limit / 64):
         return Factored(columns, memory_limit)
     jacobian = Dense("layers", torch.cat([contract(*each) for each in columns], 1), memory_limit)
     jacobian.factored = True
