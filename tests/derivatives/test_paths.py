@@ -16,6 +16,7 @@ UNTRANSFORMABLE = {
     ("jacrev", "physics_with_a_constant"),
     ("jacfwd", "physics_with_a_constant"),
     ("jacfwd", "attention"),
+    ("jacrev", "checkpointed"),
 }
 
 

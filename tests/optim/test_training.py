@@ -67,6 +67,24 @@ def test_a_step_leaves_generators_and_statistics_as_one_forward_pass_would(path,
         assert optimizer.last.accepted
 
 
+def test_constant_buffers_of_any_kind_are_left_alone():
+    class Plane(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.slope = nn.Parameter(torch.zeros(()))
+            self.register_buffer("grid", torch.meshgrid(torch.arange(3.0), torch.arange(4.0), indexing="ij")[0])
+            self.register_buffer("sparse", torch.eye(3).to_sparse())
+            with torch.inference_mode():
+                self.register_buffer("offset", torch.ones(()))
+
+        def forward(self):
+            return self.sparse @ (self.slope * self.grid) + self.offset
+
+    model = Plane()
+    assert LM(model.parameters()).minimize(lambda: model() - (2 * model.grid + 1)).success
+    assert model.slope.item() == pytest.approx(2)
+
+
 def test_dropout_and_resampling_keep_the_layer_path():
     model = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Dropout(0.1), nn.Linear(8, 1))
     optimizer = LM(model.parameters())

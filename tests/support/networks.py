@@ -5,6 +5,7 @@ import itertools
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
 
 
 def mlp(*sizes, activation=nn.Tanh):
@@ -251,6 +252,24 @@ def physics_with_a_constant():
 @case(LAYERED)
 def only_large_weights():
     return _applied(nn.Sequential(nn.Linear(12, 13, bias=False), nn.Tanh(), nn.Linear(13, 12, bias=False)), 3, 12)
+
+
+@case(LAYERED)
+def physics_by_torch_func():
+    model, x = mlp(2, 6, 1), torch.rand(20, 2)
+    return model, lambda: torch.vmap(torch.func.grad(lambda point: model(point)[0]))(x).sum(1) + model(x)[:, 0]
+
+
+@case(LAYERED)
+def checkpointed():
+    model, x = mlp(2, 5, 1), torch.randn(20, 2)
+    return model, lambda: model[2](checkpoint(model[:2], x, use_reentrant=False))
+
+
+@case(LAYERED)
+def lstm():
+    model, x = nn.ModuleList([nn.LSTM(2, 3), nn.Linear(3, 1)]), torch.randn(4, 12, 2)
+    return model, lambda: model[1](model[0](x)[0][-1])
 
 
 @case(GENERAL)

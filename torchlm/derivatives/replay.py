@@ -14,6 +14,13 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 
+def _is_writable(buffer: Tensor) -> bool:
+    """A sparse matrix, a grid from `meshgrid` or an inference tensor is a constant, and cannot be copied into."""
+    if buffer.layout != torch.strided or buffer.is_inference():
+        return False
+    return all(stride or length <= 1 for stride, length in zip(buffer.stride(), buffer.shape, strict=True))
+
+
 class Snapshot:
     """The state of torch's generators, and of some buffers."""
 
@@ -25,7 +32,7 @@ class Snapshot:
 
     def keep(self, module: nn.Module) -> None:
         for name, buffer in module.named_buffers(recurse=False):
-            if (module, name) not in self.buffers:
+            if (module, name) not in self.buffers and _is_writable(buffer):
                 self.buffers[module, name] = buffer, buffer.detach().clone()
 
     def restore(self) -> None:
