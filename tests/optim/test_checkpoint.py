@@ -13,7 +13,7 @@ from tests.support.networks import regression
 from tests.support.small import DECAY_MINIMUM, OPTIMIZERS, decay, leaf
 
 LM = torchlm.LevenbergMarquardt
-KEPT = Path(__file__).parent / "checkpoints"
+KEPT = Path(__file__).parents[1] / "stored"
 
 
 def through_a_file(saved):
