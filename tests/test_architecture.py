@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,8 @@ import pytest
 import torchlm
 
 PACKAGE = Path(torchlm.__file__).parent
-LAYERS = ["__init__", "optim", "fitting", "models", "reporting", "analysis", "derivatives", "core", "residuals"]
+LAYERS = ["__init__", "optim", "fitting", "starts", "models", "reporting", "inference", "jacobians", "solver", "linear"]
+LAYERS += ["problem", "residuals", "basics", "legacy"]
 FILES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -40,7 +42,22 @@ def test_imports_point_down():
 
 def test_only_declared_packages_are_imported():
     used = {name.split(".")[0] for file in FILES for name in imports(file)} - sys.stdlib_module_names
-    assert used <= {"torchlm", "torch", "numpy", "tqdm", "matplotlib"}
+    assert used <= {"torchlm", "torch", "numpy", "scipy", "tqdm", "matplotlib"}
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name.lstrip("_") for file in FILES for node in nodes(file) if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_powers_of_the_precision_have_one_home():
+    powers = [
+        f"{file.name}: {ast.unparse(node)}"
+        for file in set(FILES) - {PACKAGE / "basics" / "tolerances.py"}
+        for node in nodes(file)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and ast.unparse(node.left).endswith("eps")
+    ]
+    assert powers == []
 
 
 def is_private(name):
@@ -56,7 +73,7 @@ def test_private_names_of_other_packages_are_used_in_one_file():
         elif isinstance(getattr(node, "ctx", None), ast.Store):
             ours.add(getattr(node, "attr", None) or getattr(node, "id", None))
     foreign = []
-    for file in set(FILES) - {PACKAGE / "core" / "torch_private.py"}:
+    for file in set(FILES) - {PACKAGE / "basics" / "torch_private.py"}:
         foreign += [(file.name, name) for name in imports(file) if any(map(is_private, name.split(".")))]
         for node in nodes(file):
             if isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr not in ours:
@@ -67,9 +84,9 @@ def test_private_names_of_other_packages_are_used_in_one_file():
 
 
 def test_type_checkers_see_the_names_that_load_lazily():
-    assert {name.rpartition(".")[2] for name in imports(PACKAGE / "__init__.py") if "torchlm" in name} == set(
-        torchlm.__all__
-    )
+    assert {name.rpartition(".")[2] for name in imports(PACKAGE / "__init__.py") if "torchlm" in name} - {
+        "FormerModules"
+    } == set(torchlm.__all__)
 
 
 def test_importing_every_public_name_loads_nothing_heavy():

@@ -3,19 +3,24 @@
 Each loads on first use, so a program that only trains a network never imports the curve fitting.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from torchlm.legacy import FormerModules as _FormerModules
+
 __version__ = "0.1.0"
+
+_sys.meta_path.append(_FormerModules())  # For the pickles of the first release.
 
 _HOMES = {  # In the order of the API reference.
     "LevenbergMarquardt": "optim.optimizers",
     "GaussNewton": "optim.optimizers",
     "Newton": "optim.optimizers",
     "SteepestDescent": "optim.optimizers",
-    "DampingRule": "core.damping",
-    "Iteration": "core.records",
-    "Status": "core.records",
+    "DampingRule": "solver.damping",
+    "Iteration": "solver.records",
+    "Status": "solver.records",
     "Result": "fitting.result",
     "fit": "fitting.fit",
     "Fit": "fitting.fit_result",
@@ -26,7 +31,7 @@ _HOMES = {  # In the order of the API reference.
     "solve": "fitting.solve",
     "linear_least_squares": "fitting.linear",
     "conditioning": "fitting.linear",
-    "Conditioning": "analysis.conditioning",
+    "Conditioning": "inference.conditioning",
     "models": "models",
     "residuals": "residuals",
 }
@@ -34,10 +39,6 @@ _HOMES = {  # In the order of the API reference.
 if TYPE_CHECKING:
     from torchlm import models as models
     from torchlm import residuals as residuals
-    from torchlm.analysis.conditioning import Conditioning as Conditioning
-    from torchlm.core.damping import DampingRule as DampingRule
-    from torchlm.core.records import Iteration as Iteration
-    from torchlm.core.records import Status as Status
     from torchlm.fitting.batch.fit_batch import fit_batch as fit_batch
     from torchlm.fitting.batch.result import BatchFit as BatchFit
     from torchlm.fitting.curve_fit import curve_fit as curve_fit
@@ -48,10 +49,14 @@ if TYPE_CHECKING:
     from torchlm.fitting.linear import linear_least_squares as linear_least_squares
     from torchlm.fitting.result import Result as Result
     from torchlm.fitting.solve import solve as solve
+    from torchlm.inference.conditioning import Conditioning as Conditioning
     from torchlm.optim.optimizers import GaussNewton as GaussNewton
     from torchlm.optim.optimizers import LevenbergMarquardt as LevenbergMarquardt
     from torchlm.optim.optimizers import Newton as Newton
     from torchlm.optim.optimizers import SteepestDescent as SteepestDescent
+    from torchlm.solver.damping import DampingRule as DampingRule
+    from torchlm.solver.records import Iteration as Iteration
+    from torchlm.solver.records import Status as Status
 else:
     __all__ = list(_HOMES)
 

@@ -157,3 +157,12 @@ def test_undetermined_parameters_have_infinite_sensitivity_and_condition():
     assert_allclose(fit.sensitivity()[2], torchlm.fit(decay(), t, y, [1, 1]).sensitivity()[1], atol=1e-8)
     assert (fit.conditioning.rank, fit.conditioning.number) == (2, math.inf)
     assert fit.confidence_intervals(method="profile")["a"] == (-math.inf, math.inf)
+
+
+@pytest.mark.parametrize("dof", [1, 2, 7, 500, math.inf])
+def test_critical_values_are_students(dof):
+    x = np.arange(2.0 + min(dof, 600))
+    fit = torchlm.fit(lambda x, a, b: a + b * x, x, np.cos(x * x), [0, 0], absolute_sigma=dof == math.inf)
+    for level in (1e-3, 0.5, 0.6827, 0.95, 0.999, 1 - 1e-9):
+        width = (fit.confidence_intervals(level)["a"][1] - fit.params["a"]) / fit.stderr["a"]
+        assert width == pytest.approx(scipy.stats.t.isf((1 - level) / 2, dof), rel=1e-8)

@@ -163,7 +163,7 @@ def test_all_parameters_frozen():
 
 def test_a_start_outside_its_bounds():
     a, b = leaf(0.5), leaf(0.5, 7.0)
-    with pytest.raises(ValueError, match=r"entry 1 of parameter 1 is 7, outside its bounds \[0, 1\]"):
+    with pytest.raises(ValueError, match=r"parameter 1 is 7, outside its bounds \(0, 1\) at index 1"):
         LM([a, b], bounds=(0, 1)).step(lambda: a + b)
     assert b.tolist() == [0.5, 7]
 

@@ -1,6 +1,6 @@
 """The objects whose pickles are kept in tests/stored. A kept pickle refers to the functions here by name.
 
-`python -m tests.support.stored N` writes the pickles of format N. Run it once, with the release that brings that format.
+`python -m tests.support.stored N` writes the pickles of format N. Run it once, in the release that brings it.
 """
 
 import pickle

@@ -1,7 +1,6 @@
 """SciPy's `curve_fit`."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,21 +8,26 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchlm.analysis.covariance import Information
-from torchlm.core.records import Status
-from torchlm.core.trials import BadStart
-from torchlm.fitting.arrays import Kind
-from torchlm.fitting.curve import Curve
-from torchlm.fitting.data import Data, read_data
-from torchlm.fitting.driver import Solution, outside_inference_mode
+from torchlm.basics.wording import listed
 from torchlm.fitting.equations import scipy_jacobian
 from torchlm.fitting.gradients import attached
-from torchlm.fitting.long import minimize_curve
-from torchlm.fitting.names import is_named, read_signature
-from torchlm.fitting.parameters import Parameters, check_inside, feasible_ones, read_bounds, read_start
-from torchlm.fitting.scipy_options import covariance_warning, rename_leastsq_options, translate
-from torchlm.fitting.supplied import as_real_rows, complex_step, user_jacobian
-from torchlm.reporting.wording import listed
+from torchlm.fitting.large_data import confirmed, minimize_curve
+from torchlm.fitting.run import Solution
+from torchlm.fitting.scipy_options import rename_leastsq_options, translate, warn_as_scipy
+from torchlm.fitting.settings import outside_inference_mode
+from torchlm.inference.covariance import Information, reduced
+from torchlm.inference.ending import mask_of
+from torchlm.inference.errors import Scatter
+from torchlm.jacobians.route import Route
+from torchlm.jacobians.supplied import ComplexStep, Supplied, as_real_rows, user_jacobian
+from torchlm.problem.arrays import Kind
+from torchlm.problem.curve import Curve
+from torchlm.problem.data import Data, read_data
+from torchlm.problem.names import declare, is_named, read_signature, read_start, space_of_one_fit
+from torchlm.problem.noise import Noise
+from torchlm.problem.space import Space
+from torchlm.solver.records import Status
+from torchlm.solver.trials import BadStart
 
 _NO_START = "; torchlm.fit needs no start"
 
@@ -32,18 +36,15 @@ class TooFewPoints(TypeError, ValueError):
     """SciPy raises TypeError here."""
 
 
-def _parameters(f: Any, p0: Any, bounds: Any, kind: Kind) -> tuple[Parameters, Callable[..., Any]]:
+def _space(f: Any, p0: Any, bounds: Any, kind: Kind) -> tuple[Space, Callable[..., Any]]:
     if isinstance(p0, dict) or is_named(bounds):
         raise TypeError("curve_fit takes p0 and bounds in the model's order; torchlm.fit takes them by name")
     start = None if p0 is None else read_start(p0, "p0", kind)
-    names, _, function = read_signature(f, start)
-    if start is not None and len(start) != len(names):
-        raise TooFewPoints(f"p0 has length {len(start)}, but the model's parameters are {', '.join(names)}")
-    box = read_bounds(bounds, names, kind)
-    if start is None:
-        start = feasible_ones(box, kind.numbers([1.0] * len(names)))
-    check_inside(start, box, "p0", names)
-    return Parameters(names, {}, start, box), function
+    signature = read_signature(f, start)._replace(defaults={})
+    if start is not None and len(start) != len(signature.names):
+        raise TooFewPoints(f"p0 has length {len(start)}, but the model's parameters are {', '.join(signature.names)}")
+    space = space_of_one_fit(declare(signature, start, bounds), kind)
+    return space.starting_from(space.ones), signature.function
 
 
 def _predictors(xdata: Any, kind: Kind) -> list[Any]:
@@ -62,43 +63,39 @@ def _columns(xdata: Any, kind: Kind) -> dict[Any, Tensor]:
     return {key: kind.take(xdata[key], f"xdata[{key!r}]") for key in getattr(xdata, "columns", xdata)}
 
 
-def _with_jacobian(curve: Curve, jac: Any, transposed: bool, native: str) -> Curve:
-    data, is_complex = curve.data.detached(), curve.data.y.is_complex()
+def _supplied(curve: Curve, jac: Any, transposed: bool, prefers_numpy: bool) -> Route | None:
+    data, is_complex = curve.data, curve.data.y.is_complex()
     if callable(jac):
         shape = tuple(data.y.shape)
-        columns = user_jacobian(jac, data.x, Tensor.unbind, curve.parameters.start, shape, native, transposed)
-        return replace(curve, derivative=(lambda theta: as_real_rows(data.whiten(columns(theta)), is_complex), "user"))
-    if jac == "cs" and not curve.model.differentiable:
-        return replace(curve, derivative=(complex_step(curve.detached().residuals, is_complex), "complex step"))
-    return curve
+        columns = user_jacobian(jac, data.x, Tensor.unbind, curve.space.start, shape, prefers_numpy, transposed)
+        return Supplied(lambda theta: as_real_rows(data.noise.whiten(columns(theta)), is_complex))
+    return ComplexStep(curve.residuals, is_complex) if jac == "cs" and not curve.model.differentiable else None
 
 
 def _is_usable(solution: Solution) -> bool:
     """A noisy or piecewise model can stall with less than a standard error to go, where SciPy reports success."""
     if solution.status != Status.STALLED:
         return solution.status > 0 or solution.status == Status.UNDETERMINED
-    jacobian, held = solution.jacobian, solution.active.nonzero()[:, 0].tolist()
-    information = Information(jacobian, solution.source.error_of(jacobian), idle=held)
+    information = Information(reduced(solution.jacobian), solution.column_error, idle=solution.active != 0)
     promise = (information.root @ solution.gradient.masked_fill(solution.active != 0, 0)).square().sum().item()
     return not solution.idle and information.rank > 0 and promise * len(solution.residuals) < 2 * solution.cost
 
 
 def _covariance(curve: Curve, solution: Solution, absolute_sigma: bool) -> Tensor:
-    jacobian, dof = scipy_jacobian(solution), curve.data.count - len(solution.x)
-    information = Information(jacobian, solution.source.error_of(jacobian), idle=solution.idle)
-    variance = 1.0 if absolute_sigma else 2 * solution.cost / dof if dof > 0 else math.inf
-    lost = [curve.parameters.names[j] for group in information.groups for j in group]
+    """SciPy's: it counts every parameter against the degrees of freedom, and has its own weights for a robust loss."""
+    x, scatter = solution.x, Scatter(solution.cost, curve.data.count, None, absolute_sigma)
+    information = Information(reduced(scipy_jacobian(solution)), solution.column_error, idle=mask_of(solution.idle, x))
+    variance, _ = scatter.scales(scatter.freedom(len(x)))
+    lost = [curve.space.labels[j] for group in information.groups for j in group]
     reason = f"the data do not determine {listed(lost)}" if lost else ""
     if variance == math.inf:
         reason = "there are no more points than parameters"
     if solution.status == Status.UNDETERMINED:
         reason = f"the fit {solution.message}{_NO_START}"
     if solution.status == Status.STALLED:
-        warnings.warn(
-            f"The fit is within a standard error of the minimum, but {solution.message}", covariance_warning(), 3
-        )
+        warn_as_scipy(f"The fit is within a standard error of the minimum, but {solution.message}")
     if reason:
-        warnings.warn(f"Covariance of the parameters could not be estimated: {reason}", covariance_warning(), 3)
+        warn_as_scipy(f"Covariance of the parameters could not be estimated: {reason}")
     return information.covariance(variance)
 
 
@@ -154,34 +151,35 @@ def curve_fit(
             cure = "pass it as jac" if name == "Dfun" else "bind extra arguments with functools.partial"
             raise ValueError(f"{name!r} is not a supported keyword argument; {cure}")
     kind = Kind.of(xdata=xdata, ydata=ydata, p0=p0, sigma=sigma)
-    native = "torch" if kind.tensors else "numpy"
     with outside_inference_mode():
-        parameters, function = _parameters(f, p0, bounds, kind)
-        count, transposed = len(parameters.names), bool(kwargs.pop("col_deriv", False))
+        space, function = _space(f, p0, bounds, kind)
+        count, transposed = len(space.names), bool(kwargs.pop("col_deriv", False))
         rename_leastsq_options(kwargs, count, kind)
         translation = translate(curve_fit, {"method": method} | kwargs, jac, count, kind)
+        settings, solver = translation.settings, translation.settings.options
         policy = "raise" if nan_policy is None or (check_finite and nan_policy == "omit") else nan_policy
         y, errors = kind.take(ydata, "ydata"), []
         for x in _predictors(xdata, kind):
-            data = Data(x, y, x_name="xdata", y_name="ydata")
-            if not y.ndim and isinstance(x, Tensor) and x.ndim:  # SciPy broadcasts one number.
-                data = replace(data, y=y.expand(x.shape[-1]))
-            data = read_data(data, kind, sigma, None, policy, check_finite is not False or nan_policy is not None)
-            data = data.dropped() if data.used is not None and data.aligned else data
+            is_level = not y.ndim and isinstance(x, Tensor) and x.ndim  # SciPy broadcasts one number.
+            data = Data(x, Noise(y.expand(x.shape[-1]) if is_level else y), x_name="xdata", y_name="ydata")
+            data = read_data(
+                data, kind, sigma, None, False, policy, check_finite is not False or nan_policy is not None
+            )
+            data = data.dropped() if data.aligned else data
             try:
-                curve = Curve.of(function, data, parameters, translation.settings, native)
+                curve = Curve.of(function, data, space, solver.robust_loss, not kind.tensors, solver.jacobian)
                 break
             except (AttributeError, TypeError, LookupError, RuntimeError) as error:  # It may want the next form.
                 errors.append(error)
         else:
             raise errors[0]
-        if data.count < count and method in (None, "lm") and parameters.bounds is None:
+        if data.count < count and method in (None, "lm") and space.bounds is None:
             raise TooFewPoints(
                 f"ydata has {data.count} points, fewer than the model's {count} parameters; add data or fix some"
             )
-        curve = _with_jacobian(replace(curve, shares=translation.shares), jac, transposed, native)
+        settings = replace(settings, supplied=_supplied(curve.detached(), jac, transposed, not kind.tensors))
         try:
-            solution = minimize_curve(curve.detached(), parameters.start)
+            curve, solution = confirmed(curve, lambda each: minimize_curve(each, settings))
         except BadStart as error:
             raise BadStart(f"{error}{_NO_START * (p0 is None)}") from None
         translation.conclude(solution)

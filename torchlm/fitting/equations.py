@@ -1,27 +1,26 @@
 """A function of one vector as a least-squares problem: what `least_squares` and `solve` share."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.analysis.covariance import loss_curvature
-from torchlm.analysis.implicit import wants_gradients
-from torchlm.core.jacobian import Dense, Jacobian
-from torchlm.derivatives.explicit import Differenced, Explicit, Supplied
-from torchlm.derivatives.pointwise import Pointwise
-from torchlm.fitting.arrays import Kind, leaves, map_arrays
-from torchlm.fitting.driver import Solution, minimize
-from torchlm.fitting.model import Model, adapt
-from torchlm.fitting.parameters import check_inside, read_bounds, read_start
+from torchlm.fitting.gradients import warn_of_lost_gradients
 from torchlm.fitting.result import Result
+from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.scipy_options import translate
-from torchlm.fitting.supplied import as_real_rows, complex_step, user_jacobian
-
-_MOST_COPIES = 2048  # A function that misreads copies of its parameters may make their square.
+from torchlm.inference.implicit import wants_gradients
+from torchlm.jacobians.choice import choose_routes
+from torchlm.jacobians.evaluator import Function
+from torchlm.jacobians.route import Route
+from torchlm.jacobians.source import CachedSource
+from torchlm.jacobians.supplied import ComplexStep, Supplied, as_real_rows, user_jacobian
+from torchlm.linear.operator import Dense, Jacobian
+from torchlm.problem.arrays import Kind, map_arrays
+from torchlm.problem.model import Adapter, adapt
+from torchlm.problem.names import space_of_vector
 
 
 class _Call:
@@ -37,20 +36,10 @@ class _Call:
 
 def scipy_jacobian(solution: Solution) -> Jacobian:
     """Under a robust loss SciPy scales each row by the root of the loss's curvature."""
-    options = solution.problem.options
-    if options.robust_loss is None:
+    if (loss := solution.problem.loss) is None:
         return solution.jacobian
-    curvature = loss_curvature(options.robust_loss, solution.residuals, options.f_scale)
+    curvature = loss.curvature(solution.residuals)
     return solution.jacobian.weighted(curvature.clamp(min=torch.finfo(curvature.dtype).eps).sqrt())
-
-
-def warn_of_lost_gradients(model: Model, inputs: Any) -> None:
-    if torch.is_grad_enabled() and any(isinstance(each, Tensor) and each.requires_grad for each in leaves(inputs)):
-        warnings.warn(
-            f"the data require gradients, but autograd cannot follow {model.subject}, so the result carries none; "
-            "write it with torch alone",
-            stacklevel=4,
-        )
 
 
 class Equations:
@@ -63,18 +52,14 @@ class Equations:
             raise TypeError("args must be a tuple and kwargs a dict; for one argument write args=(value,)")
         self.given = tuple(args), dict(kwargs or {})
         self.kind = kind = Kind.of(x0=x0, args=args, kwargs=kwargs)
-        self.start = read_start(x0, "x0", kind)
-        names = [f"x[{j}]" for j in range(len(self.start))]
-        box = read_bounds(bounds, names, kind)
-        check_inside(self.start, box, "x0", names)
+        self.space = space_of_vector(x0, bounds, kind)
+        self.start = self.space.start
         self.translation = translate(caller, given, jac, len(self.start), kind)
         settings = self.translation.settings
-        self.native = "torch" if kind.tensors else "numpy"
-        path = "central" if callable(jac) or jac == "cs" else settings.options.jacobian
-        self.model, self.output = self._adapt(fun, path)
+        requested = "central" if callable(jac) or jac == "cs" else settings.options.jacobian
+        self.model, self.output = self._adapt(fun, requested)
         self.constants = map_arrays(Tensor.detach, self.extras)
-        self.context = settings.context(box, self.output)
-        self.derivative = self._derivative(jac)
+        self.supplied = self._supplied(jac)
         shape = tuple(self.output.shape)
         if not self.output.numel():
             raise ValueError("fun returned no residuals; there is nothing to fit")
@@ -84,7 +69,7 @@ class Equations:
                 "accident; give them one shape, or flatten the residuals if the matrix is meant"
             )
 
-    def _adapt(self, fun: Callable[..., Any], path: str) -> tuple[Model, Tensor]:
+    def _adapt(self, fun: Callable[..., Any], requested: str) -> tuple[Adapter, Tensor]:
         """The extra arguments go to the function in its own library, or exactly as they came if that is NumPy."""
 
         def convert(array: Any) -> Any:
@@ -95,22 +80,20 @@ class Equations:
             return array.to(self.kind.device, self.kind.dtype if array.is_floating_point() else array.dtype)
 
         self.extras = map_arrays(convert, self.given, Tensor | np.ndarray)
-        model, output = adapt(_Call(fun), self.extras, [self.start], native=self.native, subject="fun", jacobian=path)
-        if model.library == "numpy" and not self.kind.tensors and not model.copies:
+        given = {"prefers_numpy": not self.kind.tensors, "subject": "fun", "jacobian": requested}
+        model, output = adapt(_Call(fun), self.extras, [self.start], **given)  # type: ignore[arg-type]
+        if model.is_numpy and not self.kind.tensors and not model.copies:
             self.extras = None
-            model = Model(_Call(fun, self.given), "fun", "numpy", differentiable=False)
+            model = Adapter(_Call(fun, self.given), "fun", is_numpy=True)
         return model, output
 
-    def _derivative(self, jac: Any) -> Callable[[Tensor], Tensor] | None:
+    def _supplied(self, jac: Any) -> Route | None:
         is_complex, shape = self.output.is_complex(), tuple(self.output.shape)
         if not callable(jac):
-            return complex_step(self.residuals, is_complex) if jac == "cs" and not self.model.differentiable else None
+            return ComplexStep(self.residuals, is_complex) if jac == "cs" and not self.model.differentiable else None
         call = _Call(jac, self.given if self.extras is None else None)
-        transposed = user_jacobian(call, self.constants, lambda x: [x], self.start, shape, self.native)
-        self.path = "user"
-        return lambda x: as_real_rows(transposed(x), is_complex)
-
-    path = "complex step"
+        transposed = user_jacobian(call, self.constants, lambda x: [x], self.start, shape, not self.kind.tensors)
+        return Supplied(lambda x: as_real_rows(transposed(x), is_complex))
 
     def residuals(self, x: Tensor) -> Tensor:
         output = self.model(self.constants, x)
@@ -128,21 +111,17 @@ class Equations:
     def wants_gradients(self, x: Tensor) -> bool:
         if self.model.differentiable:
             return wants_gradients(lambda: self.attached(x))
-        warn_of_lost_gradients(self.model, self.extras)
+        warn_of_lost_gradients(self.model.subject, self.extras)
         return False
 
-    def _sources(self) -> Iterator[Explicit]:
-        context, shares = self.context, self.translation.shares
-        if self.derivative is not None:
-            yield Supplied(self.residuals, context, self.derivative, self.path)
-        if not self.model.differentiable or context.path == "central":
-            yield Differenced(self.residuals, context, shares=shares)
-        if context.path == "auto" and 2 * len(self.start) < self.output.numel() <= _MOST_COPIES:
-            yield Pointwise(self.residuals, context, tuple(self.output.shape))
-        yield Explicit(self.residuals, context)
-
     def minimize(self) -> Solution:
-        return minimize(self._sources(), self.start, self.translation.settings)
+        settings = self.translation.settings
+        requested, limit, shares, *_ = settings.derivatives
+        routes = choose_routes(requested, self.model.structure, tuple(self.output.shape), shares)
+        function = Function(self.residuals, torch.finfo(self.output.dtype).eps)
+        routes = routes if self.supplied is None else [self.supplied]
+        source = CachedSource(function, routes, limit, self.space.bounds, may_rescue=requested == "auto")
+        return minimize(source, self.space, settings, wants_errors=False)
 
     def result(self, solution: Solution, x: Tensor) -> Result:
         """`x` is the solution with any gradients attached."""

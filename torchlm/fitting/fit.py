@@ -5,19 +5,20 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from torchlm.core.losses import LOSSES
-from torchlm.core.options import check_choice
-from torchlm.fitting.arrays import Kind, as_predictors
-from torchlm.fitting.curve import Curve
-from torchlm.fitting.data import Data, read_data
-from torchlm.fitting.driver import Settings, outside_inference_mode
+from torchlm.basics.checks import check_choice
+from torchlm.basics.wording import counted
+from torchlm.fitting.estimate import Estimate
 from torchlm.fitting.fit_result import Fit
 from torchlm.fitting.gradients import attached
-from torchlm.fitting.long import minimize_curve
-from torchlm.fitting.names import read_signature
-from torchlm.fitting.parameters import read_parameters
-from torchlm.fitting.starts import find
-from torchlm.reporting.wording import counted
+from torchlm.fitting.large_data import confirmed, minimize_curve
+from torchlm.fitting.settings import Settings, outside_inference_mode
+from torchlm.fitting.starts import Search
+from torchlm.problem.arrays import Kind, as_predictors
+from torchlm.problem.curve import Curve
+from torchlm.problem.data import Data, read_data
+from torchlm.problem.losses import LOSSES
+from torchlm.problem.names import declare, read_signature, space_of_one_fit
+from torchlm.problem.noise import Noise
 
 
 def _labels(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
@@ -101,24 +102,20 @@ def fit(
         given = options | {"loss": "linear" if loss == "poisson" else loss, "f_scale": f_scale}
         settings = Settings.of(fit, given, kind.device)
         signature = read_signature(model, p0, fixed)
-        parameters = read_parameters(signature, p0, bounds, fixed, prior, kind)
-        data = Data(None if x is None else as_predictors(x, kind.take), kind.take(y, "y"), poisson=loss == "poisson")
-        data = read_data(data, kind, sigma, weights, nan_policy)
-        curve = Curve.of(signature.function, data, parameters, settings, "torch" if kind.tensors else "numpy")
-        if data.count + parameters.priors < len(parameters.free):
+        space = space_of_one_fit(declare(signature, p0, bounds, fixed, prior), kind)
+        data = Data(None if x is None else as_predictors(x, kind.take), Noise(kind.take(y, "y")))
+        data = read_data(data, kind, sigma, weights, loss == "poisson", nan_policy)
+        solver = settings.options
+        curve = Curve.of(signature.function, data, space, solver.robust_loss, not kind.tensors, solver.jacobian)
+        if data.count + space.priors < len(space.start):
             raise ValueError(
-                f"y has {counted(data.count, 'point')}, fewer than the {len(parameters.free)} free parameters; add "
+                f"y has {counted(data.count, 'point')}, fewer than the {len(space.start)} free parameters; add "
                 "data, fix some parameters, or give them a prior"
             )
-        found = None
-        if starts is not None or parameters.start.isnan().any():
-            solution, found = find(curve.detached(), model, starts, seed, search_budget)
-        else:
-            solution = minimize_curve(curve.detached(), parameters.start)
+        searches, search = starts is not None or space.start.isnan().any(), Search(model, starts, seed, search_budget)
+        solve = search.minimize if searches else minimize_curve
+        curve, solution = confirmed(curve, lambda each: solve(each, settings))
         values = attached(curve, solution)
         kind = kind._replace(tensors=kind.tensors or values.requires_grad)
-        result = Fit(curve, solution, values, bool(absolute_sigma), kind, _labels(model, x, y))
-    if found is not None:
-        result.minima = found.minima
-        result.notes += found.notes
-    return result
+        estimate = Estimate(curve.detached(), settings, solution.x, solution.idle, bool(absolute_sigma), solution)
+        return Fit(estimate, solution, space.values(values), kind, _labels(model, x, y))

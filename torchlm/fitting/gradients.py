@@ -1,23 +1,29 @@
 """The parameters of a fitted curve, with their derivatives with respect to whatever requires them."""
 
+import warnings
+from typing import Any
+
+import torch
 from torch import Tensor
 
-from torchlm.analysis.implicit import attach_minimum
-from torchlm.derivatives.explicit import real_vector
-from torchlm.fitting.curve import Curve
-from torchlm.fitting.driver import Solution
-from torchlm.fitting.equations import warn_of_lost_gradients
+from torchlm.fitting.run import Solution
+from torchlm.inference.implicit import attach_minimum
+from torchlm.problem.arrays import leaves
+from torchlm.problem.curve import Curve
+
+
+def warn_of_lost_gradients(subject: str, inputs: Any) -> None:
+    if torch.is_grad_enabled() and any(isinstance(each, Tensor) and each.requires_grad for each in leaves(inputs)):
+        warnings.warn(
+            f"the data require gradients, but autograd cannot follow {subject}, so the result carries none; "
+            "write it with torch alone",
+            stacklevel=4,
+        )
 
 
 def attached(curve: Curve, solution: Solution) -> Tensor:
     """`curve` holds the caller's tensors with their graphs."""
-    data, penalty = curve.data, curve.parameters.penalty
-    if not curve.model.differentiable:
-        warn_of_lost_gradients(curve.model, (data.x, data.y, data.sigma, data.weights, data.covariance, penalty))
-        return solution.x
-
-    def cost(theta: Tensor) -> Tensor:
-        misfit = solution.problem.misfit(real_vector(curve.residuals(theta)))
-        return misfit if penalty is None else misfit + penalty.cost(theta)
-
-    return attach_minimum(cost, solution.x, solution.pinned)
+    if curve.model.differentiable:
+        return attach_minimum(curve.cost, solution.x, solution.pinned)
+    warn_of_lost_gradients(curve.model.subject, (curve.data.x, vars(curve.data.noise), curve.space.prior))
+    return solution.x

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from torchlm.analysis.implicit import attach_minimum
-from torchlm.derivatives.explicit import real_vector
-from torchlm.fitting.driver import outside_inference_mode
 from torchlm.fitting.equations import Equations
 from torchlm.fitting.result import Result
+from torchlm.fitting.settings import outside_inference_mode
+from torchlm.inference.implicit import attach_minimum
+from torchlm.problem.arrays import real_vector
 
 
 def least_squares(

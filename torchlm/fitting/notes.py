@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
-from torchlm.analysis.plateau import Idle
-from torchlm.fitting.inference import Inference
-from torchlm.reporting.wording import listed
+from torchlm.basics.wording import listed
+from torchlm.fitting.estimate import Estimate
+from torchlm.inference.ladder import Idle
 
 _WEAK = 1e3
 """The condition number from which the weakest combination of parameters is named."""
@@ -24,12 +24,12 @@ def _combination(direction: Tensor, norms: Tensor, names: list[str], members: li
     return " : ".join(f"Δ{names[j]}" for j in members) + " = " + " : ".join(f"{changes[j] / lead:.3g}" for j in members)
 
 
-def _undetermined(inference: Inference) -> list[str]:
-    information, names = inference.information, inference.curve.parameters.free
+def _undetermined(estimate: Estimate) -> list[str]:
+    information, names = estimate.information, estimate.curve.space.free
     notes = []
     for group in information.groups:
         if len(group) == 1:
-            why = _IDLE.get(inference.idle.get(group[0]))  # type: ignore[arg-type]
+            why = _IDLE.get(estimate.idle.get(group[0]))  # type: ignore[arg-type]
             notes.append((why or "the data do not determine {0}; fix it, or give it a prior").format(names[group[0]]))
             continue
         spare = round(information.null[:, group].square().sum().item())
@@ -42,10 +42,10 @@ def _undetermined(inference: Inference) -> list[str]:
     return notes
 
 
-def _weak(inference: Inference) -> list[str]:
-    information, names = inference.information, inference.curve.parameters.free
-    errors, values = inference.covariance.diagonal().sqrt().tolist(), inference.x.tolist()
-    loose = [j for j, error in enumerate(errors) if abs(values[j]) < error < math.inf and not inference.active[j]]
+def _weak(estimate: Estimate) -> list[str]:
+    information, names = estimate.information, estimate.curve.space.free
+    errors, values = estimate.covariance.diagonal().sqrt().tolist(), estimate.x.tolist()
+    loose = [j for j, error in enumerate(errors) if abs(values[j]) < error < math.inf and not estimate.active[j]]
     if information.rank < 2 or not loose:
         return []
     singular, direction = information.singular_values, information.directions[information.rank - 1]
@@ -58,23 +58,23 @@ def _weak(inference: Inference) -> list[str]:
     ]
 
 
-def notes_on(inference: Inference) -> list[str]:
-    curve = inference.curve
-    notes = _undetermined(inference) + _weak(inference)
-    if inference.variance == math.inf:
+def notes_on(estimate: Estimate) -> list[str]:
+    curve = estimate.curve
+    notes = _undetermined(estimate) + _weak(estimate)
+    if estimate.variance == math.inf:
         notes.append(
             "no degrees of freedom are left to estimate the noise from, so the errors are infinite; add points, or "
             "pass sigma with absolute_sigma=True"
-            if inference.dof <= 0
+            if estimate.dof <= 0
             else "most residuals are far beyond f_scale, so the errors are infinite; raise it to the size of the noise"
         )
-    for name, side in zip(curve.parameters.free, inference.active.tolist(), strict=True):
+    for name, side in zip(curve.space.free, estimate.active.tolist(), strict=True):
         if side:
             notes.append(
                 f"{name} is at its {'lower' if side < 0 else 'upper'} bound; the errors take no account of that, but "
                 'confidence_intervals(method="profile") does'
             )
-    if curve.model.library == "torch" and not curve.model.differentiable and curve.context.path == "auto":
+    if not (curve.model.is_numpy or curve.model.differentiable) and estimate.settings.options.jacobian == "auto":
         notes.append(
             "a parameter leaves autograd inside the model (through math, float, item, detach or torch.tensor), so "
             "derivatives are by central differences"

@@ -4,12 +4,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from torchlm.core.records import Iteration, Status
+from torchlm.basics.stored import Stored, public
 from torchlm.reporting.plots import plot_history
+from torchlm.solver.records import Iteration, Status
 
 
+@public()
 @dataclass(eq=False)
-class Result(Mapping[str, Any]):
+class Result(Stored, Mapping[str, Any]):
     """Where a run ended, and why. As in SciPy, `result["x"]` is `result.x`. A field that a run lacks is None.
 
     >>> import torchlm

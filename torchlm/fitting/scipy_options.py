@@ -1,7 +1,7 @@
 """SciPy's arguments in our terms. Each is honoured, or refused by name."""
 
 import inspect
-import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlm.core.iteration import Advance
-from torchlm.core.losses import Loss
-from torchlm.core.methods import METHODS
-from torchlm.core.options import check_choice
-from torchlm.fitting.arrays import Kind
-from torchlm.fitting.driver import Settings, Solution
+from torchlm.basics.checks import check_choice
 from torchlm.fitting.result import Result
+from torchlm.fitting.run import Solution
+from torchlm.fitting.settings import Settings
+from torchlm.problem.arrays import Kind
+from torchlm.problem.losses import Loss
+from torchlm.solver.methods import METHODS
+from torchlm.solver.single import Advance
 
 _REFUSED = {
     "jac_sparsity": "the Jacobian is treated as dense, and autograd needs no pattern",
@@ -28,8 +29,6 @@ _HEADER = f"{'iteration':>9} {'nfev':>6} {'cost':>13} {'step norm':>10} {'gradie
 
 class Translation(NamedTuple):
     settings: Settings
-    shares: list[float] | None
-    """`diff_step`, for each parameter."""
     verbose: int
 
     def conclude(self, solution: Solution) -> None:
@@ -37,9 +36,10 @@ class Translation(NamedTuple):
             print(f"{solution.message}\n{solution.nfev} evaluations, final cost {solution.cost:.6e}")
 
 
-def covariance_warning() -> type[Warning]:
-    """SciPy's own class for a program that has loaded it, and so may filter on it. Its base class otherwise."""
-    return getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", UserWarning)
+def warn_as_scipy(message: str) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    warnings.warn(message, OptimizeWarning, stacklevel=4)
 
 
 def _positive(value: Any, name: str, count: int, kind: Kind) -> Tensor:
@@ -149,4 +149,4 @@ def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count
     if (verbose := options.pop("verbose", 0)) not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
     observer = _observer(options.pop("callback", None), verbose, kind)
-    return Translation(replace(Settings.of(caller, options, kind.device), observer=observer), shares, verbose)
+    return Translation(replace(Settings.of(caller, options, kind.device), observer=observer, shares=shares), verbose)

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchlm.analysis.implicit import attach_root
-from torchlm.core.options import check_number
-from torchlm.core.records import Status
-from torchlm.derivatives.explicit import real_vector
-from torchlm.fitting.driver import Solution, outside_inference_mode
+from torchlm.basics.checks import check_number
+from torchlm.basics.tolerances import half_digits, residual_rounding
 from torchlm.fitting.equations import Equations
 from torchlm.fitting.result import Result
-
-_ROUNDINGS = 1e3
+from torchlm.fitting.run import Solution
+from torchlm.fitting.settings import outside_inference_mode
+from torchlm.inference.implicit import attach_root
+from torchlm.problem.arrays import real_vector
+from torchlm.solver.records import Status
 
 
 def _is_root(solution: Solution, start: Tensor) -> bool:
@@ -27,21 +27,21 @@ def _is_root(solution: Solution, start: Tensor) -> bool:
     """
     x, residuals, eps = solution.x, solution.residuals, solution.problem.source.eps
     matrix = solution.jacobian.dense().nan_to_num(0, 0, 0)
-    slack = min(_ROUNDINGS * eps, eps**0.75) * x.abs() + 10 * eps * start.abs().clamp(max=1)
+    slack = residual_rounding(eps) * x.abs() + 10 * eps * start.abs().clamp(max=1)
     rounding = matrix.abs() @ slack
     if (residuals.abs() <= rounding).all():
         return True
-    snapped, bounds = x.masked_fill(x.abs() <= eps**0.5 * start.abs().amax(), 0), solution.problem.bounds
+    snapped, bounds = x.masked_fill(x.abs() <= half_digits(eps) * start.abs().amax(), 0), solution.problem.bounds
     if not snapped.equal(x) and (bounds is None or bounds.project(snapped).equal(snapped)):
         with suppress(ArithmeticError, ValueError):  # A multiple root at 0 is approached for ever.
-            if not solution.source.plain(snapped).any():
+            if not solution.source.evaluator.values(snapped).any():
                 return True
     columns = vector_norm(matrix, dim=0)
     columns = columns.masked_fill(columns == 0, 1)
     rows = vector_norm(matrix / columns, dim=1)
     rows = rows.masked_fill(rows == 0, 1)
     step = torch.linalg.pinv(matrix / columns / rows[:, None]) @ (residuals / rows) / columns
-    small = step.abs() <= eps**0.5 * x.abs() + slack + 10 * eps * vector_norm(columns * x) / columns
+    small = step.abs() <= half_digits(eps) * x.abs() + slack + 10 * eps * vector_norm(columns * x) / columns
     closes = (residuals - matrix @ step).abs() <= rounding + 1e-3 * residuals.abs() + eps * (matrix.abs() @ step.abs())
     return bool(small.all() and closes.all())
 

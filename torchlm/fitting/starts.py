@@ -1,62 +1,40 @@
 """A fit whose start is missing, partial or in doubt: the bridge to the search."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchlm.fitting import search
-from torchlm.fitting.curve import Curve
-from torchlm.fitting.driver import Solution
-from torchlm.fitting.long import minimize_curve
+from torchlm.fitting.large_data import minimize_curve
+from torchlm.fitting.run import Solution
+from torchlm.fitting.settings import Settings
 from torchlm.models.model import Model
+from torchlm.problem.curve import Curve
+from torchlm.starts.search import search
 
 
-def _as_searched(curve: Curve) -> search.Curve:
-    data, parameters, options = curve.data, curve.parameters, curve.settings.options
-    whitener = None
-    if data.factor is not None:
-        identity = torch.eye(len(data.factor), dtype=data.factor.dtype, device=data.factor.device)
-        whitener = torch.linalg.solve_triangular(data.factor, identity, upper=False)
-    return search.Curve(
-        lambda x, *free: curve.model(x, *parameters.complete(free)),
-        data.x,
-        data.y,
-        weights=data.scale,
-        whitener=whitener,
-        loss="poisson" if data.poisson else options.loss,
-        f_scale=options.f_scale,
-        penalty=parameters.penalty,
-        bounds=parameters.bounds,
-    )
+class Search(NamedTuple):
+    model: Callable[..., Any]
+    """The user's own object, which may be a ready model."""
+    starts: int | None
+    seed: int | None
+    budget: int | None
 
+    def minimize(self, curve: Curve, settings: Settings) -> Solution:
+        origins: dict[int, tuple[Solution, Curve, int | None]] = {}
 
-def find(curve: Curve, model: Any, starts: Any, seed: Any, budget: Any) -> tuple[Solution, search.Found]:
-    """`model` is the user's own object, which may be a ready model."""
-    settings = curve.settings
-    origins: dict[int, tuple[Solution, Tensor]] = {}
+        def polish(start: Tensor, max_iter: int | None) -> Solution:
+            limit, started = min(filter(None, (max_iter, settings.max_iter)), default=None), curve.starting_at(start)
+            solution = minimize_curve(started, replace(settings.quiet(), max_iter=limit))
+            origins[id(solution)] = solution, started, limit
+            return solution
 
-    def polish(start: Tensor, max_iter: int | None) -> Solution:
-        limit = min(filter(None, (max_iter, settings.max_iter)), default=None)
-        solution = minimize_curve(curve, start, replace(settings.quiet(), max_iter=limit))
-        origins[id(solution)] = solution, start
-        return solution
-
-    found = search.search(
-        _as_searched(curve),
-        curve.parameters.start,
-        polish,
-        names=curve.parameters.free,
-        ready=model if isinstance(model, Model) else None,
-        starts=starts,
-        seed=seed,
-        budget=budget,
-        progress=settings.progress,
-    )
-    solution = found.best
-    if settings.writer is not None or settings.callback is not None or settings.progress:
-        solution = curve.minimize(origins[id(solution)][1])  # The same run again, for those who watch.
-    if solution.status > 0 or solution is found.best:
-        solution = replace(solution, status=found.status, message=found.message)
-    return solution, found
+        ready = self.model if isinstance(self.model, Model) else None
+        found = search(curve.detached(), polish, ready, self.starts, self.seed, self.budget, settings.progress)
+        solution, started, limit = origins[id(found.best)]
+        if settings.writer is not None or settings.callback is not None:  # The same run again, for those who watch.
+            solution = minimize_curve(started, replace(settings, max_iter=limit))
+        if solution.status == found.best.status:
+            solution = replace(solution, status=found.status, message=found.message)
+        return replace(solution, minima=found.minima, notes=found.notes)

@@ -24,11 +24,11 @@
 520.0
 """
 
-from torchlm.core.options import check_count as _check_count
-from torchlm.models import kinetics as _kinetics
-from torchlm.models import peaks as _peaks
-from torchlm.models import responses as _responses
 from torchlm.models.model import Model
+from torchlm.models.terms import kinetics as _kinetics
+from torchlm.models.terms import peaks as _peaks
+from torchlm.models.terms import responses as _responses
+from torchlm.solver.options import check_count as _check_count
 
 __all__ = [
     "Model",

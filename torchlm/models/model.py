@@ -11,10 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.stored import FORMAT, current_layout, public
 from torchlm.models.pursuit import pursue
-from torchlm.models.term import Points, Term
+from torchlm.models.terms import restored, stored
+from torchlm.models.terms.term import Points, Term
 
 
+@public("torchlm.models")
 @dataclass(frozen=True, repr=False)
 class Model:
     """A function `model(x, *parameters)` that guesses its own start. Take one from `torchlm.models`, or add several.
@@ -35,6 +38,14 @@ class Model:
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         signature = inspect.Signature([inspect.Parameter(name, kind) for name in ("x", *self.names)])
         vars(self).update(__name__=self._label, __signature__=signature)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "label": self._label, "terms": [stored(term) for term in self._terms]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = current_layout("Model", state)
+        vars(self).update(_label=state["label"], _terms=tuple(restored(*each) for each in state["terms"]))
+        self.__post_init__()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -134,9 +145,9 @@ class Model:
     def _split(self, x: Any) -> list[Any]:
         if self._predictors != 2:
             return [x]
-        if len(x) != 2:
-            raise ValueError(f"{self._label} takes x as a pair of coordinates, (x, y), not {len(x)} values")
-        return [x[0], x[1]]
+        if len(pair := list(x)) != 2:
+            raise ValueError(f"{self._label} takes x as a pair of coordinates, (x, y), not {len(pair)} values")
+        return pair
 
     def _by_term(self, parameters: Sequence[Tensor]) -> list[list[Tensor]]:
         rest = iter(parameters)

@@ -10,8 +10,8 @@ from itertools import permutations
 import torch
 from torch import Tensor
 
-from torchlm.models.projection import project
-from torchlm.models.term import Points, Shape, Term
+from torchlm.linear.projection import project
+from torchlm.models.terms.term import Points, Shape, Term
 
 _REFINEMENTS = (0.5, 0.25, 0.12)  # of a term's steps
 _FINE = (0.05, 0.02, 0.008)

@@ -9,20 +9,22 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchlm.core.iteration import run
-from torchlm.core.memory import default_limit
-from torchlm.core.options import Options, check_count
-from torchlm.core.ranks import Alone, Ranks
-from torchlm.core.records import Iteration, Status
-from torchlm.core.state import State
-from torchlm.derivatives.source import Experience
+from torchlm.basics.checks import check_count
+from torchlm.basics.memory import default_limit
+from torchlm.basics.stored import FORMAT, current_layout
 from torchlm.fitting.result import Result
-from torchlm.optim import checkpoint
-from torchlm.optim.checkpoint import Memory
+from torchlm.jacobians.choice import CLOSURE, choose_routes
+from torchlm.linear.ranks import Alone, Ranks
+from torchlm.optim import state_dict as checkpoint
 from torchlm.optim.groups import Groups, check_group, check_parameters, whole_vector
-from torchlm.optim.step import Step
+from torchlm.optim.state_dict import Memory
+from torchlm.optim.step import RouteCache, Step
 from torchlm.reporting import tensorboard
 from torchlm.reporting.progress import watching
+from torchlm.solver.options import Options
+from torchlm.solver.records import Iteration, Status
+from torchlm.solver.single import Stop, run
+from torchlm.solver.state import State
 
 Closures = Callable[[], Any] | Sequence[Callable[[], Any]]
 _GLOBAL_OPTIONS = (*(field.name for field in dataclasses.fields(Options)), "writer", "process_group")
@@ -41,7 +43,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
     def _forget(self) -> None:
         """Drop what is only a cache."""
-        self._experience, self._audited = Experience(), False
+        self._cache, self._audited = RouteCache(choose_routes(self._options.jacobian, CLOSURE)), False
         self._limits: dict[torch.device, int] = {}
         self._residuals: Tensor | None = None
 
@@ -81,7 +83,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             state = dataclasses.replace(state, scale=state.scale.to(like))
         ranks = Alone() if self._process_group is None else Ranks(self._process_group, like.device)
         limit = self._memory_limit(like.device, ranks)
-        step = Step(type(self).__name__, self._method, self._options, groups, closure, self._experience, limit, ranks)
+        step = Step(type(self).__name__, self._method, self._options, groups, closure, self._cache, limit, ranks)
         with step.guarded():
             if not self._audited:
                 step.check_start()
@@ -120,14 +122,17 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             A `Result` whose `x` is a flat copy of all the parameters; they themselves are updated in place. It has no
             `jac`, `grad` or `optimality`, which would cost another linearization.
         """
+        history, max_iter = list[Iteration](), check_count("max_iter", max_iter)
 
         def step() -> Iteration:
             self.step(closure)
             assert self.last is not None
+            history.append(self.last)
             return self.last
 
+        spent = Stop.spent(f"{max_iter} iterations", "max_iter")
         with watching(progress, callback) as watch:
-            history, status, message = run(step, check_count("max_iter", max_iter), watch)
+            status, message = run(step, watch, lambda: spent if len(history) == max_iter else None)
         tensorboard.flush(self._writer)
         x, active = whole_vector(self.param_groups)
         counts = {"nfev": sum(1 + record.trials for record in history), "njev": len(history)}
@@ -168,19 +173,27 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
         def adopt(_: torch.optim.Optimizer) -> None:
             self._options, self._memory = loaded
+            self._forget()
 
         with self.register_load_state_dict_pre_hook(read), self.register_load_state_dict_post_hook(adopt, prepend=True):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """For `pickle`, which can carry neither a writer nor a process group."""
-        return super().__getstate__() | {"_options": self._options, "_memory": self._memory}
+        return super().__getstate__() | {
+            "format": FORMAT,
+            checkpoint.KEY: checkpoint.describe(self._options, self._memory),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_cache" in vars(self):  # `load_state_dict` comes here too, with an optimizer that is whole.
+            return super().__setstate__(state)
+        state = current_layout("optimizer", state)
+        entry = state.pop(checkpoint.KEY)
         super().__setstate__(state)
-        if "_experience" not in vars(self):  # `load_state_dict` comes here too, with an optimizer that is whole.
-            self._writer = self._process_group = None
-            self._forget()
+        self._options, self._memory = Options(**entry["options"]), checkpoint.read_memory(entry, self._parameters())
+        self._writer = self._process_group = None
+        return self._forget()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "LeastSquaresOptimizer":
         """The copy shares the writer and the process group."""

@@ -1,15 +1,14 @@
 """Parameter groups, as the flat vectors that the iteration works on."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlm.core.bounds import Bounds
-from torchlm.core.options import check_number, suggestion
-from torchlm.core.problem import Penalty
+from torchlm.basics.checks import check_number, suggestion
+from torchlm.problem.prior import Prior
+from torchlm.problem.space import Parameter, Space, check_inside
 
 GROUP_OPTIONS = ("lr", "weight_decay", "bounds")
 
@@ -24,11 +23,9 @@ def check_group(group: dict[str, Any], global_options: Iterable[str]) -> None:
     for name in ("lr", "weight_decay"):
         group[name] = check_number(name, group[name])
     group["bounds"] = _plain_bounds(group["bounds"])
-    for parameter in group["params"]:
-        if group["bounds"] is not None:
-            low, high = _bounds_of(parameter, group["bounds"])
-            if not (low <= high).all():
-                raise ValueError(f"bounds must be (low, high) with low ≤ high and no NaN, not {group['bounds']}")
+    for parameter in group["params"] if group["bounds"] else ():
+        if (bounds := space_of({0: (parameter, group)}).bounds) is not None and not (bounds.low <= bounds.high).all():
+            raise ValueError(f"bounds must be (low, high) with low ≤ high and no NaN, not {group['bounds']}")
 
 
 def _plain_bounds(bounds: Any) -> tuple[Any, ...] | None:
@@ -42,18 +39,25 @@ def _plain_bounds(bounds: Any) -> tuple[Any, ...] | None:
     return tuple(side if side is None else side.item() if side.ndim == 0 else side.detach() for side in sides)
 
 
-def _bounds_of(parameter: Tensor, bounds: Any) -> list[Tensor]:
-    sides = []
-    for side, default in zip(bounds or (None, None), (-math.inf, math.inf), strict=True):
-        value = torch.as_tensor(default if side is None else side, dtype=parameter.dtype, device=parameter.device)
+def _declared(index: int, tensor: Tensor, group: dict[str, Any]) -> Parameter:
+    def limit(side: Any) -> Tensor:
+        value = torch.as_tensor(side, dtype=tensor.dtype, device=tensor.device)
         try:
-            sides.append(value.expand(parameter.shape).reshape(-1))
+            return value.expand(tensor.shape)
         except RuntimeError:
             raise ValueError(
                 f"a bound of shape {tuple(value.shape)} does not broadcast to a parameter of shape "
-                f"{tuple(parameter.shape)}; give that parameter a group of its own"
+                f"{tuple(tensor.shape)}; give that parameter a group of its own"
             ) from None
-    return sides
+
+    low, high = (None if side is None else limit(side) for side in group["bounds"] or (None, None))
+    return Parameter(f"parameter {index}", tensor.detach(), None, low, high, shape=tuple(tensor.shape))
+
+
+def space_of(members: dict[int, tuple[Tensor, dict[str, Any]]]) -> Space:
+    """Of some tensors with their groups, by their positions in the optimizer."""
+    declared = [_declared(index, *member) for index, member in members.items()]
+    return Space.of(declared, declared[0].start.new_empty(()))
 
 
 def check_parameters(parameters: Sequence[Tensor]) -> None:
@@ -74,13 +78,9 @@ def check_parameters(parameters: Sequence[Tensor]) -> None:
 
 def whole_vector(groups: Sequence[dict[str, Any]]) -> tuple[Tensor, Tensor]:
     """A flat copy of all the parameters, frozen ones too, and which bound each entry is on."""
-    like, values, active = Groups(groups).parameters[0].detach(), [], []
-    for group in groups:
-        for parameter in group["params"]:
-            parameter = parameter.detach().to(like)
-            values.append(parameter.reshape(-1))
-            active.append(Bounds(*_bounds_of(parameter, group["bounds"])).active(values[-1]))
-    return torch.cat(values), torch.cat(active)
+    like = Groups(groups).parameters[0].detach()
+    space = space_of(dict(enumerate((each.detach().to(like), group) for group in groups for each in group["params"])))
+    return space.start, space.active(space.start)
 
 
 class Groups:
@@ -98,12 +98,11 @@ class Groups:
         self.parameters = [every[index][0] for index in self.indices]
         self._groups = [every[index][1] for index in self.indices]
         check_parameters(self.parameters)
+        self.space = space_of({index: every[index] for index in self.indices})
 
     def _spread(self, name: str) -> Tensor | float:
         values = [check_number(name, group[name]) for group in self._groups]
-        if len(set(values)) == 1:
-            return values[0]
-        return torch.cat([p.new_full((p.numel(),), value) for p, value in zip(self.parameters, values, strict=True)])
+        return values[0] if len(set(values)) == 1 else self.space.spread(values)
 
     def step_scale(self) -> Tensor | float:
         return self._spread("lr")
@@ -111,25 +110,13 @@ class Groups:
     def shortening(self) -> float:
         return min(1.0, *(float(group["lr"]) or 1.0 for group in self._groups))
 
-    def penalty(self, x: Tensor) -> Penalty | None:
-        decay = self._spread("weight_decay")
+    def prior(self) -> Prior | None:
+        decay, x = self._spread("weight_decay"), self.space.start
         if isinstance(decay, Tensor):
-            return Penalty(decay)
-        return Penalty(x.new_full((), decay).expand_as(x)) if decay else None
+            return Prior(decay)
+        return Prior(x.new_full((), decay).expand_as(x)) if decay else None
 
-    def bounds(self) -> Bounds | None:
-        if all(group["bounds"] is None for group in self._groups):
-            return None
-        sides = [_bounds_of(p, group["bounds"]) for p, group in zip(self.parameters, self._groups, strict=True)]
-        return Bounds(*map(torch.cat, zip(*sides, strict=True)))
-
-    def describe_outside(self, x: Tensor, bounds: Bounds) -> str:
-        place = int(((x < bounds.low) | (x > bounds.high)).nonzero()[0])
-        value, low, high = (float(vector[place]) for vector in (x, *bounds))
-        number = 0
-        while place >= self.parameters[number].numel():
-            place, number = place - self.parameters[number].numel(), number + 1
-        return (
-            f"entry {place} of parameter {self.indices[number]} is {value:g}, outside its bounds [{low:g}, {high:g}]; "
-            "start inside them, or widen them"
-        )
+    def check_inside(self, x: Tensor) -> None:
+        if (bounds := self.space.bounds) is not None:
+            for name, *pieces in zip(self.space.names, *map(self.space.split, (x, *bounds)), strict=True):
+                check_inside(*pieces, name)  # type: ignore[call-arg]

@@ -4,11 +4,13 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from torchlm.core.damping import DampingRule
-from torchlm.core.options import SCALINGS, Options, check_choice
+from torchlm.basics.checks import check_choice
+from torchlm.basics.stored import public
 from torchlm.optim.base import LeastSquaresOptimizer
+from torchlm.solver.damping import DampingRule
+from torchlm.solver.options import SCALINGS, Options
 
-_HESSIAN_PATHS = ("auto", "jacrev", "jacfwd", "autograd", "central")
+_HESSIAN_ROUTES = ("auto", "jacrev", "jacfwd", "autograd", "central")
 
 
 def _arguments(given: dict[str, Any]) -> tuple[ParamsT, dict[str, Any], Options, Any, Any]:
@@ -18,6 +20,7 @@ def _arguments(given: dict[str, Any]) -> tuple[ParamsT, dict[str, Any], Options,
     return given["params"], defaults, options, given["writer"], given["process_group"]
 
 
+@public()
 class LevenbergMarquardt(LeastSquaresOptimizer):
     """Minimize ½‖r‖² by steps that solve (JᵀJ + μ DᵀD) h = −Jᵀr.
 
@@ -32,7 +35,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
             that loses the digits, and to conjugate gradients where neither fits.
         damping: "nielsen", "marquardt", "tenfold", "trust_region", or a `DampingRule`.
         scaling: D. "identity", "diagonal" (the column norms of J) or "running_max" (their largest so far). "auto" is
-            "identity" if any parameter is a matrix, as in a network, and otherwise "running_max", which makes the
+            "identity" for a network, in which one layer feeds another, and otherwise "running_max", which makes the
             steps independent of the parameters' units.
         tau: The first μ, relative to the largest diagonal entry of the scaled JᵀJ.
         geodesic: Whether to bend each step along the valley, for one more evaluation a trial.
@@ -87,6 +90,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         super().__init__(*_arguments(locals()))
 
 
+@public()
 class GaussNewton(LeastSquaresOptimizer):
     """Minimize ½‖r‖² by steps that solve JᵀJ h = −Jᵀr; where J lacks rank, by the step of least norm.
 
@@ -125,6 +129,7 @@ class GaussNewton(LeastSquaresOptimizer):
         super().__init__(*_arguments(locals()))
 
 
+@public()
 class Newton(LeastSquaresOptimizer):
     """Minimize by steps that solve (H + shift) h = −g with the exact Hessian, shifted until Cholesky succeeds.
 
@@ -160,11 +165,12 @@ class Newton(LeastSquaresOptimizer):
         writer: Any = None,
         process_group: Any = None,
     ) -> None:
-        check_choice("Newton's jacobian", jacobian, _HESSIAN_PATHS)
+        check_choice("Newton's jacobian", jacobian, _HESSIAN_ROUTES)
         check_choice("Newton's solver", solver, ("auto", "cholesky"))
         super().__init__(*_arguments(locals()))
 
 
+@public()
 class SteepestDescent(LeastSquaresOptimizer):
     """Minimize by a line search along −g; with `line_search=False`, by the fixed step −lr·g.
 

@@ -1,30 +1,40 @@
 """One call of `step`: from groups and closures to a `Problem`, and back to the user's tensors."""
 
-import copy
-import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlm.core.iteration import Advance, iterate
-from torchlm.core.methods import METHODS
-from torchlm.core.options import Options
-from torchlm.core.problem import Problem
-from torchlm.core.ranks import Alone, Ranks
-from torchlm.core.records import Iteration, Status
-from torchlm.core.solvers import require_memory
-from torchlm.core.state import State
-from torchlm.derivatives.audit import RIGHT_CLOSURE, audit
-from torchlm.derivatives.closure import Closure, Parameters
-from torchlm.derivatives.replay import Replay
-from torchlm.derivatives.source import Differentiated, Experience
-from torchlm.derivatives.streamed import Streamed
+from torchlm.jacobians.route import Route
+from torchlm.jacobians.source import Source
+from torchlm.jacobians.streamed import Streamed
+from torchlm.linear.choice import SOLVERS, require_memory
+from torchlm.linear.hessian import Hessian
+from torchlm.linear.ranks import Alone, Ranks
+from torchlm.optim.audit import RIGHT_CLOSURE, audit
+from torchlm.optim.closure import Closure, Parameters
 from torchlm.optim.groups import Groups
+from torchlm.optim.replay import Replay
+from torchlm.solver.linearization import Curvature
+from torchlm.solver.methods import METHODS
+from torchlm.solver.objective import Problem
+from torchlm.solver.options import Options
+from torchlm.solver.records import Status
+from torchlm.solver.scaling import scaling_of
+from torchlm.solver.single import Advance, iterate, pause
+from torchlm.solver.state import State
+
+
+@dataclass
+class RouteCache:
+    """What earlier steps found out about a closure. Losing it costs time, and changes no result."""
+
+    routes: list[Route]
+    is_network: bool = False
 
 
 def closures_in(closure: Any) -> Sequence[Callable[[], Any]]:
@@ -41,9 +51,9 @@ def closures_in(closure: Any) -> Sequence[Callable[[], Any]]:
 class _Checked(Closure):
     """A closure whose output must suit the method."""
 
-    name: str
-    takes_objective: bool
-    may_be_empty: bool
+    def __init__(self, *arguments: Any, name: str, takes_objective: bool, may_be_empty: bool) -> None:
+        super().__init__(*arguments)
+        self.name, self.takes_objective, self.may_be_empty = name, takes_objective, may_be_empty
 
     def flat(self, output: Any, x: Tensor) -> Tensor:
         residuals = super().flat(output, x)
@@ -67,34 +77,27 @@ class Step:
         options: Options,
         groups: Groups,
         closure: Any,
-        experience: Experience,
+        cache: RouteCache,
         memory_limit: int,
         ranks: Alone,
     ) -> None:
-        self.method, self.groups = METHODS[method], groups
-        self.parameters = Parameters(groups.parameters)
-        self.x = x = self.parameters.start
+        self.method, self.options, self.groups, self.cache, self.ranks = METHODS[method], options, groups, cache, ranks
+        self.parameters = Parameters(groups.parameters, groups.space)
+        self.x = x = groups.space.start
         self.replay = Replay(x.device)
-        if method == "newton" or options.solver in ("cholesky", "qr"):
-            require_memory(method if method == "newton" else options.solver, len(x), x.element_size(), memory_limit)
-        self.closures = [_Checked(each, self.parameters, self.replay) for each in closures_in(closure)]
-        streamed, shared = not callable(closure), isinstance(ranks, Ranks)
-        for each in self.closures:
-            each.name, each.may_be_empty = name, shared or streamed
-            each.takes_objective = self.method.needs != "gauss_newton"
-        bounds = groups.bounds()
-        parts = [
-            Differentiated(each, options.jacobian, memory_limit, bounds, experience, check_at_once=streamed or shared)
-            for each in self.closures
+        if self.method.needs is Curvature.HESSIAN:
+            require_memory(Hessian, len(x), x.element_size(), memory_limit)
+        elif options.solver != "auto":  # Before the first Jacobian is paid for.
+            solver = SOLVERS[options.solver]
+            require_memory(solver, solver.side((0, len(x))), x.element_size(), memory_limit)
+        in_parts = not callable(closure) or isinstance(ranks, Ranks)
+        wants = {"takes_objective": self.method.needs is not Curvature.GAUSS_NEWTON, "may_be_empty": in_parts}
+        self.closures = [
+            _Checked(each, self.parameters, self.replay, name=name, **wants) for each in closures_in(closure)
         ]
-        if options.scaling == "auto":
-            is_network = any(parameter.ndim > 1 for parameter in groups.parameters)
-            options = copy.copy(options)
-            options.scaling = "identity" if is_network else "running_max"
-        source = Streamed(parts) if streamed else parts[0]
-        self.problem = Problem(
-            source, options, groups.penalty(x), bounds, groups.step_scale(), ranks, groups.shortening()
-        )
+        checks = options.jacobian == "auto" and not in_parts, in_parts
+        parts = [Source(each, cache.routes, memory_limit, groups.space.bounds, *checks) for each in self.closures]
+        self.source = parts[0] if callable(closure) else Streamed(parts)
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -111,40 +114,29 @@ class Step:
         """The checks that are worth their time once, when the optimizer first meets its parameters."""
         # `Replay` finds buffers with a global hook, which may fire twice without harm.
         warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are global hooks")
-        if isinstance(self.problem.ranks, Ranks):  # Like DistributedDataParallel, begin where the first rank is.
-            self.x = self.problem.ranks.from_first(self.x)
-        bounds = self.problem.bounds
-        if bounds is not None and ((self.x < bounds.low) | (self.x > bounds.high)).any():
-            raise ValueError(self.groups.describe_outside(self.x, bounds))
-        self.audit()
+        if isinstance(self.ranks, Ranks):  # Like DistributedDataParallel, begin where the first rank is.
+            self.x = self.ranks.from_first(self.x)
+        self.groups.check_inside(self.x)
+        self.cache.is_network = self.ranks.count(int(self.audit())) > 0
 
-    def audit(self) -> None:
-        needs_graph = self.problem.options.jacobian != "central"
-
-        def audit_all() -> None:
-            for each in self.closures:
-                audit(each, self.x, needs_graph)
-
-        self.problem.ranks.together(audit_all)
+    def audit(self) -> bool:
+        needs_graph = self.options.jacobian != "central"
+        return any(self.ranks.together(lambda: [audit(each, self.x, needs_graph) for each in self.closures]))
 
     def take(self, state: State) -> Advance:
-        if self.problem.bounds is not None:  # The bounds, or the parameters, may have changed since the last step.
-            self.x = self.problem.bounds.project(self.x)
-        advance = self._pause(state) if self.groups.paused else iterate(self.problem, self.method, self.x, state)
-        if advance.residuals.ndim == 0 and self.problem.options.robust_loss is not None:
+        groups, bounds = self.groups, self.groups.space.bounds
+        scaling, rates = scaling_of(self.options.scaling, self.cache.is_network), groups.step_scale()
+        problem = Problem(
+            self.source, self.options, scaling, groups.prior(), bounds, rates, self.ranks, groups.shortening()
+        )
+        # The bounds, or the parameters, may have changed since the last step.
+        self.x = x = self.x if bounds is None else bounds.project(self.x)
+        advance = pause(problem, x, state) if groups.paused else iterate(problem, self.method, problem.policy, x, state)
+        if advance.residuals.ndim == 0 and problem.loss is not None:
             raise ValueError("loss= applies to residuals, but closure returned a scalar; return the residuals")
         if advance.record.status == Status.NONFINITE:
             warnings.warn(advance.record.message, RuntimeWarning, stacklevel=2)
         return advance
-
-    def _pause(self, state: State) -> Advance:
-        residuals = self.problem.residuals(self.x)
-        cost = self.problem.costs(self.x, residuals)[0]
-        nan = math.nan
-        record = Iteration(
-            state.iteration, float(cost), nan, nan, nan, 0.0, False, 0, Status.UNFINISHED, "", "none", "none"
-        )
-        return Advance(self.x, residuals, dataclasses.replace(state, iteration=state.iteration + 1), record, cost, None)
 
     def commit(self, x: Tensor) -> None:
         self.parameters.load(x)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchlm.core.records import Iteration
+from torchlm.solver.records import Iteration
 
 
 def pyplot() -> Any:

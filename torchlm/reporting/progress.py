@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torchlm.core.records import Iteration
+from torchlm.solver.records import Iteration
 
 _PATIENCE = 2.0  # seconds
 

@@ -3,7 +3,7 @@
 import weakref
 from typing import Any
 
-from torchlm.core.records import Iteration
+from torchlm.solver.records import Iteration
 
 _FIELDS = ("cost", "mu", "rho", "gradient_norm", "step_norm", "trials")
 _LAYOUT = {

@@ -7,7 +7,7 @@ import torch
 
 from tests.support.batches import START, T, assert_same, decay, decays, numpy_decay
 from torchlm import fit_batch
-from torchlm.fitting.batch import compilation, run
+from torchlm.fitting.batch import compilation, stage
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def graphs(monkeypatch):
     made = []
     monkeypatch.setattr(torch, "compile", lambda graph, **_: made.append(graph) or graph)
     monkeypatch.setattr(compilation, "_entries", OrderedDict())
-    monkeypatch.setattr(run, "_HOST_NUMBERS", 64)
+    monkeypatch.setattr(stage, "_HOST_NUMBERS", 64)
     return made
 
 
@@ -59,7 +59,7 @@ def test_a_model_that_mixes_points_is_traced_with_every_option(graphs):
 
 
 def test_auto_compiles_once_the_work_would_have_repaid_it(graphs, monkeypatch):
-    monkeypatch.setattr(run, "_COMPILE_SECONDS", 1e-3)
+    monkeypatch.setattr(stage, "_COMPILE_SECONDS", 1e-3)
     compiled = [fit_batch(scaled(1.0), T, decays(400), [2]).compiled for _ in range(4)]
     assert compiled == sorted(compiled)
     assert (compiled[0], compiled[-1]) == (False, True)

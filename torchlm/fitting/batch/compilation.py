@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from torchlm.core.batch.iteration import Data, Problem, State
-from torchlm.derivatives.batched.routes import looped, member
-from torchlm.fitting.arrays import leaves, to_numpy
-from torchlm.fitting.batch.model import Sample
-from torchlm.fitting.batch.objective import Objective
+from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.fitting.batch.rows import by_rows
+from torchlm.jacobians.batched import looped, member
+from torchlm.problem.arrays import leaves, to_numpy
+from torchlm.problem.batch import Chunk
+from torchlm.problem.trace import Trace
+from torchlm.solver.batch import BatchProblem, BatchState
 
 _KEPT = 32  # kernels
 _OPTIONS: dict[str, Any] = {
@@ -34,7 +34,7 @@ _OPTIONS: dict[str, Any] = {
     "size_asserts": False,
 }
 
-Stage = Callable[[State, Data], tuple[Tensor, ...]]
+Work = Callable[[BatchState, Chunk], tuple[Tensor, ...]]
 """Some work on a pool. It may read the `max_iter` of the compiler's problem, and tensors that the model closes over."""
 
 
@@ -42,46 +42,34 @@ class CannotCompile(Exception):
     pass
 
 
-class _Recorder(TorchFunctionMode):
-    """Lists the torch calls of a function, with a number for each tensor, and the tensors that came from elsewhere."""
-
-    def __init__(self, given: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.seen = {id(tensor): (number, tensor) for number, tensor in enumerate(given)}
-        self.calls: list[Hashable] = []
-        self.foreign: list[Tensor] = []
-
-    def describe(self, value: Any) -> Hashable:
-        if isinstance(value, Tensor):
-            if id(value) not in self.seen:
-                self.seen[id(value)] = (len(self.seen), value)
-                self.foreign.append(value)
-            return Tensor, self.seen[id(value)][0]
-        if isinstance(value, tuple | list | dict):
-            return tuple(map(self.describe, value.items() if isinstance(value, dict) else value))
-        return (value.dtype.str, value.shape, value.tobytes()) if isinstance(value, np.ndarray) else repr(value)
-
-    def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
-        self.calls.append((func, self.describe((args, kwargs))))
-        result = func(*args, **(kwargs or {}))
-        for value in leaves(result):
-            if isinstance(value, Tensor):
-                self.seen.setdefault(id(value), (len(self.seen), value))
-        return result
-
-
 def _fingerprint(objective: Objective, sample: Sample) -> tuple[Hashable, list[Tensor]]:
-    """What the model computes, and the tensors that it closes over."""
-    inputs, values = member({name: sample.data[name] for name in objective.inputs}, 0), sample.x[:, 0].unbind()
-    first, second = (_Recorder([*inputs.values(), *values]) for _ in range(2))
-    for recorder in (first, second):
-        with recorder:
-            output = objective.route.function(inputs, values)
-        recorder.calls.append(recorder.describe(output))
-    # A tensor that is made anew in each call, as by `from_numpy`, ends up inside the kernel, so its values count.
-    lasting = [tensor for tensor in first.foreign if id(tensor) in second.seen]
-    passing = [first.describe(to_numpy(tensor)) for tensor in first.foreign if id(tensor) not in second.seen]
-    return (tuple(first.calls), tuple(passing), tuple(map(_layout, lasting))), lasting
+    """What the model computes, with a number for each tensor; and the tensors that it closes over."""
+    inputs = member({field.name: sample.chunk[field.name] for field in objective.batch.inputs}, 0)
+    values, traces = sample.x[:, 0].unbind(), (Trace(), Trace())
+    for trace in traces:
+        with trace:
+            output = objective.model.function(inputs, values)
+    numbers = {id(tensor): number for number, tensor in enumerate([*inputs.values(), *values])}
+    earlier, closed = {id(tensor) for each in traces[0].operations for tensor in each.operands}, []
+
+    def describe(value: Any) -> Hashable:
+        if isinstance(value, Tensor) and id(value) not in numbers:
+            if id(value) not in earlier:  # It is made anew in each call, as by `from_numpy`, so its values count.
+                return describe(to_numpy(value))
+            numbers[id(value)] = len(numbers)
+            closed.append(value)
+        if isinstance(value, tuple | list | dict):
+            return tuple(map(describe, value.items() if isinstance(value, dict) else value))
+        if isinstance(value, np.ndarray):
+            return value.dtype.str, value.shape, value.tobytes()
+        return (Tensor, numbers[id(value)]) if isinstance(value, Tensor) else repr(value)
+
+    calls: list[Hashable] = []
+    for each in traces[1].operations:
+        calls.append((each.spelling, describe((each.arguments, each.keywords))))
+        for result in leaves(each.result):
+            numbers.setdefault(id(result), len(numbers))
+    return (tuple(calls), describe(output), tuple(map(_layout, closed))), closed
 
 
 def _layout(tensor: Tensor) -> Hashable:
@@ -102,20 +90,20 @@ _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 class Compiler:
     """The kernel of one kind of batch: its model, shapes and options."""
 
-    def __init__(self, objective: Objective, problem: Problem, sample: Sample, own: set[str], absolute: bool) -> None:
-        self.problem, self.names, route = problem, sorted(sample.data), objective.route
+    def __init__(self, objective: Objective, problem: BatchProblem, sample: Sample, absolute: bool) -> None:
+        self.problem, self.names, batched = problem, sorted(sample.chunk), objective.model
         self.obstacle = ""
-        if route.jacobian == "central":
+        if not batched.is_exact:
             self.obstacle = "its derivatives come from central differences (write it with torch operations)"
-        elif route.call is looped:
+        elif batched.call is looped:
             self.obstacle = "it branches on a value, or cannot run under vmap (use torch.where for an if)"
-        model, self.closed = (id(objective.route.function), []) if self.obstacle else _fingerprint(objective, sample)
+        model, self.closed = (id(objective.model.function), []) if self.obstacle else _fingerprint(objective, sample)
         options = dataclasses.replace(problem.options, damping="nielsen", scaling="auto")
         rule, scaling = problem.options.rule, problem.options.scaling
         key = (
-            *(model, route.call, objective.counts, absolute, problem.tolerances, repr(options)),
+            *(model, batched.call, str(objective.batch.noise_kind), absolute, problem.tolerances, repr(options)),
             *(type(rule), repr(vars(rule)), str(scaling), _layout(sample.x), torch.get_num_threads()),
-            *((name, name in own, _layout(sample.data[name])) for name in self.names),
+            *((name, name in objective.batch.own, _layout(sample.chunk[name])) for name in self.names),
         )
         self.entry = _Entry() if self.obstacle else _entries.setdefault(key, _Entry())
         if not self.obstacle:
@@ -130,7 +118,7 @@ class Compiler:
         self.entry.eager_seconds += eager_seconds
         return not self.entry.failure and self.entry.eager_seconds >= compile_seconds
 
-    def compiled(self, stages: Sequence[Stage], example: Callable[[], tuple[State, Data]]) -> list[Stage]:
+    def compiled(self, stages: Sequence[Work], example: Callable[[], tuple[BatchState, Chunk]]) -> list[Work]:
         """`example` gives arguments of the pool's width. Raises CannotCompile, with the reason."""
         entry = self.entry
         if self.obstacle or entry.failure:
@@ -145,18 +133,20 @@ class Compiler:
                 raise CannotCompile(entry.failure) from error
         rest = [tensor.detach() for tensor in rest]
 
-        def bound(kernel: Callable[..., tuple[Tensor, ...]]) -> Stage:
+        def bound(kernel: Callable[..., tuple[Tensor, ...]]) -> Work:
             return lambda state, data: kernel(*state, *(data[name] for name in self.names), *rest)
 
         return [bound(kernel) for kernel in entry.kernels]
 
-    def _build(self, stage: Stage, state: State, data: Data, rest: list[Tensor]) -> Callable[..., tuple[Tensor, ...]]:
+    def _build(
+        self, stage: Work, state: BatchState, data: Chunk, rest: list[Tensor]
+    ) -> Callable[..., tuple[Tensor, ...]]:
         from torch.fx.experimental.proxy_tensor import make_fx
 
         def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
             """The stage finds the rest by itself, and the tracer knows them by identity."""
             given = dict(zip(self.names, tensors[len(state) :], strict=False))
-            return tuple(each.contiguous() for each in stage(State(*tensors[: len(state)]), given))
+            return tuple(each.contiguous() for each in stage(BatchState(*tensors[: len(state)]), given))
 
         arguments = [*state, *(data[name] for name in self.names)]
         with warnings.catch_warnings():

@@ -8,20 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.core.losses import LOSSES
-from torchlm.core.options import Options, check_choice, check_count, suggestion
-from torchlm.fitting.arrays import Kind
-from torchlm.fitting.batch.batch import Batch
-from torchlm.fitting.batch.fields import Array, Field, Place, Shapes, as_array
-from torchlm.fitting.batch.job import Job, Settings
-from torchlm.fitting.batch.parameters import Parameters
+from torchlm.basics.checks import check_choice, check_count, suggestion
+from torchlm.fitting.batch.job import BatchSettings, Job
 from torchlm.fitting.batch.result import BatchFit
-from torchlm.fitting.batch.run import Results
-from torchlm.fitting.batch.search import Search
-from torchlm.fitting.driver import outside_inference_mode
-from torchlm.fitting.names import read_signature
+from torchlm.fitting.batch.stage import Results
+from torchlm.fitting.settings import outside_inference_mode
+from torchlm.fitting.starts import Search
 from torchlm.models.model import Model
+from torchlm.problem.arrays import Kind
+from torchlm.problem.batch import Batch
+from torchlm.problem.fields import Array, Field, Placement, Shapes, as_array
+from torchlm.problem.losses import LOSSES
+from torchlm.problem.names import declare, is_named, read_signature
+from torchlm.problem.noise import Relative, noise_kind
 from torchlm.reporting.tensorboard import check_writer
+from torchlm.solver.options import Options
 
 _OPTIONS = ("damping", "scaling", "tau", "gtol", "xtol", "ftol", "max_trials", "memory_limit", "jacobian")
 _ONLY = {
@@ -119,22 +120,30 @@ def fit_batch(
         y = as_array(y, "y")
         shapes = _shapes(y)
         signature = read_signature(model, shapes.starts_for_signature(p0), fixed)
+        if p0 is not None and not is_named(p0):
+            p0 = shapes.starts(p0, (len(signature.names), len(signature.names) - len(fixed or ())))
+        observed = Field.over("y", y, shapes.batch)
+        noise = noise_kind(sigma, weights, loss == "poisson", observed.is_complex)
         batch = Batch(
+            signature.function,
             shapes,
-            Place(_precision(y, dtype, kind), kind.device if device is None else torch.device(device)),
-            Field.over("y", y, shapes.batch),
+            Placement(_precision(y, dtype, kind), kind.device if device is None else torch.device(device)),
+            not kind.tensors,
+            observed,
             Batch.predictors_of(shapes, x),
-            *_noise(shapes, sigma, weights, loss),
-            Parameters.read(shapes, signature, p0, fixed, bounds, prior),
+            noise,
+            None if sigma is None else shapes.per_point("sigma", sigma),
+            None if weights is None or noise is Relative else shapes.per_point("weights", weights),
+            [each.converted(shapes.per_parameter) for each in declare(signature, p0, bounds, fixed, prior)],
+            solver.robust_loss,
             model.guess if isinstance(model, Model) else None,
-            counts=loss == "poisson",
             omit=nan_policy == "omit",
         )
         batch.check()
-        settings = Settings(
+        settings = BatchSettings(
             solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
         )
-        job = Job(batch, signature.function, kind, settings)
+        job = Job(batch, kind.device, settings)
         results = job.solve(Search(model, starts, seed, search_budget))
         return _result(job, results, kind)
 
@@ -177,18 +186,6 @@ def _precision(y: Array, dtype: Any, kind: Kind) -> torch.dtype:
     return torch.float32 if short else kind.dtype
 
 
-def _noise(shapes: Shapes, sigma: Any, weights: Any, loss: str) -> tuple[Field | None, Field | str | None]:
-    if sigma is not None and weights is not None:
-        raise ValueError("sigma and weights say the same thing (weights = 1/sigma²); pass one of them")
-    if loss == "poisson" and (sigma is not None or weights is not None):
-        raise ValueError('loss="poisson" takes the variance from the model; leave out sigma and weights')
-    if isinstance(weights, str):
-        check_choice("weights", weights, ("relative",))
-    elif weights is not None:
-        weights = shapes.per_point("weights", weights)
-    return None if sigma is None else shapes.per_point("sigma", sigma), weights
-
-
 def _result(job: Job, results: Results, kind: Kind) -> BatchFit:
     batch, like = job.batch, results.cost
     x = job.with_gradients(results)
@@ -197,10 +194,10 @@ def _result(job: Job, results: Results, kind: Kind) -> BatchFit:
     def give(values: Tensor) -> Any:
         return kind.give(values.reshape(batch.shapes.batch))
 
-    given = batch.parameters
-    params, stderr = dict(zip(given.free, x, strict=True)), dict(zip(given.free, results.stderr, strict=True))
-    for name, field in given.fixed.items():
-        params[name] = field.take(slice(0, batch.size), Place(like.dtype, like.device)).expand_as(like).clone()
+    free = [each.name for each in batch.free]
+    params, stderr = dict(zip(free, x, strict=True)), dict(zip(free, results.stderr, strict=True))
+    for name, field in batch.fixed.items():
+        params[name] = field.take(slice(0, batch.size), Placement(like.dtype, like.device)).expand_as(like).clone()
         stderr[name] = torch.zeros_like(like)
-    params, stderr = ({name: give(values[name]) for name in given.names} for values in (params, stderr))
+    params, stderr = ({each.name: give(values[each.name]) for each in batch.parameters} for values in (params, stderr))
     return BatchFit(params, stderr, give(results.cost), give(results.status), give(results.iterations), *job.account)

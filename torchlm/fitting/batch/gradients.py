@@ -5,32 +5,30 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchlm.analysis.implicit import attach_minima, wants_gradients
-from torchlm.fitting.batch.batch import Batch
-from torchlm.fitting.batch.model import Sample, with_safe_predictors
-from torchlm.fitting.batch.objective import Objective, bounds_of
+from torchlm.fitting.batch.objective import Objective, Sample
+from torchlm.inference.implicit import attach_minima, wants_gradients
 
 
-def attach_gradients(batch: Batch, objective: Objective, sample: Sample, x: Tensor, succeeded: Tensor) -> Tensor:
+def attach_gradients(objective: Objective, sample: Sample, x: Tensor, succeeded: Tensor) -> Tensor:
     """The solutions x, (n, B), in the autograd graph; x itself if nothing requires gradients."""
+    batch = objective.batch
     if not torch.is_grad_enabled():
         return x
-    if objective.route.jacobian == "central":
+    if not objective.model.is_exact:
         if any(isinstance(field.array, Tensor) and field.array.requires_grad for field in (batch.y, *batch.inputs)):
             message = "the parameters carry no gradients, as the model is differenced; write it with torch operations"
             warnings.warn(message, RuntimeWarning, stacklevel=4)
         return x
-    device, pointwise = batch.place.device, objective.route.jacobian == "pointwise"
 
     def cost(theta: Tensor, members: Tensor) -> Tensor:
         # A zero gradient times the model's NaN at a missing point would still be NaN.
-        data = with_safe_predictors(batch, batch.read(members), everywhere=pointwise)
-        return objective.cost(theta.T.to(device, batch.place.dtype), data).to(theta)
+        chunk = batch.with_safe_predictors(batch.read(members)[1], everywhere=objective.model.is_pointwise)
+        return objective.cost(theta.T.to(batch.place.device, batch.place.dtype), chunk).to(theta)
 
     if not wants_gradients(lambda: cost(sample.x.T, succeeded.new_zeros(1, dtype=torch.long) + sample.position)):
         return x
     pinned = torch.zeros_like(x, dtype=torch.bool)
     for members in batch.chunks():
-        if (bounds := bounds_of(batch.limits(members))) is not None:
-            pinned[:, members] = bounds.active(x[:, members].to(bounds.low)).to(x.device) != 0
+        space = batch.space(members)
+        pinned[:, members] = space.active(x[:, members].to(space.start)).to(x.device) != 0
     return attach_minima(cost, x.T, succeeded, pinned.T).T

@@ -1,98 +1,118 @@
-"""The cost of each fit of a batch: the model under its weights, its missing points, a loss and the priors."""
+"""The cost of each fit of a batch: the model under its noise, a loss and the priors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlm.core.batch.iteration import Data
-from torchlm.core.batch.normal import Normal, normal_equations, under_loss
-from torchlm.core.bounds import Bounds
-from torchlm.core.options import Options
-from torchlm.core.problem import Penalty
-from torchlm.derivatives.batched.routes import Route
-from torchlm.residuals import poisson
+from torchlm.jacobians.batched import Batched, Inputs
+from torchlm.linear.normal import Normal, normal_equations
+from torchlm.problem.batch import Batch, Chunk, bounds_of, prior_of
+from torchlm.problem.curve import Curve
+from torchlm.problem.losses import misfit
+from torchlm.problem.noise import Noise
+
+
+class Sample(NamedTuple):
+    """One fit of the batch, on which the model is traced."""
+
+    position: int
+    x: Tensor
+    chunk: Chunk
+    curve: Curve
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Sample":
+        """The first that has points and a finite start, or else the first of all."""
+        position = 0
+        for members in (slice(0, min(2, batch.size)), *batch.chunks()):
+            space, chunk = batch.read(members)
+            usable = (chunk["count"] > 0) & batch.start(space, chunk).isfinite().all(0)
+            for value in space.fixed.values():
+                usable &= value.isfinite()
+            if usable.any():
+                position = members.start + int(usable.nonzero()[0])
+                break
+        space, chunk = batch.read(slice(position, position + 1))
+        x, safe = batch.start(space, chunk), batch.with_safe_predictors(chunk, everywhere=False)
+        curve = batch.curve(position, x[:, 0]).detached()
+        return cls(position, x, {name: tensor.detach().contiguous() for name, tensor in safe.items()}, curve)
+
+    def widened(self, own: set[str], width: int) -> tuple[Tensor, Chunk]:
+        """As a chunk of so many equal fits."""
+        chunk = {name: torch.cat([each] * width, -1) if name in own else each for name, each in self.chunk.items()}
+        return torch.cat([self.x] * width, -1), chunk
 
 
 class Linear(NamedTuple):
-    """Residuals and the columns of their Jacobian, each (M, B). A missing point has zeros."""
+    """Residuals and the columns of their Jacobian, each (M, B), before any robust loss. A missing point has zeros."""
 
     residuals: Tensor
     columns: Sequence[Tensor]
-    deviance: Tensor | None
-    """The residuals that make up the cost, if they are others."""
+    deviance: Tensor
+    """The residuals that make up the cost. Under Fisher's scoring they are others."""
     prediction: Tensor
-    weight: Tensor | None
-
-
-def bounds_of(data: Data) -> Bounds | None:
-    return Bounds(data["low"], data["high"]) if "low" in data else None
-
-
-def penalty_of(data: Data) -> Penalty | None:
-    return Penalty(data["stiffness"], data["centre"]) if "stiffness" in data else None
+    noise: Noise
+    """Whatever turns a change of the prediction into one of the residuals."""
 
 
 @dataclass(frozen=True)
 class Objective:
-    route: Route
-    inputs: tuple[str, ...]
-    """The entries of a chunk that the model takes."""
-    options: Options
-    counts: bool
-    """Whether the cost is the Poisson likelihood."""
+    batch: Batch
+    model: Batched
     gaps: bool = True
     """Whether points may be missing. Looking for them takes time, unless the pass is compiled."""
 
-    def normal(self, x: Tensor, data: Data) -> Normal:
-        residuals, columns, deviance, *_ = self.linear(x, data)
-        cost, weights = self._under_loss(residuals if deviance is None else deviance)
-        if weights is not None:
+    @classmethod
+    def of(cls, batch: Batch, sample: Sample, requested: str) -> "Objective":
+        curve = sample.curve
+        model, structure = replace(curve.model, bilingual=False), curve.model.structure
+        if batch.may_be_rows and curve.predict(curve.space.start).shape != (batch.shapes.points,):
+            raise ValueError(f"the model returned one number for a whole fit. {batch.readings()}")
+
+        def function(inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
+            fixed = {name: inputs[field.name] for name, field in batch.fixed.items()}
+            prediction = model(batch.predictors_from(inputs), *curve.space.complete(parameters, fixed))
+            if not batch.y.is_complex:
+                return prediction
+            return torch.cat([prediction.real, prediction.imag if prediction.is_complex() else 0 * prediction])
+
+        if not model.differentiable and (all(field.shared for field in batch.predictors) or curve.separable):
+            structure = structure._replace(broadcasts=structure.broadcasts or curve.probe.broadcasts)
+        x, pair = sample.widened(batch.own, 2)
+        inputs, eps = {field.name: pair[field.name] for field in batch.inputs}, max(curve.eps, torch.finfo(x.dtype).eps)
+        return cls(batch, Batched.of(function, batch.rows, structure, requested, eps, inputs, x))
+
+    def noise(self, chunk: Chunk) -> Noise:
+        y = chunk["y"]
+        present = y == y if self.gaps else None
+        return self.batch.noise_kind(y if present is None else torch.where(present, y, 1), chunk.get("scale"), present)
+
+    def normal(self, x: Tensor, chunk: Chunk) -> Normal:
+        residuals, columns, deviance, *_ = self.linear(x, chunk)
+        cost = torch.where(chunk["count"] > 0, misfit(deviance, self.batch.loss), torch.nan)
+        if self.batch.loss is not None:
+            weights = self.batch.loss.weights(residuals)
             residuals, columns = residuals * weights, [column * weights for column in columns]
-        normal = normal_equations(torch.where(data["count"] > 0, cost, torch.nan), residuals, columns)
-        penalty = penalty_of(data)
-        return normal if penalty is None else normal.penalized(penalty, x)
+        normal, prior = normal_equations(cost, residuals, columns), prior_of(chunk)
+        return normal if prior is None else normal.with_prior(prior, x)
 
-    def linear(self, x: Tensor, data: Data) -> Linear:
-        """Before any robust loss. For counts it is Fisher scoring: JᵀJ is the information, and Jᵀr the exact score."""
-        prediction, columns = self.route.linearize(self._inputs(data), x, bounds_of(data))
-        y, weight, deviance = data["y"], data.get("weight"), None
-        if self.counts:
-            info = torch.finfo(x.dtype)
-            deviation = prediction.clamp(min=info.eps).sqrt()
-            residuals = (1 - y / prediction.clamp(min=info.tiny)) * deviation
-            weight, deviance = deviation.reciprocal(), poisson(prediction, y)
-        else:
-            residuals = prediction - y if weight is None else (prediction - y) * weight
-        if weight is not None:
-            columns = [column * weight for column in columns]
-        if self.gaps:
-            present = y == y
-            residuals, *columns = (torch.where(present, each, 0) for each in (residuals, *columns))
-            deviance = None if deviance is None else torch.where(present, deviance, 0)
-        return Linear(residuals, columns, deviance, prediction, weight)
+    def linear(self, x: Tensor, chunk: Chunk) -> Linear:
+        noise = self.noise(chunk)
+        prediction, columns = self.model.linearize(self._inputs(chunk), x, bounds_of(chunk), noise.present)
+        residuals = deviance = noise.residuals(prediction)
+        if scoring := noise.scoring(prediction):
+            residuals, noise = scoring[0], replace(noise, scale=scoring[1])
+        return Linear(residuals, [noise.whiten(column) for column in columns], deviance, prediction, noise)
 
-    def distance(self, linear: Linear, x: Tensor, data: Data) -> Tensor:
-        """How far the model at x is from where it was linearized, under the weights that it had there."""
-        change = self.route.values(self._inputs(data), x.unbind()) - linear.prediction
-        change = change if linear.weight is None else change * linear.weight
-        return change.masked_fill(data["y"].isnan(), 0).square().sum(0).sqrt()
+    def predict(self, x: Tensor, chunk: Chunk) -> Tensor:
+        return self.model.values(self._inputs(chunk), x.unbind())
 
-    def residuals(self, x: Tensor, data: Data) -> Tensor:
-        """Those that make up the cost. No NaN of a missing y enters the arithmetic, or so the gradients."""
-        present = data["y"] == data["y"]
-        prediction = torch.where(present, self.route.values(self._inputs(data), x.unbind()), 1)
-        y = torch.where(present, data["y"], 1)
-        return poisson(prediction, y) if self.counts else (prediction - y) * data.get("weight", 1)
+    def cost(self, x: Tensor, chunk: Chunk) -> Tensor:
+        cost, prior = misfit(self.noise(chunk).residuals(self.predict(x, chunk)), self.batch.loss), prior_of(chunk)
+        return cost if prior is None else cost + prior.cost(x)
 
-    def cost(self, x: Tensor, data: Data) -> Tensor:
-        cost, penalty = self._under_loss(self.residuals(x, data))[0], penalty_of(data)
-        return cost if penalty is None else cost + penalty.cost(x)
-
-    def _inputs(self, data: Data) -> Data:
-        return {name: data[name] for name in self.inputs}
-
-    def _under_loss(self, residuals: Tensor) -> tuple[Tensor, Tensor | None]:
-        return under_loss(residuals, self.options.robust_loss, self.options.f_scale)
+    def _inputs(self, chunk: Chunk) -> Inputs:
+        return {field.name: chunk[field.name] for field in self.batch.inputs}

@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from torchlm.core.records import Status
+from torchlm.basics.stored import Stored, public
+from torchlm.solver.records import Status
 
 _FAILURES = {
     Status.UNFINISHED: "not converged (raise max_iter, or start closer)",
@@ -16,8 +17,9 @@ _FAILURES = {
 _SHOWN = 100_000  # fits, evenly spaced, from which the display takes its quantiles
 
 
+@public()
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchFit:
+class BatchFit(Stored):
     """What `fit_batch` found. Every array has the shape of the batch, which is that of y without its last axis.
 
     >>> import torchlm

@@ -1,0 +1,103 @@
+"""A pickle of any release loads whole, and works. The files in tests/stored are never written again."""
+
+import pickle
+import pickletools
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from numpy.testing import assert_allclose
+
+import torchlm
+from tests.support import stored
+from tests.support.stored import T, Y
+
+formats = pytest.mark.parametrize("version", [1, 2])
+MINIMUM = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, Y, [5, 1], ftol=1e-15, xtol=1e-15)[0]
+
+
+def load(name, version):
+    return pickle.loads((stored.FOLDER / f"{name}-{version}.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module")
+def fresh():
+    return stored.objects()
+
+
+@formats
+def test_a_fit_predicts_profiles_and_reports_as_a_new_one(version, fresh):
+    for name, fit in load("fits", version).items():
+        new, x = fresh["fits"][name], {"t": T[:3] / 2} if name == "complex" else T[:3] / 2
+        assert (fit.status > 0, fit.dof, list(fit.params)) == (True, new.dof, list(new.params))
+        assert type(fit.params[next(iter(fit.params))]) is type(next(iter(new.params.values())))
+        assert isinstance(fit.status, torchlm.Status) and isinstance(fit.history[0], torchlm.Iteration)
+        assert str(fit).split("\n")[0] == str(new).split("\n")[0] and len(fit.minima) >= (name == "searched")
+        for ask in (
+            lambda each: [*each.params.values(), *each.stderr.values(), each.cost, each.aic],
+            lambda each: [np.asarray(edge) for edge in each.predict(x, "confidence")],
+            lambda each: [np.asarray(edge) for edge in each.predict(interval="prediction")],
+            lambda each: list(each.confidence_intervals(method="profile").values()),
+            lambda each: np.asarray(each.residuals),
+            lambda each: np.asarray(each.sensitivity()),
+            lambda each: each.conditioning.bound(rhs=1e-3),
+        ):
+            assert_allclose(ask(fit), ask(new), rtol=1e-5, atol=1e-7, err_msg=name)
+    assert_allclose(list(load("fits", version)["plain"].params.values()), MINIMUM, rtol=1e-7)
+    assert load("fits", version)["searched"].minima[0].count > 0
+
+
+@formats
+def test_an_optimizer_resumes(version):
+    optimizers = load("optimizers", version)
+    assert isinstance(optimizers[-1]._options.damping, stored.Halving) and optimizers[-1]._options.loss == "soft_l1"
+    for optimizer in optimizers[:-1]:
+        (group,) = optimizer.param_groups
+        assert (group["bounds"], optimizer.last.index, list(optimizer.last.cost_terms)) == ((0, 50), 1, ["data"])
+        result = optimizer.minimize(stored.closure_of(group["params"][0]))
+        assert result.history[0].index == 2
+        assert_allclose(result.x, MINIMUM, rtol=1e-5)
+    assert load("optimizers", version)[0].state_dict()["torchlm"]["state"]["damping"]["mu"] > 0
+
+
+@formats
+def test_results_keep_their_fields(version):
+    batch, (curved, linear) = load("batch", version), load("results", version)
+    assert batch.success.tolist() == [True, True, False] and "2 of 3" in repr(batch)
+    assert_allclose(
+        [batch.params["dose"][:2], batch.params["rate"][:2]], MINIMUM[:, None] * [[1, 2], [1, 1]], rtol=1e-7
+    )
+    assert curved.success and curved.nit == len(curved.history) and curved["jac"].shape == (len(T), 2)
+    assert_allclose(curved.x, MINIMUM, rtol=1e-7)
+    assert linear.conditioning.number == pytest.approx(np.linalg.cond([[1, 0], [0, 2], [1, 1]]))
+    assert 0 < linear.conditioning.bound(rhs=1e-3) < 1e-2
+
+
+@formats
+def test_models_are_the_ready_ones(version, fresh):
+    models = load("models", version)
+    assert set(models) <= set(fresh["models"]) and len(models) == 17
+    y = models[0](T, 3, 1, 0.3, 2, 3, 0.2, 1, 0.1)
+    assert torchlm.fit(models[0], T, y).params["center_2"] == pytest.approx(3)
+
+
+def test_a_pickle_names_public_classes_alone(fresh):
+    names = {argument for _, argument, _ in pickletools.genops(pickle.dumps(fresh)) if isinstance(argument, str)}
+    assert {name for name in names if name.startswith("torchlm.")} == {"torchlm.models"}
+
+
+def test_a_loaded_fit_can_be_pickled_again_without_its_model_being_called():
+    fit = pickle.loads(pickle.dumps(load("fits", 1)["numpy"]))
+    assert "_estimate" not in vars(fit) and fit.predict([0.0])[0] == pytest.approx(fit.params["dose"] + 0.01)
+
+
+def test_a_newer_format_is_refused():
+    state = torchlm.models.line.__getstate__() | {"format": 99}
+    with pytest.raises(ValueError, match=r"format 99.*upgrade torchlm"):
+        torchlm.models.Model.__new__(torchlm.models.Model).__setstate__(state)
+
+
+def test_torch_save_carries_a_fit(tmp_path, fresh):
+    torch.save(fresh["fits"]["tensors"], tmp_path / "fit.pt")
+    assert torch.load(tmp_path / "fit.pt", weights_only=False).predict().equal(fresh["fits"]["tensors"].predict())

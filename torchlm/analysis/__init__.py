@@ -1,1 +1,0 @@
-"""What a solution says: covariance, intervals, conditioning and sensitivity."""

@@ -1,0 +1,1 @@
+"""What every layer uses: named tolerances, checks of arguments, memory, and arithmetic on one fit or many."""

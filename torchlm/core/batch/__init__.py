@@ -1,1 +1,0 @@
-"""Levenberg-Marquardt on many independent problems at once. The batch is the last axis of every tensor."""

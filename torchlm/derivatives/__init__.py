@@ -1,1 +1,0 @@
-"""From a function or a closure to residuals and their Jacobian."""

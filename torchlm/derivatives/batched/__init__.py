@@ -1,1 +1,0 @@
-"""Values and Jacobians, for a whole batch, of a function that was written for one fit."""

@@ -1,0 +1,206 @@
+"""Takes the fits of a batch through the pool in chunks, and writes each result where it belongs."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.tolerances import half_digits, is_double, rounding
+from torchlm.fitting.batch.compilation import CannotCompile, Compiler, Work
+from torchlm.fitting.batch.examination import Examination
+from torchlm.fitting.batch.objective import Objective, Sample
+from torchlm.jacobians.batched import looped
+from torchlm.problem.batch import Chunk, bounds_of
+from torchlm.problem.fields import Members
+from torchlm.solver.batch import BatchProblem, BatchState, advance
+from torchlm.solver.options import Options
+from torchlm.solver.pool import Finished, Pool, take
+from torchlm.solver.records import Status
+from torchlm.solver.stopping import Tolerances
+
+_LANES = 64  # A multiple of every vector width.
+_FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
+_HOST_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 24  # residuals in a pass
+_WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
+_COMPILE_SECONDS = 20.0
+
+
+class Results(NamedTuple):
+    """Of all fits, with the batch flattened."""
+
+    x: Tensor
+    stderr: Tensor
+    cost: Tensor
+    status: Tensor
+    iterations: Tensor
+
+    @classmethod
+    def empty(cls, count: int, size: int, dtype: torch.dtype, device: torch.device) -> "Results":
+        numbers = [torch.empty(shape, dtype=dtype, device=device) for shape in ((count, size), (count, size), (size,))]
+        return cls(*numbers, *(torch.zeros(size, dtype=torch.int64, device=device) for _ in range(2)))
+
+    def put(self, position: Tensor, **values: Tensor) -> None:
+        position = position.to(self.x.device)
+        for name, value in values.items():
+            whole = getattr(self, name)
+            whole.scatter_(-1, position.expand_as(value), value.to(whole))
+
+    def improve(self, other: "Results") -> None:
+        """Take each of the other's fits that has a lower cost, or that succeeds at the same."""
+        margin = half_digits(torch.finfo(self.cost.dtype).eps) * other.cost
+        succeeds = (other.status > 0) & (self.status <= 0)
+        better = (other.cost < self.cost - torch.where(succeeds, -margin, margin)) | (self.status == Status.NONFINITE)
+        for ours, theirs in zip(self, other, strict=True):
+            torch.where(better & (other.status != Status.NONFINITE), theirs, ours, out=ours)
+
+
+class Chosen(NamedTuple):
+    """Some of the fits, each with its parameters."""
+
+    position: Tensor
+    x: Tensor
+
+    def where(self, mask: Tensor) -> "Chosen":
+        places = mask.nonzero()[:, 0]
+        return Chosen(take(self.position, places), take(self.x, places))
+
+    @staticmethod
+    def join(parts: list["Chosen"]) -> "Chosen | None":
+        """None if there are no fits."""
+        parts = [part for part in parts if len(part.position)]
+        return Chosen(*(torch.cat(each, -1) for each in zip(*parts, strict=True))) if parts else None
+
+
+class Unsettled(NamedTuple):
+    """Fits that another way of computing may serve better."""
+
+    imprecise: list[Chosen]
+    """They stalled, or JᵀJ has lost its digits."""
+    singular: list[Chosen]
+    """Their start has a cost, but no finite derivatives."""
+
+
+class Stage:
+    """One way of computing a batch: a precision, a route for the derivatives, and a kernel or none."""
+
+    def __init__(self, objective: Objective, sample: Sample, options: Options, max_iter: int, absolute: bool) -> None:
+        self.batch, self.objective, self.sample = (batch := objective.batch), objective, sample
+        self.examination = Examination(objective, absolute or batch.noise_kind.known)
+        self.conclude: Work = self.examination.quick
+        self.shared = {name: tensor for name, tensor in sample.chunk.items() if name not in batch.own}
+        eps = objective.model.eps
+        # In single precision, stop once a step is a hundredth of a standard error or so: the step after it, which the
+        # default of a single fit would wait for, is lost in the rounding of the cost.
+        ftol = rounding(eps) if options.ftol is None and not is_double(eps) else options.ftol
+        tolerances = Tolerances.of(eps, options.gtol, options.xtol, ftol)
+        limit = sample.x.new_full((), max_iter)
+        self.problem = BatchProblem(objective.normal, lambda c: (bounds_of(c), c["count"]), options, tolerances, limit)
+        self.gaps, self.compiled = False, False
+        lanes = _LANES if batch.rows <= _FEW_POINTS and objective.model.call is not looped else 1
+        patience = 0.0 if objective.model.call is looped else 0.6
+        self.pool = Pool(self._eager_pass, self._width(lanes), lanes, patience)
+
+    def _width(self, lanes: int) -> int:
+        """An odd number of vectors: rows that lie a power of two apart evict each other from the cache."""
+        on_host = self.batch.place.device.type == "cpu"
+        width = min(_HOST_NUMBERS // self.batch.rows, _WIDEST) if on_host else _DEVICE_NUMBERS // self.batch.rows
+        width = width * 8 // max(8, len(self.sample.x))
+        if (limit := self.problem.options.memory_limit) is not None:
+            count = len(self.sample.x)
+            each = (self.batch.rows + count) * (4 * count + 20) * self.sample.x.element_size()
+            width = min(width, limit // each)
+        return (width // lanes | 1) * lanes
+
+    def _eager_pass(self, state: BatchState, data: Chunk) -> BatchState:
+        objective = dataclasses.replace(self.objective, gaps=self.gaps)
+        return advance(self.problem._replace(evaluate=objective.normal), state, {**self.shared, **data})
+
+    def compile(self, only_if_it_repays: bool) -> None:
+        """Switch to a compiled pass, or warn of why not."""
+        batch, count = self.batch, len(self.sample.x)
+        # Rough costs on a CPU; only their ratio matters.
+        eager = batch.size * (batch.rows * (count + 2) ** 2 * 2.5e-9 + count * 6e-7)
+        compiler = Compiler(self.objective, self.problem, self.sample, self.examination.known_noise)
+        if only_if_it_repays and not compiler.repays(eager, _COMPILE_SECONDS * max(1, count / 5) ** 2):
+            return
+        width = self._width(_LANES if batch.rows <= 4 * _FEW_POINTS else 1)
+
+        def example() -> tuple[BatchState, Chunk]:
+            x, chunk = self.sample.widened(batch.own, width)
+            return BatchState.at(x), chunk
+
+        try:
+            kernel, self.conclude = compiler.compiled([partial(advance, self.problem), self.conclude], example)
+        except CannotCompile as reason:
+            message = f"fit_batch cannot compile this model, and gives the same results more slowly: {reason}"
+            warnings.warn(f"{message}. Pass compile=False to silence this", RuntimeWarning, stacklevel=6)
+            return
+        self.pool = Pool(lambda state, data: BatchState(*kernel(state, {**self.shared, **data})), width, width, 1.0)
+        self.compiled = True
+
+    def solve(
+        self,
+        results: Results,
+        chosen: Chosen | None = None,
+        watch: Callable[[Tensor, BatchState], None] | None = None,
+        bar: Any = None,
+    ) -> Unsettled:
+        """Fit all from their starts, or the chosen from their parameters."""
+
+        def load(first: int, last: int) -> tuple[Tensor, Chunk]:
+            members: Members = slice(first, last) if chosen is None else chosen.position[first:last]
+            space, data = self.batch.read(members)
+            self.gaps = self.gaps or bool(data["count"].amin() < self.batch.rows)
+            x = self.batch.start(space, data) if chosen is None else chosen.x[:, first:last].to(data["y"].dtype)
+            return x, {name: tensor for name, tensor in data.items() if name in self.batch.own}
+
+        unsettled, doubtful = Unsettled([], []), list[Chosen]()
+        size = self.batch.size if chosen is None else len(chosen.position)
+        for done in self.pool._replace(watch=watch).run(load, size):
+            fits = Chosen(done.position if chosen is None else chosen.position[done.position], done.state("x"))
+            doubtful += self._record(results, fits, done, unsettled, resumed=chosen is not None)
+            if sum(len(part.position) for part in doubtful) >= self.pool.width:
+                unsettled.imprecise.extend(self._examine(results, doubtful))
+                doubtful = []
+            for parts in (doubtful, *unsettled):  # Small tensors that live long would fragment the heap.
+                parts[:] = filter(None, [Chosen.join(parts)])
+            if bar is not None:
+                bar.update(len(fits.position))
+        unsettled.imprecise.extend(self._examine(results, doubtful))
+        return unsettled
+
+    def _record(
+        self, results: Results, fits: Chosen, done: Finished, unsettled: Unsettled, resumed: bool
+    ) -> list[Chosen]:
+        """Returns the fits whose errors need a closer look."""
+        cost, status, iterations = (done.state(name) for name in ("cost", "status", "iterations"))
+        concluded = self.conclude(done.members.state, {**self.shared, **done.members.data})
+        stderr, clear = (take(each, done.places) for each in concluded)
+        x, doubtful = fits.x, []
+        if resumed:
+            iterations = iterations + results.iterations[fits.position.to(results.x.device)].to(iterations)
+        if not (clear & (status > 0)).all():
+            nonfinite = status == Status.NONFINITE
+            x, stderr = (each.masked_fill(nonfinite, torch.nan) for each in (x, stderr))
+            unsettled.singular.append(fits.where(nonfinite & cost.isfinite()))
+            unsettled.imprecise.append(fits.where(clear & (status == Status.STALLED)))
+            doubtful = [fits.where(~clear & ~nonfinite)]
+        results.put(fits.position, x=x, stderr=stderr, cost=cost, status=status, iterations=iterations)
+        return doubtful
+
+    def _examine(self, results: Results, doubtful: list[Chosen]) -> Iterator[Chosen]:
+        """Yields the fits that are too ill-conditioned for this precision, or have stalled in it."""
+        if (fits := Chosen.join(doubtful)) is None:
+            return
+        places = fits.position.to(results.x.device)
+        status, cost = results.status[places].to(fits.x.device), results.cost[places].to(fits.x)
+        stderr, undetermined, imprecise = self.examination.thorough(fits.x, cost, fits.position)
+        yield fits.where((imprecise & (status > 0)) | (status == Status.STALLED))
+        status = status.masked_fill(
+            undetermined & ((status > 0) | (status == Status.STALLED)), Status.UNDETERMINED.value
+        )
+        results.put(fits.position, stderr=stderr, status=status)

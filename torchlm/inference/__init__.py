@@ -1,0 +1,1 @@
+"""What a solution says: standard errors, plateaus, intervals, conditioning and derivatives."""

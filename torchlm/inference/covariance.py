@@ -1,0 +1,103 @@
+"""(JᵀJ)⁻¹ from the SVD of the undamped J with unit columns, so that neither units nor μ can change it.
+
+A singular value that cannot be told from zero is a direction in which the data say nothing. The parameters that take
+part in one get an infinite variance. The others are estimable, and the pseudo-inverse gives theirs exactly.
+"""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torchlm.basics.scalars import Scalar
+from torchlm.linear.operator import Jacobian, triangle
+from torchlm.problem.prior import Prior
+
+_LONG = 10_000  # rows from which JᵀJ is worth trying
+_GRAM_DIGITS = 1e7  # JᵀJ serves if its least eigenvalue is this many ε of its largest.
+
+
+def reduced(jacobian: Jacobian) -> Tensor:
+    """A matrix of few rows with the same JᵀJ; or zeros, if J is not finite."""
+    if jacobian.shape[0] > _LONG:
+        gram = jacobian.gram()
+        norms = gram.diagonal().sqrt()
+        values, vectors = torch.linalg.eigh((gram / norms / norms[:, None]).nan_to_num(0, 0, 0))
+        if values[0] > _GRAM_DIGITS * torch.finfo(gram.dtype).eps * values[-1]:
+            return values.sqrt()[:, None] * vectors.T * norms
+    matrix = triangle(torch.cat([triangle(block) for block in jacobian.row_blocks()]))
+    return matrix if matrix.isfinite().all() else torch.zeros_like(matrix)
+
+
+class Information:
+    """What the data and the priors say about the parameters, for residuals of unit variance.
+
+    Vectors have shape (n,), or (n, B) for a batch. The matrices, and the methods that return one, are for one fit.
+    """
+
+    def __init__(self, rows: Tensor, error: float, prior: Prior | None = None, idle: Tensor | None = None) -> None:
+        """`rows` is a finite J, ([B,] m, n), whose columns have a relative `error`. Those marked `idle` count as 0."""
+        count = rows.shape[-1]
+        if idle is not None:
+            rows = rows * ~idle.t()[..., None, :]
+        below = rows.new_zeros(count) if prior is None else prior.precision.sqrt().t()
+        matrix = torch.cat([rows, below.expand(*rows.shape[:-2], count).diag_embed()], -2)
+        norms = vector_norm(matrix, dim=-2)
+        norms = norms.masked_fill(norms == 0, 1)
+        _, values, self.directions = torch.linalg.svd(matrix / norms[..., None, :], full_matrices=False)
+        kept = values > error * values[..., :1]
+        # An error in J turns the null space by its size over the gap to the next singular value.
+        gap = values.masked_fill(~kept, math.inf).amin(-1, keepdim=True)
+        self._tolerance = (error / gap).clamp(min=math.sqrt(error)).clamp(max=1e-2)
+        self.undetermined = (vector_norm(self.directions * ~kept[..., None], dim=-2) > self._tolerance).t()
+        self.norms, self.singular_values = norms.t(), values.t()
+        self.rank: Scalar = kept.sum(-1) if kept.ndim > 1 else int(kept.sum())
+        self._root = self.directions / values.masked_fill(~kept, math.inf)[..., None] / norms[..., None, :]
+
+    def standard_errors(self, variance: Scalar) -> Tensor:
+        errors = (variance * self._root.square().sum(-2).t()).sqrt()
+        return errors.masked_fill(self.undetermined | (variance == math.inf), math.inf)
+
+    @property
+    def root(self) -> Tensor:
+        """R, of `rank` rows, with RᵀR the pseudo-inverse of JᵀJ."""
+        return self._root[: self.rank]
+
+    @property
+    def null(self) -> Tensor:
+        return self.directions[self.rank :]
+
+    @property
+    def condition_number(self) -> float:
+        values = self.singular_values
+        return (values[0] / values[-1]).item() if self.rank == len(values) else math.inf
+
+    def covariance(self, variance: float) -> Tensor:
+        """The rows and columns of undetermined parameters are infinite."""
+        lost = self.undetermined[:, None] | self.undetermined | (not variance < math.inf)
+        return (variance * self.root.T @ self.root).masked_fill(lost, math.inf)
+
+    def correlation(self) -> Tensor:
+        """NaN between a parameter that is undetermined and any other."""
+        unit = self.root / vector_norm(self.root, dim=0)
+        lost = self.undetermined[:, None] | self.undetermined
+        return (unit.T @ unit).clamp(-1, 1).masked_fill(lost, math.nan).fill_diagonal_(1)
+
+    def variances(self, gradients: Tensor) -> Tensor:
+        """Of functions of the parameters whose gradients are the rows; infinite for those that are not estimable."""
+        scaled = gradients / self.norms
+        lost = vector_norm(scaled @ self.null.T, dim=1) > self._tolerance * vector_norm(scaled, dim=1)
+        return (gradients @ self.root.T).square().sum(1).masked_fill(lost, math.inf)
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """The undetermined parameters, gathered into sets that trade off against each other."""
+        links = (self.null.T @ self.null).abs() > self._tolerance / 2
+        groups: list[set[int]] = []
+        for j in self.undetermined.nonzero()[:, 0].tolist():
+            linked = {j, *(links[j] & self.undetermined).nonzero()[:, 0].tolist()}
+            touching = [group for group in groups if group & linked]
+            groups = [group for group in groups if group not in touching] + [linked.union(*touching)]
+        return sorted(sorted(group) for group in groups)

@@ -1,0 +1,75 @@
+"""Standard errors, of one fit or of a batch: the covariance is v·(c JᵀJ + Λ)⁻¹, with Λ the precision of the priors.
+
+For least squares c = 1, and v is the variance of a residual. Under a robust loss they are Huber's (1981): c is the mean
+curvature of the loss, and v follows from the spread of the influences. A prior counts as one more observation.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.scalars import Scalar, divide, where
+from torchlm.basics.tolerances import column_tolerance
+from torchlm.inference.covariance import Information
+from torchlm.linear.normal import diagonal_of
+from torchlm.linear.unrolled import UnrolledFactor
+from torchlm.problem.losses import Loss
+from torchlm.problem.prior import Prior
+
+
+class Scatter(NamedTuple):
+    """What the residuals at a minimum say about the noise."""
+
+    cost: Scalar
+    count: Scalar
+    """The points that are present."""
+    prior: Prior | None
+    known: bool
+    """Whether the size of the noise is known, and not to be estimated."""
+    loss: Loss | None = None
+    residuals: Tensor | None = None
+    """On axis 0, with 0 for a missing point. Only a robust loss needs them."""
+
+    def freedom(self, rank: Scalar) -> Scalar:
+        return self.count - rank + (0 if self.prior is None else self.prior.observations)
+
+    def scales(self, dof: Scalar) -> tuple[Scalar, Scalar]:
+        """v and c."""
+        if self.loss is None:
+            return 1.0 if self.known else where(dof > 0, divide(2 * self.cost, dof), math.inf), 1.0
+        assert self.residuals is not None
+        curvature, missing = self.loss.curvature(self.residuals), len(self.residuals) - self.count
+        at_zero = self.loss.curvature(self.residuals.new_zeros(1))[0]
+        mean = (curvature.sum(0) - missing * at_zero) / self.count
+        spread = ((curvature - mean).square().sum(0) - missing * (at_zero - mean).square()) / self.count
+        correction = 1 + (1 - dof / self.count + 0 * mean).clamp(min=0) * spread / mean.square()
+        variance = correction.square() * self.loss.influence(self.residuals).square().sum(0) / dof / mean
+        sound = (mean > 0) & (dof > 0)
+        return variance.where(sound, math.inf), mean.where(sound, 1)
+
+
+class Errors(NamedTuple):
+    information: Information
+    dof: Scalar
+    variance: Scalar
+    curvature: Scalar
+
+
+def errors_of(rows: Tensor, error: float, idle: Tensor | None, scatter: Scatter) -> Errors:
+    """From a finite J, ([B,] m, n), whose columns have a relative `error`, and a mask of the parameters on plateaus."""
+    information = Information(rows, error, scatter.prior, idle)
+    dof = scatter.freedom(information.rank)
+    variance, curvature = scatter.scales(dof)
+    if scatter.loss is not None:
+        information = Information(rows * curvature.sqrt()[..., None, None], error, scatter.prior, idle)
+    return Errors(information, dof, variance, curvature)
+
+
+def quick_errors(gram: Tensor, scatter: Scatter) -> tuple[Tensor, Tensor]:
+    """The same standard errors from a batch's packed c JᵀJ + Λ, and the fits in which that has kept its digits."""
+    variances, diagonal = UnrolledFactor(gram).inverse_diagonal(), diagonal_of(gram)
+    inflation = variances * diagonal
+    sound = (inflation.amax(0) < 1 / column_tolerance(torch.finfo(gram.dtype).eps)) & (inflation.amin(0) >= 0)
+    return (variances * scatter.scales(scatter.freedom(len(diagonal)))[0]).sqrt(), sound

@@ -1,0 +1,170 @@
+"""Derivatives of a solution with respect to whatever defines it, by the implicit function theorem.
+
+A solution θ*(d) satisfies F(θ*, d) = 0, where F is the gradient of the cost, or the equations themselves. Hence
+dθ*/dd = −A⁻¹ ∂F/∂d with A = ∂F/∂θ, which for a minimum is the exact Hessian: JᵀJ is wrong unless the residuals vanish.
+
+Nobody has to list the tensors d. The chord step θ ← θ − A⁻¹ (F(θ, d) − F(θ*, d*)) leaves the value θ* as it is, and
+autograd differentiates it with respect to everything that F touches. Each such step makes one more order of derivative
+exact. The graph holds these steps and nothing of the iterations that found θ*.
+
+A solver that stops on the cost leaves θ* uncertain by about √ε, which drowns a finite difference of two fits. With A at
+hand, one Newton step removes that error, so that the values agree with the derivatives that they carry.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.tolerances import half_digits
+
+_EXACT_ORDERS = 2
+_CHUNK = 1 << 15  # members
+
+_Condition = Callable[[Tensor], Tensor]
+"""F for some members: (b, n) → (b, m). Its argument requires gradients."""
+
+
+def wants_gradients(evaluate: Callable[[], Tensor]) -> bool:
+    """Whether autograd is recording, and the result depends on a tensor that requires gradients."""
+    return torch.is_grad_enabled() and evaluate().requires_grad
+
+
+def attach_minimum(cost: Callable[[Tensor], Tensor], solution: Tensor, pinned: Tensor | None = None) -> Tensor:
+    """The minimum (n,) of a cost, with its derivatives. `pinned` marks the parameters that a bound holds."""
+    batch = solution[None]
+    succeeded = solution.new_ones(1, dtype=torch.bool)
+    held = None if pinned is None else pinned[None]
+    attached = attach_minima(lambda theta, _: cost(theta[0])[None], batch, succeeded, held)
+    return solution if attached is batch else attached[0]
+
+
+def attach_minima(
+    cost: Callable[[Tensor, Tensor], Tensor], solution: Tensor, succeeded: Tensor, pinned: Tensor | None = None
+) -> Tensor:
+    """The minima (B, n) of independent costs, with their derivatives.
+
+    cost(theta, members) gives the costs (b,) of the members whose indices it gets. Those that did not succeed stay out
+    of the graph, since a zero gradient times their NaN would still be NaN in a tensor that all members share.
+    """
+    if not torch.is_grad_enabled() or solution.numel() == 0:
+        return solution
+    members = succeeded.nonzero()[:, 0]
+    first = members[:1] if len(members) else members.new_zeros(1)
+    sample = cost(solution.detach()[first], first)
+    if not sample.requires_grad:
+        return solution
+    solution = solution.detach()
+    pinned = torch.zeros_like(solution, dtype=torch.bool) if pinned is None else pinned
+
+    def gradient(members: Tensor, theta: Tensor) -> Tensor:
+        slope = _pull_back(cost(theta, members).sum(), theta, create_graph=True)
+        return slope.masked_fill(pinned[members], 0)
+
+    indices, parts = [], []
+    for chunk in members.split(_CHUNK) if len(members) else ():
+        slope, hessian = _expand(partial(gradient, chunk), solution[chunk], pinned[chunk])
+        smooth = _is_smooth(hessian)
+        if len(chunk := chunk[smooth]):
+            scale = hessian[smooth].diagonal(dim1=1, dim2=2).abs().sqrt()
+            inverse = _invert_hessian(hessian[smooth], _reciprocal(scale)[..., None])
+            sharpened = _sharpen(solution[chunk], _apply(inverse, slope[smooth]), scale)
+            indices.append(chunk)
+            parts.append(_follow(partial(gradient, chunk), sharpened, inverse))
+    if not parts:
+        return _Constant.apply(solution, sample)
+    return solution.index_copy(0, torch.cat(indices), torch.cat(parts))
+
+
+def attach_root(equations: Callable[[Tensor], Tensor], solution: Tensor, pinned: Tensor | None = None) -> Tensor:
+    """The root (n,) of real equations, with its derivatives; those of least norm, if the root is not isolated."""
+    if not torch.is_grad_enabled() or not (sample := equations(solution.detach())).requires_grad:
+        return solution
+    solution = solution.detach()
+    pinned = torch.zeros_like(solution, dtype=torch.bool) if pinned is None else pinned
+
+    def condition(theta: Tensor) -> Tensor:
+        return equations(theta[0]).reshape(1, -1)
+
+    value, jacobian = _expand(condition, solution[None], pinned[None])
+    if not _is_smooth(jacobian):
+        return _Constant.apply(solution, sample)
+    scale = jacobian.abs().amax(1)
+    columns = _reciprocal(scale)[:, None]
+    rows = _reciprocal((jacobian * columns).abs().amax(2, keepdim=True))
+    if sample.numel() > (~pinned).sum():  # If such equations come to disagree, their sizes decide the compromise.
+        rows = torch.ones_like(rows)
+    inverse = columns.mT * torch.linalg.pinv(rows * jacobian * columns) * rows.mT
+    return _follow(condition, _sharpen(solution[None], _apply(inverse, value), scale), inverse)[0]
+
+
+def _sharpen(solution: Tensor, step: Tensor, scale: Tensor) -> Tensor:
+    """Take Newton's step where it is above rounding, yet too small to change anything else that the fit reports."""
+    eps = torch.finfo(solution.dtype).eps
+    length, size = ((scale * each).abs().amax(1, keepdim=True) for each in (step, solution))
+    wanted = (length > 100 * eps * size) & (length < 10 * half_digits(eps) * size)
+    return torch.where(wanted & (step.abs() < solution.abs()), solution - step, solution)
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors[:, None]).sum(-1)
+
+
+def _follow(condition: _Condition, solution: Tensor, inverse: Tensor) -> Tensor:
+    """The chord steps."""
+    theta = solution
+    for _ in range(_EXACT_ORDERS):
+        value = condition(theta if theta.requires_grad else theta.clone().requires_grad_())
+        theta = theta - _apply(inverse, value - value.detach())
+    return theta
+
+
+def _pull_back(output: Tensor, theta: Tensor, create_graph: bool = False) -> Tensor:
+    if not output.requires_grad:
+        return torch.zeros_like(theta)
+    return torch.autograd.grad(output, theta, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]
+
+
+def _expand(condition: _Condition, solution: Tensor, pinned: Tensor) -> tuple[Tensor, Tensor]:
+    """F and ∂F/∂θ, (b, m, n), with zeros in the columns of pinned parameters. One pass gives a row of every member."""
+    theta = solution.clone().requires_grad_()
+    value = condition(theta)
+    rows = torch.stack([_pull_back(row, theta) for row in value.sum(0)], 1)
+    return value.detach(), rows.masked_fill(pinned[:, None], 0) + 0 * value.detach()[..., None]
+
+
+def _is_smooth(matrices: Tensor) -> Tensor:
+    smooth = matrices.isfinite().flatten(1).all(1)
+    if not smooth.all():
+        warnings.warn(
+            f"{int((~smooth).sum())} solution(s) carry zero gradients, because the function's derivatives are NaN or "
+            "inf there (a root or a power at 0, or an unsafe branch of torch.where); keep its arguments off that point",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return smooth
+
+
+def _reciprocal(scale: Tensor) -> Tensor:
+    return torch.where(scale > 0, 1 / scale, 0)
+
+
+def _invert_hessian(hessian: Tensor, scale: Tensor) -> Tensor:
+    """The pseudo-inverse at unit diagonal, so that units do not decide which directions count as undetermined."""
+    scaled = scale * hessian * scale.mT
+    return scale * torch.linalg.pinv((scaled + scaled.mT) / 2, hermitian=True) * scale.mT
+
+
+class _Constant(torch.autograd.Function):
+    """A value that joins the graph of another and sends nothing back, so that `backward()` still runs."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, anchor: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None]:
+        return None, None

@@ -1,0 +1,65 @@
+"""Why an idle parameter of a single fit has no effect, found by walking it along a ladder of magnitudes."""
+
+import math
+from collections.abc import Callable
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from torchlm.inference.plateau import FAINT, FAR
+from torchlm.solver.objective import Problem
+
+_RUNGS = 24
+
+
+class Idle(Enum):
+    UNUSED = "unused"
+    """Nothing changes anywhere, at least with the other parameters as they are."""
+    FLAT = "flat"
+    """The cost rises on both sides: a true minimum with a flat bottom."""
+    PLATEAU = "plateau"
+
+
+class Ladder:
+    def __init__(
+        self, problem: Problem, evaluate: Callable[[Tensor], Tensor], x: Tensor, residuals: Tensor, faint: float
+    ) -> None:
+        self.problem, self.evaluate, self.x, self.residuals, self.faint = problem, evaluate, x, residuals, faint
+        self.cost = problem.costs(x, residuals)[0].item()
+        self.least = self.cost * (1 - FAINT**2)
+        self.lower: Tensor | None = None
+        """A point with a lower cost, if one turned up: a way off the plateau."""
+
+    def walk(self, j: int, start: float) -> Idle:
+        point, bounds = self.x[j].item(), self.problem.bounds
+        low, high = (-math.inf, math.inf) if bounds is None else (side[j].item() for side in bounds)
+        ladder = sorted({min(max(value, low), high) for value in _rungs(point, start)})
+        below = self._trend(j, [value for value in reversed(ladder) if value < point])
+        above = self._trend(j, [value for value in ladder if value > point])
+        if below == above == 0:
+            return Idle.UNUSED
+        walled = point == 0 and 0 in (low, high) and 1 in (below, above)
+        return Idle.FLAT if walled or below == above == 1 else Idle.PLATEAU
+
+    def _trend(self, j: int, values: list[float]) -> int:
+        """1 if the cost rises along these values, −1 if it first falls, and 0 if it stays level."""
+        trend = 0
+        for value in values:
+            point = self.x.clone()
+            point[j] = value
+            residuals = self.evaluate(point)
+            cost = self.problem.costs(point, residuals)[0].item()
+            if cost < self.least:
+                self.least, self.lower, trend = cost, point, -1
+            elif cost > self.cost and torch.dist(residuals, self.residuals) > self.faint:
+                return trend or int(cost < math.inf)
+        return trend
+
+
+def _rungs(point: float, start: float) -> list[float]:
+    sizes = [abs(value) for value in (point, start) if value] or [1.0]
+    top = math.log(max(sizes) * FAR)
+    bottom = max(math.log(min(sizes)) - 2 * math.log(FAR), top - 70)
+    rungs = [math.exp(bottom + (top - bottom) * k / _RUNGS) for k in range(_RUNGS + 1)]
+    return [0.0, start, *rungs, *(-rung for rung in rungs), *(point * 2.0**k for k in range(-5, 3))]

@@ -1,0 +1,1 @@
+"""From a function or a closure to residuals and their Jacobian. `choice` picks the route."""

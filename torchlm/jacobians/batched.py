@@ -1,0 +1,107 @@
+"""A function of one fit, called on many and differentiated. The batch is the last axis throughout.
+
+One whose structure allows it is simply broadcast. Any other is mapped with `vmap`, or failing that in a loop.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.jacobians.central import Central
+from torchlm.jacobians.choice import choose_routes
+from torchlm.jacobians.pointwise import Pointwise
+from torchlm.jacobians.route import Route
+from torchlm.problem.bounds import Bounds
+from torchlm.problem.trace import Structure
+
+Inputs = Mapping[str, Tensor]
+"""For a batch, each tensor has one more axis at the end: the fits, or 1 if they share it."""
+
+OfOneFit = Callable[[Inputs, Sequence[Tensor]], Tensor]
+"""(inputs, parameters) → M real values."""
+
+
+def broadcast(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
+    return function(inputs, parameters)
+
+
+def mapped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
+    shared = {name: tensor[..., 0] for name, tensor in inputs.items() if tensor.shape[-1] == 1}
+    own = {name: tensor for name, tensor in inputs.items() if name not in shared}
+    return torch.vmap(lambda own, values: function(shared | own, values), -1, -1)(own, tuple(parameters))
+
+
+def looped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
+    """If any fit takes a branch that leaves autograd, none has a graph."""
+    members = enumerate(zip(*(values.unbind() for values in parameters), strict=True))
+    outputs = [function(member(inputs, index), values) for index, values in members]
+    stacked = torch.stack(torch.broadcast_tensors(*outputs), -1)
+    return stacked if all(each.requires_grad for each in outputs) else stacked.detach()
+
+
+def member(inputs: Inputs, index: int) -> dict[str, Tensor]:
+    return {name: tensor[..., index if tensor.shape[-1] > 1 else 0] for name, tensor in inputs.items()}
+
+
+class Batched(NamedTuple):
+    function: OfOneFit
+    rows: int
+    call: Callable[[OfOneFit, Inputs, Sequence[Tensor]], Tensor]
+    routes: Sequence[Route]
+    eps: float
+    """The precision of the function's values."""
+
+    @classmethod
+    def of(
+        cls, function: OfOneFit, rows: int, structure: Structure, requested: str, eps: float, pair: Inputs, x: Tensor
+    ) -> "Batched":
+        """The fastest way that runs. `pair` and x are the inputs and parameters of a batch of two fits."""
+        calls = [broadcast] * structure.broadcasts + [mapped] * (not structure.branches) + [looped]
+        ways = [
+            cls(function, rows, call, choose_routes(requested, structure._replace(elementwise=call is broadcast)), eps)
+            for call in calls
+        ]
+        for way in ways + [way._replace(routes=[Central()]) for way in ways]:
+            with suppress(Exception), warnings.catch_warnings():  # What it cannot do this way, the next does not ask.
+                warnings.simplefilter("ignore")
+                way.linearize(pair, x) if way.is_exact else way.values(pair, x.unbind())
+                return way
+        return ways[-1]
+
+    @property
+    def is_exact(self) -> bool:
+        return not isinstance(self.routes[0], Central)
+
+    @property
+    def is_pointwise(self) -> bool:
+        return isinstance(self.routes[0], Pointwise)
+
+    @property
+    def name(self) -> str:
+        return "pointwise" if self.is_pointwise else "autograd" if self.is_exact else "central"
+
+    @property
+    def column_error(self) -> float:
+        return self.routes[-1 if self.call is looped else 0].column_error(self.eps)
+
+    def values(self, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
+        """(M, B), from n parameters of shape (B,)."""
+        like = parameters[0]
+        if self.is_pointwise:
+            parameters = [values.expand(self.rows, -1) for values in parameters]
+        return self.call(self.function, inputs, parameters).to(like.dtype).expand(self.rows, like.shape[-1])
+
+    def linearize(
+        self, inputs: Inputs, x: Tensor, bounds: Bounds | None = None, present: Tensor | None = None
+    ) -> tuple[Tensor, Sequence[Tensor]]:
+        """The values at x, (n, B), and the n columns of the Jacobian: all of shape (M, B)."""
+
+        def values(parameters: Sequence[Tensor]) -> Tensor:
+            output = self.values(inputs, parameters)  # What it is at a missing point must not set the increments.
+            return output if present is None or self.is_pointwise else torch.where(present, output, 1)
+
+        return next(filter(None, (route.columns(values, x, self.rows, bounds, self.eps) for route in self.routes)))

@@ -1,0 +1,96 @@
+"""The route by central differences, which asks nothing of a function but its values."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchlm.basics import tolerances
+from torchlm.jacobians.autograd import pull_back
+from torchlm.jacobians.differences import Differences, Stencil, differences, forward, one_by_one
+from torchlm.jacobians.evaluator import Evaluation
+from torchlm.jacobians.route import Many, Route, Total
+from torchlm.linear.operator import Jacobian
+from torchlm.problem.bounds import Bounds
+from torchlm.solver.objective import Expansion
+
+
+class Central(Route):
+    def __init__(self, shares: Sequence[float] | None = None) -> None:
+        """`shares` fixes the increments, relative to each parameter."""
+        self.shares = shares
+        self.stencils: list[Stencil] = []
+        """Those of the last Jacobian."""
+
+    def prepare(self, at: Evaluation) -> Tensor:
+        return at.residuals
+
+    def jacobian(self, at: Evaluation) -> Jacobian:
+        at.require_dense("central")
+        around = Differences(at.evaluator.around, at.x, at.residuals, at.bounds, at.evaluator.eps)
+        if self.shares is None:
+            matrix, self.stencils = around.adaptive()
+        else:
+            self.stencils = around.relative(self.shares)
+            matrix = around.along(self.stencils)
+        return at.dense("central", matrix.T)
+
+    def expand(self, at: Evaluation, total: Total) -> Expansion:
+        def values(point: Tensor) -> Tensor:
+            return at.evaluator.values(point).reshape(-1)
+
+        def matrix(point: Tensor, residuals: Tensor) -> Tensor:
+            return differences(values, point, residuals.reshape(-1), at.bounds, at.evaluator.eps)
+
+        at.residuals  # noqa: B018  # A closure's precision is known once it has run.
+        return expand_by_differences(at, total, matrix, tolerances.central_error(at.evaluator.eps), "central")
+
+    def columns(
+        self, function: Many, x: Tensor, rows: int, bounds: Bounds | None, eps: float
+    ) -> tuple[Tensor, Sequence[Tensor]]:
+        centre, evaluate = function(x.unbind()), one_by_one(lambda moved: function(moved.unbind()))
+        return centre, Differences(evaluate, x, centre, bounds, eps).adaptive()[0].unbind()
+
+    def column_error(self, eps: float) -> float:
+        return tolerances.column_tolerance(eps)
+
+
+class Guided(Central):
+    """With the stencils of a guide, which was linearized at the same point on a sample of the rows."""
+
+    def __init__(self, guide: Central, one_sided: bool) -> None:
+        super().__init__(guide.shares)
+        self.guide: Central | None = guide
+        self.one_sided = one_sided
+
+    def jacobian(self, at: Evaluation) -> Jacobian:
+        if self.guide is None:
+            return super().jacobian(at)
+        arguments, eps = (at.evaluator.around, at.x, at.residuals, at.bounds), at.evaluator.eps
+        if not self.one_sided:
+            return at.dense("central", Differences(*arguments, eps).along(self.guide.stencils).T)
+        shorter = tolerances.half_digits(eps) / tolerances.central_increment(eps)
+        increments = at.x.new_tensor([shorter * each.increment for each in self.guide.stencils])
+        return at.dense("forward", forward(*arguments, increments).T)
+
+    def mend(self) -> bool:
+        guided, self.guide = self.guide is not None, None
+        return guided
+
+    def column_error(self, eps: float) -> float:
+        return 10 * tolerances.half_digits(eps) if self.guide and self.one_sided else super().column_error(eps)
+
+
+def expand_by_differences(
+    at: Evaluation, total: Total, matrix: Callable[[Tensor, Tensor], Tensor], eps: float, name: str
+) -> Expansion:
+    """The Hessian from gradients that are good to `eps`. `matrix` gives J from a point and its residuals."""
+
+    def gradient(point: Tensor) -> Tensor:
+        leaf = at.evaluator.values(point).requires_grad_()
+        with torch.enable_grad():
+            (seed,) = pull_back(total(leaf), [leaf])
+        return seed.reshape(-1) @ matrix(point, leaf.detach())
+
+    centre = gradient(at.x)
+    return Expansion(at.residuals, centre, at.dense(name, differences(gradient, at.x, centre, at.bounds, eps)))

@@ -1,0 +1,88 @@
+"""A large separable problem, in chunks of rows so small that the model's temporaries stay in the cache."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torchlm.jacobians.central import Central
+from torchlm.jacobians.evaluator import Evaluation
+from torchlm.jacobians.route import Route
+from torchlm.jacobians.source import CachedSource
+from torchlm.linear.operator import Jacobian
+
+_SAME_POINT = 1e-4  # of ‖r‖: a tenth of a standard error at a million points
+
+
+class Blocks(Jacobian):
+    """J as its blocks of rows, each with its columns contiguous."""
+
+    def __init__(self, name: str, blocks: Sequence[Tensor], memory_limit: int) -> None:
+        self.blocks, self.lengths = blocks, [len(block) for block in blocks]
+        super().__init__(name, (sum(self.lengths), blocks[0].shape[1]), blocks[0], memory_limit)
+
+    def times(self, v: Tensor) -> Tensor:
+        return torch.cat([block @ v for block in self.blocks])
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        pairs = zip(self.blocks, u.split(self.lengths), strict=True)
+        return torch.stack([block.T @ part for block, part in pairs]).sum(0)
+
+    def row_blocks(self) -> Iterator[Tensor]:
+        return iter(self.blocks)
+
+    def weighted(self, weights: Tensor) -> "Blocks":
+        pairs = zip(self.blocks, weights.split(self.lengths), strict=True)
+        return Blocks(self.name, [block * part[:, None] for block, part in pairs], self.memory_limit)
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return torch.stack([block.T @ block for block in self.blocks]).sum(0)
+
+    def gram(self) -> Tensor:
+        return self._gram
+
+    def diagonal(self) -> Tensor:
+        return self._gram.diagonal()
+
+
+class Chunked(Route):
+    def __init__(self, parts: Sequence[CachedSource], sample: CachedSource, approximate: bool) -> None:
+        """`parts` are the sources of consecutive chunks, and `sample` that of some rows from all over.
+
+        Differences are dear: the sample finds their increments, and if the answer may be `approximate`, the last
+        Jacobian serves again after a step that was too small to matter.
+        """
+        self.parts, self.sample, self.approximate = parts, sample, approximate
+        self.by_differences = isinstance(sample.route, Central)
+        self._last: tuple[Tensor, Jacobian] | None = None
+
+    def prepare(self, at: Evaluation) -> Tensor:
+        if "residuals" not in vars(at):
+            # Most trials are accepted, and a backward pass is cheapest while its graph is still in the cache.
+            pieces = (each.residuals(at.x) if self.by_differences else each.linearize(at.x)[0] for each in self.parts)
+            at.residuals = torch.cat(list(pieces))
+        return at.residuals
+
+    residuals = prepare
+
+    def jacobian(self, at: Evaluation) -> Jacobian:
+        last, self._last = self._last, None
+        if last is not None and torch.dist(at.residuals, last[0]) <= _SAME_POINT * vector_norm(last[0]):
+            return last[1]
+        del last
+        if self.by_differences:
+            self.sample.linearize(at.x)
+        jacobians = [part.linearize(at.x)[1] for part in self.parts]
+        jacobian = Blocks(jacobians[0].name, [each.dense() for each in jacobians], at.memory_limit)
+        self._last = (at.residuals, jacobian) if self.by_differences and self.approximate else None
+        return jacobian
+
+    def column_error(self, eps: float) -> float:
+        return max(part.column_error for part in self.parts)
+
+    def mend(self) -> bool:
+        self._last = None
+        return sum(part.fall_back(nonfinite=True) for part in self.parts) > 0

@@ -1,0 +1,181 @@
+"""The layer path from end to end: find the layers, plan the passes, assemble the factors, and check the result."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torchlm.basics.torch_private import output_shape
+from torchlm.jacobians import autograd, check
+from torchlm.jacobians.evaluator import Evaluation
+from torchlm.jacobians.graph import Graph, nodes_under
+from torchlm.jacobians.layers.assembly import Routing, add_up
+from torchlm.jacobians.layers.columns import Columns, contract
+from torchlm.jacobians.layers.factored import Factored
+from torchlm.jacobians.layers.ownership import Passes, Site, make_plan
+from torchlm.jacobians.layers.rowwise import is_rowwise
+from torchlm.jacobians.layers.uses import Rows, Use, find_uses
+from torchlm.jacobians.layout import Layout
+from torchlm.jacobians.route import Route
+from torchlm.linear.operator import Dense, Jacobian
+
+_SHARE = 0.5  # of the memory limit, for the factors
+_SMALL = 2**17  # entries; a smaller J is formed outright, since each operation on factors then costs more than it saves
+_REMEMBERED = 8
+_MIXED = "the rows of a layer mix, as in batch norm during training"
+
+
+@dataclass
+class _Schedule:
+    """The plan for graphs of one structure. It is checked at every use, since ownership may depend on the data."""
+
+    colours: list[Tensor] | None = None
+    routings: list[Routing] = field(default_factory=list)
+    fresh: bool = False
+    failures: int = 0
+    """How many times in a row a plan was out of date at its first reuse."""
+    reuses: int = 0
+    hopeless: bool = False
+
+
+def _site(use: Use) -> Site:
+    return Site(use.node, use.recipe.height, use.recipe.by_columns)
+
+
+class Layers(Route):
+    """Remembers plans from step to step."""
+
+    def __init__(self, insist: bool = False) -> None:
+        """If the user `insist`s on this route, a warning says why it does not apply."""
+        self.insist, self.general = insist, autograd.Autograd()
+        self._schedules: dict[Hashable, _Schedule] = {}
+        self._last = _Schedule()
+
+    def jacobian(self, at: Evaluation) -> Jacobian | None:
+        if not at.graph.residuals.requires_grad:
+            return None
+        assert at.evaluator.layout is not None
+        if isinstance(found := self._assemble(at.graph, at.evaluator.layout, at.memory_limit), Jacobian):
+            return found
+        if self.insist:
+            warnings.warn(f'jacobian="layers" does not apply, because {found}; using "autograd"', stacklevel=2)
+        return None
+
+    def distrust(self) -> None:
+        """The last Jacobian failed its check. Plan again; if the plan was new, give up on this kind of graph."""
+        schedule = self._last
+        schedule.hopeless, schedule.routings = schedule.fresh, []
+        schedule.failures = schedule.failures + 1 if schedule.reuses == 1 else 0
+
+    def _assemble(self, graph: Graph, layout: Layout, memory_limit: int) -> Jacobian | str:
+        """The Jacobian, unconfirmed until its check is read; or the reason why this path does not apply."""
+        nodes = nodes_under(graph.residuals)
+        uses, loose = find_uses(nodes, graph.leaves)
+        if not uses:
+            return "no parameter belongs to a layer that it knows"
+        sites = list(dict.fromkeys(map(_site, uses)))
+        passes = Passes(graph.residuals, sites)
+        like, count = graph.residuals.detach(), len(graph.residuals)
+        proven = not loose and all(site[1:] == (count, False) for site in sites) and is_rowwise(nodes, count)
+        colours: list[Tensor] | None = None
+        if proven:
+            routing = dict.fromkeys(sites, Routing(None, count))
+        else:
+            schedule = self._schedule(
+                (layout.shapes, len(nodes), *(site.height for site in sites), like.device), passes, layout
+            )
+            if schedule.hopeless:
+                return _MIXED
+            routing, colours = dict(zip(sites, schedule.routings, strict=True)), schedule.colours
+        if _entries(graph, uses, loose, routing) * like.element_size() > _SHARE * memory_limit:
+            return "its factors do not fit in memory_limit"
+
+        probe = None if proven else check.probe(count, like.dtype, like.device)
+        reference = None if probe is None else graph.pull_back(probe)
+        gradients = dict(zip(sites, _gradients(passes, colours), strict=True))
+        parts: list[list[Columns]] = [[] for _ in graph.leaves]
+        storages = {leaf.untyped_storage().data_ptr() for leaf in graph.leaves}
+        for use in uses:
+            rows = _own(use.recipe.rows(gradients[_site(use)]), storages, like.dtype)
+            if use.transposed and rows.right is not None:
+                rows = Rows(rows.right, rows.left)
+            parts[use.parameter].append(routing[_site(use)].carry(rows, memory_limit))
+        others = Graph(graph.residuals, [graph.leaves[index] for index in loose])
+        rest = self.general.dense(others, layout.eps, memory_limit) if loose else None
+        blocks = rest.matrix.split([graph.leaves[index].numel() for index in loose], 1) if rest else []
+        for index, block in zip(loose, blocks, strict=True):
+            parts[index].append(Columns(block.unsqueeze(1), None))
+        columns = [
+            add_up(found) if found else _zeros(like, leaf) for found, leaf in zip(parts, graph.leaves, strict=True)
+        ]
+
+        jacobian = _operator(columns, count * sum(each.size for each in columns), memory_limit)
+        if probe is not None and reference is not None:
+            error = vector_norm(jacobian.transposed_times(probe).sub_(reference))
+            jacobian.check_error = check.error(error, torch.zeros_like(error), vector_norm(reference), layout.eps)
+            if rest is not None and rest.check_error is not None:
+                jacobian.check_error = jacobian.check_error.maximum(rest.check_error)
+        return jacobian
+
+    def _schedule(self, key: Hashable, passes: Passes, layout: Layout) -> _Schedule:
+        schedule = self._last = self._schedules[key] = self._schedules.pop(key, _Schedule())
+        if len(self._schedules) > _REMEMBERED:
+            del self._schedules[next(iter(self._schedules))]
+        schedule.fresh = not schedule.hopeless and (not schedule.routings or schedule.failures >= 2)
+        schedule.reuses = 0 if schedule.fresh else schedule.reuses + 1
+        if schedule.fresh:
+            plan = make_plan(passes, layout, schedule.colours)
+            schedule.hopeless = plan is None
+            if plan is not None:
+                schedule.colours = plan.colours
+                schedule.routings = [Routing(owners, len(passes.residuals)) for owners in plan.owners]
+        return schedule
+
+
+def _operator(columns: list[Columns], entries: int, memory_limit: int) -> Jacobian:
+    # Products with factors are slower than with J itself where a residual owns several rows, as in a PDE.
+    is_deep = any(each.left.shape[1] > 1 for each in columns)
+    if entries > min(_SMALL * (128 if is_deep else 1), memory_limit / 64):
+        return Factored(columns, memory_limit)
+    jacobian = Dense("layers", torch.cat([contract(*each) for each in columns], 1), memory_limit)
+    jacobian.factored = True
+    return jacobian
+
+
+def _entries(graph: Graph, uses: Sequence[Use], loose: Sequence[int], routing: dict[Site, Routing]) -> int:
+    """About how many numbers the factors will hold."""
+    per_row = sum(graph.leaves[index].numel() for index in loose)
+    return graph.shape[0] * (per_row + sum(routing[_site(use)].depth * use.recipe.width for use in uses))
+
+
+def _gradients(passes: Passes, colours: list[Tensor] | None) -> list[Tensor]:
+    """Each site's output gradient, stacked by pass."""
+    like = passes.residuals.detach()
+    seeds: Iterable[Tensor] = [torch.ones_like(like)]
+    if colours is not None:
+        seeds = (torch.zeros_like(like).index_fill_(0, members, 1) for members in colours)
+    stacks = []
+    for site, found in zip(passes.sites, zip(*map(passes, seeds), strict=True), strict=True):
+        if found[0] is None:  # Nothing flows here, whatever the seed.
+            zeros = like.new_zeros(output_shape(site.node) or ())
+            found = (zeros.T if site.by_columns else zeros,) * len(found)
+        stacks.append(found[0][None] if len(found) == 1 else torch.stack(found))
+    return stacks
+
+
+def _own(rows: Rows, storages: set[int], dtype: torch.dtype) -> Rows:
+    """A layer's input may itself be a parameter, which the trials will overwrite. A gain may meet another dtype."""
+    left, right = rows
+    if right is None:
+        return Rows(left.to(dtype))
+    return Rows(*(each.clone() if each.untyped_storage().data_ptr() in storages else each for each in (left, right)))
+
+
+def _zeros(like: Tensor, leaf: Tensor) -> Columns:
+    """The columns of a parameter that is not used, without the memory."""
+    height = len(leaf) if leaf.ndim > 1 else 1
+    zero = like.new_zeros(())
+    return Columns(zero.expand(len(like), 1, height), zero.expand(len(like), 1, leaf.numel() // height))

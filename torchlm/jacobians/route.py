@@ -1,0 +1,56 @@
+"""What every way to a Jacobian answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from torchlm.basics.tolerances import exact_column_error
+from torchlm.jacobians.evaluator import Evaluation
+from torchlm.linear.operator import Jacobian
+from torchlm.problem.bounds import Bounds
+from torchlm.solver.objective import Expansion
+
+Total = Callable[[Tensor], Tensor]
+"""A sum over the residuals."""
+Many = Callable[[Sequence[Tensor]], Tensor]
+"""n parameters, each of shape (B,) or (M, B) → the values (M, B) of a batch."""
+
+
+class Route(ABC):
+    """An instance remembers what it has learnt of one model. Losing that costs time, and changes no result.
+
+    Each method returns None where the route does not apply, and the next route is then asked.
+    """
+
+    def prepare(self, at: Evaluation) -> Tensor:
+        """The residuals of a point that is about to be linearized."""
+        return at.graph.residuals.detach()
+
+    def residuals(self, at: Evaluation) -> Tensor:
+        """Those of a trial, which may never be."""
+        return at.residuals
+
+    @abstractmethod
+    def jacobian(self, at: Evaluation) -> Jacobian | None: ...
+
+    def expand(self, at: Evaluation, total: Total) -> Expansion | None:
+        return None
+
+    def columns(
+        self, function: Many, x: Tensor, rows: int, bounds: Bounds | None, eps: float
+    ) -> tuple[Tensor, Sequence[Tensor]] | None:
+        """For a batch at x, (n, B): the values, and the n columns of the Jacobian, all of shape (rows, B)."""
+        return None
+
+    def column_error(self, eps: float) -> float:
+        """The relative error of a column: what is smaller than this cannot be told from zero."""
+        return exact_column_error(eps)
+
+    def distrust(self) -> None:
+        """Its last Jacobian failed the check that came with it."""
+        raise NotImplementedError
+
+    def mend(self) -> bool:
+        """Its last Jacobian was not finite. Returns whether it will do better by itself."""
+        return False

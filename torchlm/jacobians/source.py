@@ -1,0 +1,132 @@
+"""The user's code with its derivatives, as the solver takes it: the first route that applies gives them."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchlm.jacobians.central import Central
+from torchlm.jacobians.evaluator import Evaluation, Evaluator
+from torchlm.jacobians.route import Route, Total
+from torchlm.jacobians.supplied import Supplied
+from torchlm.linear.operator import Jacobian
+from torchlm.problem.bounds import Bounds
+from torchlm.solver.objective import Expansion
+
+_RESCUE_COLUMNS = 500  # Differences stand in for derivatives that are NaN only while they are affordable.
+
+
+def detached() -> ValueError:
+    return ValueError(
+        "the residuals are detached: they do not depend on the optimizer's parameters. Remove any detach(), no_grad(), "
+        'item() or NumPy step, and check that the optimizer was given this model; or use jacobian="central"'
+    )
+
+
+class Source:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        routes: Sequence[Route],
+        memory_limit: int,
+        bounds: Bounds | None = None,
+        may_rescue: bool = False,
+        check_at_once: bool = False,
+    ) -> None:
+        """`may_rescue` lets differences stand in at a point where the derivatives are not finite.
+
+        `check_at_once` spends a host read on checking each Jacobian, for callers that cannot retry later.
+        """
+        self.evaluator, self.routes, self.memory_limit, self.bounds = evaluator, routes, memory_limit, bounds
+        self.may_rescue, self.check_at_once = may_rescue, check_at_once
+        self.route = routes[0]
+        """That of the last Jacobian."""
+        self._columns: int | None = None
+        """Of the last Jacobian; None after a Hessian, which nothing can stand in for."""
+        self._rescue: list[Route] = []
+
+    @property
+    def eps(self) -> float:
+        return self.evaluator.eps
+
+    @property
+    def column_error(self) -> float:
+        return self.route.column_error(self.eps)
+
+    @property
+    def terms(self) -> Sequence[tuple[str, slice]]:
+        return () if self.evaluator.layout is None else self.evaluator.layout.terms
+
+    def _at(self, x: Tensor) -> Evaluation:
+        return Evaluation(self.evaluator, x, self.bounds, self.memory_limit)
+
+    def residuals(self, x: Tensor) -> Tensor:
+        return self.routes[0].residuals(self._at(x))
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
+        at, routes, self._rescue = self._at(x), self._rescue or self.routes, []
+        residuals, self._columns = routes[0].prepare(at), len(x)
+        if residuals.ndim == 0 or len(residuals) == 0:  # An objective is expanded instead; a rank may have no rows.
+            return residuals, at.dense("autograd", x.new_zeros(0, len(x)))
+        for self.route in routes:
+            while (jacobian := self.route.jacobian(at)) is not None:
+                if not self.check_at_once or jacobian.check_error is None:
+                    return residuals, jacobian
+                if not jacobian.check_error > 1:
+                    jacobian.check_error = None
+                    return residuals, jacobian
+                self.route.distrust()
+        raise detached()
+
+    def expand(self, x: Tensor, total: Total) -> Expansion:
+        at, self._columns = self._at(x), None
+        for route in self.routes:
+            if (expansion := route.expand(at, total)) is not None:
+                return expansion
+        raise detached()
+
+    def fall_back(self, nonfinite: bool) -> bool:
+        if not nonfinite:
+            self.route.distrust()
+            return True
+        if self._columns is None or self.route.mend():
+            return self._columns is not None
+        is_autograd = not isinstance(self.route, Central | Supplied)
+        self._rescue = [Central()] * (self.may_rescue and is_autograd and self._columns <= _RESCUE_COLUMNS)
+        return bool(self._rescue)
+
+
+class CachedSource(Source):
+    """For a `Function`: the accepted trial serves the next linearization, and the last Jacobian the covariance."""
+
+    linearizations = 0
+    _evaluated: Evaluation | None = None
+    _linearized: tuple[Tensor, Tensor, Jacobian] | None = None
+
+    def _at(self, x: Tensor) -> Evaluation:
+        if self._evaluated is None or self._evaluated.x is not x:
+            self._evaluated = super()._at(x)
+        return self._evaluated
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
+        if self._linearized is None or self._linearized[0] is not x:
+            self._linearized = None  # Free one Jacobian before making the next.
+            self._linearized = x, *super().linearize(x)
+            self.linearizations += 1
+        return self._linearized[1:]
+
+    def expand(self, x: Tensor, total: Total) -> Expansion:
+        self.linearizations += 1
+        return super().expand(x, total)
+
+    def fall_back(self, nonfinite: bool) -> bool:
+        self._linearized = None
+        return super().fall_back(nonfinite)
+
+    def checked(self, x: Tensor) -> tuple[Tensor, Jacobian]:
+        """A linearization outside the iteration, with the checks that the iteration would make."""
+        while True:
+            residuals, jacobian = self.linearize(x)
+            nonfinite = not jacobian.diagonal().isfinite().all()
+            is_wrong = jacobian.check_error is not None and not jacobian.check_error <= 1
+            if not (nonfinite or is_wrong) or not self.fall_back(nonfinite):
+                return residuals, jacobian

@@ -1,0 +1,106 @@
+"""Mistakes in a closure that would otherwise give a wrong fit in silence.
+
+The audit costs two evaluations, so it runs before an optimizer's first step and after a step that stalls.
+"""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import Node
+from torch.overrides import TorchFunctionMode
+
+from torchlm.basics.tolerances import half_digits
+from torchlm.jacobians.graph import is_network, kind_of, leaf_id, nodes_under
+from torchlm.jacobians.layout import tensors_in
+from torchlm.jacobians.source import detached
+from torchlm.optim.closure import Closure
+
+RIGHT_CLOSURE = "write `optimizer.step(lambda: model(x) - y)`, without backward() or zero_grad()"
+_DIFFERENCES = {"sub", "__sub__", "__rsub__", "rsub", "subtract", "add", "__add__", "div", "__truediv__", "mse_loss"}
+_VIEWS = {"T", "Transpose", "Permute", "View", "Reshape", "Select", "Slice", "Unbind", "Split", "Squeeze", "Unsqueeze"}
+_VIEWS |= {"Expand", "Alias", "AsStrided", "Diagonal", "SplitWithSizes", "ReshapeAlias"}
+
+
+class _Watch(TorchFunctionMode):
+    """Refuses `backward()`, and notes where two tensors with as many entries broadcast to more."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.blown_up: dict[int, tuple[torch.Size, ...]] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "backward":
+            raise ValueError(f"closure called backward(), as a closure for LBFGS does; {RIGHT_CLOSURE}")
+        result = func(*args, **(kwargs or {}))
+        if name in _DIFFERENCES and len(args) > 1 and all(isinstance(each, Tensor) for each in (*args[:2], result)):
+            a, b = args[:2]
+            if a.ndim != b.ndim and a.numel() == b.numel() < result.numel():
+                self.blown_up[result.numel()] = a.shape, b.shape, result.shape
+        return result
+
+
+def audit(closure: Closure, x: Tensor, needs_graph: bool) -> bool:
+    """Returns whether the closure computes a network."""
+    with _Watch() as watch:
+        output = closure.output(x)
+    with torch.enable_grad():
+        first = closure.flat(output, x).clone()
+    parts = list(tensors_in(output, closure.subject))
+    for shapes in {watch.blown_up[part.numel()] for _, part in parts if part.numel() in watch.blown_up}:
+        a, b, result = map(tuple, shapes)
+        warnings.warn(
+            f"closure combines shapes {a} and {b}, which broadcast to {result}: every prediction meets every target. "
+            "Give them one shape, with squeeze(-1) or unsqueeze(-1)",
+            stacklevel=2,
+        )
+    second = closure.graph(x).residuals
+    _check_repeatable(first.detach(), second.detach())
+    ours = set(map(id, closure.parameters.tensors))
+    _check_fresh(set(nodes_under(first)) & set(nodes_under(second)), ours)
+    if needs_graph:
+        _check_attached(parts, ours)
+    return is_network(second)
+
+
+def _check_repeatable(first: Tensor, second: Tensor) -> None:
+    if (first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm():
+        warnings.warn(
+            "closure returned different residuals for the same parameters, so trials cannot be compared. torch's own "
+            "random draws are replayed within a step, but not NumPy's, a torch.Generator or an iterator: draw the "
+            "batch outside the closure",
+            stacklevel=2,
+        )
+
+
+def _check_fresh(shared: set[Node], ours: set[int]) -> None:
+    """Two evaluations share only what was computed outside. A view of a parameter is fine: it follows the parameter."""
+    frontier = [n for n in shared if leaf_id(n) is None and kind_of(n) not in _VIEWS]
+    seen = set(frontier)
+    for node in frontier:
+        if leaf_id(node) in ours:
+            raise ValueError(
+                "closure uses a tensor that was computed from the parameters outside it, so trial steps cannot change "
+                f"it; call the model inside the closure: {RIGHT_CLOSURE}"
+            )
+        children = {child for child, _ in node.next_functions if child is not None} - seen
+        seen |= children
+        frontier += children
+
+
+def _check_attached(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> None:
+    loose = [
+        name or index
+        for index, (name, part) in enumerate(parts)
+        if id(part) not in ours and ours.isdisjoint(map(leaf_id, nodes_under(part)))
+    ]
+    if len(loose) == len(parts):
+        raise detached()
+    if loose:
+        warnings.warn(
+            f"the residual terms {loose} do not depend on the optimizer's parameters, so they count as constants; "
+            "look for detach(), no_grad(), or autograd.grad() without create_graph=True",
+            stacklevel=2,
+        )

@@ -1,0 +1,175 @@
+"""The user's arrays, of any library, as tensors; and results in the kind of array that came in."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.basics.tolerances import rounding
+
+_CPU = torch.device("cpu")
+
+
+def leaves(tree: Any) -> Iterator[Any]:
+    """Everything inside nested tuples, lists and dicts."""
+    if isinstance(tree, Mapping):
+        tree = tuple(tree.values())
+    if not isinstance(tree, tuple | list):
+        yield tree
+        return
+    for branch in tree:
+        yield from leaves(branch)
+
+
+def map_arrays(change: Callable[[Any], Any], tree: Any, kind: Any = Tensor) -> Any:
+    """The same nest of tuples, lists and dicts, with each array of a kind changed. One without any is kept as it is."""
+    if isinstance(tree, kind):
+        return change(tree)
+    if type(tree) not in (tuple, list, dict):
+        return tree
+    before = list(tree.values() if isinstance(tree, dict) else tree)
+    after = [map_arrays(change, branch, kind) for branch in before]
+    if all(new is old for new, old in zip(after, before, strict=True)):
+        return tree
+    return dict(zip(tree, after, strict=True)) if isinstance(tree, dict) else type(tree)(after)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """A view where the tensor is on the CPU, and otherwise a copy."""
+    return tensor.numpy(force=True)
+
+
+def _tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, list) and len(value) > 1000 and isinstance(value[0], int | float):
+        return []  # A long list of numbers is not worth walking.
+    if isinstance(value, Mapping | tuple | list):
+        return [t for branch in (value.values() if isinstance(value, Mapping) else value) for t in _tensors_in(branch)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+class Kind(NamedTuple):
+    """Where a fit computes, and whether its results are tensors or NumPy's."""
+
+    tensors: bool = False
+    device: torch.device = _CPU
+
+    @classmethod
+    def of(cls, **arguments: Any) -> "Kind":
+        """Tensors if any argument holds one. Those on the CPU follow the others to their device."""
+        found = {name: _tensors_in(value) for name, value in arguments.items()}
+        places = {tensor.device: name for name, tensors in found.items() for tensor in tensors if not tensor.is_cpu}
+        if len(places) > 1:
+            listed = " and ".join(f"{name} is on {device}" for device, name in places.items())
+            raise ValueError(f"{listed}; keep them on one device")
+        return cls(any(found.values()), next(iter(places), _CPU))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """float64, where the device has it."""
+        return torch.float32 if self.device.type == "mps" else torch.float64
+
+    def take(self, value: Any, name: str, *, real: bool = False) -> Tensor:
+        """A private copy in the working precision. A tensor keeps its autograd graph."""
+        tensor = as_tensor(value, name)
+        if real and tensor.is_complex():
+            raise TypeError(f"{name} must be real, not complex")
+        dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
+        return tensor.to(self.device, dtype, copy=True, memory_format=torch.contiguous_format)
+
+    def numbers(self, values: Any) -> Tensor:
+        return torch.tensor(values, dtype=self.dtype, device=self.device)
+
+    def give(self, tensor: Tensor) -> Any:
+        """A result: the tensor itself, or a NumPy array, or a NumPy scalar if it has no axes."""
+        if self.tensors:
+            return tensor
+        return to_numpy(tensor) if tensor.ndim else to_numpy(tensor)[()]
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Numbers of any kind as a floating or complex tensor, which may share the caller's memory: never write to it.
+
+    float32 stays; integers and Python numbers become float64; masked entries, None and pandas' NA become NaN.
+    """
+    if isinstance(value, Tensor):
+        return value if value.is_floating_point() or value.is_complex() else value.to(Kind(True, value.device).dtype)
+    if isinstance(value, tuple | list) and (tensors := _tensors_in(value)):
+        parts = [as_tensor(part, name).to(tensors[0].device) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"{name} is ragged: its rows have shapes {', '.join(str(tuple(p.shape)) for p in parts)}")
+        return torch.stack(parts)
+    array = _as_array(value, name)
+    if any(stride <= 0 or stride % array.itemsize for stride in array.strides) or not array.flags.writeable:
+        array = array.copy()
+    return torch.from_numpy(array)
+
+
+def _as_array(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and hasattr(value, "isna"):
+            array = np.where(np.asarray(value.isna()), np.nan, array)
+        if value is None or array.dtype.kind not in "biufcO":
+            raise TypeError(f"it is {'None' if value is None else f'of dtype {array.dtype}'}")
+        if array.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
+            array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    except (TypeError, ValueError) as error:
+        rows = value if isinstance(value, list | tuple) else ()
+        if len(lengths := sorted({len(row) if hasattr(row, "__len__") else 1 for row in rows})) > 1:
+            raise ValueError(f"{name} is ragged: its rows have different lengths, {lengths}") from None
+        raise TypeError(f"{name} must be an array of numbers, but {error}; convert it first") from None
+    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+
+
+def as_predictors(x: Any, convert: Callable[[Any, str], Tensor] = as_tensor, name: str = "x") -> Any:
+    """`x` as the model will get it: a tensor, a tuple of tensors, or a dict of them for a dict or a data frame."""
+    if isinstance(x, Mapping) or hasattr(x, "columns"):
+        return {key: convert(x[key], f"{name}[{key!r}]") for key in getattr(x, "columns", x)}
+    if isinstance(x, tuple) and any(getattr(part, "ndim", isinstance(part, list | tuple | range)) for part in x):
+        return tuple(convert(part, f"{name}[{index}]") for index, part in enumerate(x))
+    return convert(x, name)
+
+
+def named_predictors(x: Any, name: str = "x") -> dict[str, Tensor]:
+    """Each tensor of `as_predictors`, under the name that a message gives it."""
+    if isinstance(x, dict | tuple):
+        parts = x.items() if isinstance(x, dict) else enumerate(x)
+        return {f"{name}[{key!r}]": part for key, part in parts if isinstance(part, Tensor)}
+    return {name: x} if isinstance(x, Tensor) else {}
+
+
+def first_index(mask: Tensor) -> str:
+    """Where a mask first holds, in words."""
+    index = mask.nonzero()[0].tolist()
+    return f"index {index[0] if len(index) == 1 else tuple(index)}" if index else "its only entry"
+
+
+Refuse = Callable[[Tensor, str, str], None]
+"""(where it is wrong, the complaint, the cure). A batch has one that names the fit."""
+
+
+def refuse(bad: Tensor, complaint: str, cure: str) -> None:
+    if bad.any():
+        others = int(bad.sum()) - 1
+        place = f" at {first_index(bad)}" * (bad.numel() > 1) + f" and {others} more" * (others > 0)
+        raise ValueError(f"{complaint}{place}; {cure}")
+
+
+def real_vector(values: Tensor) -> Tensor:
+    """Real and imaginary parts take turns."""
+    if values.is_complex():
+        values = torch.view_as_real(values.resolve_conj())
+    return values if values.ndim == 1 else values.reshape(-1)
+
+
+def agree(first: Tensor, second: Tensor, share: Callable[[float], float] = rounding) -> bool:
+    """Whether two outputs of a model are the same, but for a share that follows from their precision."""
+    if first.shape != second.shape or first.is_complex() != second.is_complex():
+        return False
+    if first.dtype == second.dtype and first.equal(second):
+        return True
+    tolerance = share(max(torch.finfo(first.dtype).eps, torch.finfo(second.dtype).eps))
+    size = first.abs().nan_to_num(0, 0, 0).amax().item()
+    return torch.allclose(first, second.to(first.dtype), tolerance, tolerance * size, equal_nan=True)

@@ -1,0 +1,130 @@
+"""One fit: a model, its data, its parameters and a loss. `fit`, a batch and the search all read this."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.problem.arrays import map_arrays, real_vector, to_numpy
+from torchlm.problem.data import Data
+from torchlm.problem.losses import Loss, misfit
+from torchlm.problem.model import Adapter, adapt
+from torchlm.problem.probe import SAMPLE, Probe, points_near
+from torchlm.problem.space import Space
+
+LARGE = 100_000
+"""Points from which a pass over all the data is worth avoiding."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    model: Adapter
+    data: Data
+    space: Space
+    loss: Loss | None
+    eps: float
+    """The precision in which the model computes."""
+    probe: Probe
+
+    @classmethod
+    def of(
+        cls,
+        function: Callable[..., Any],
+        data: Data,
+        space: Space,
+        loss: Loss | None,
+        prefers_numpy: bool,
+        jacobian: str,
+    ) -> "Curve":
+        """Trace the model, and check what it returns."""
+        failures = []
+        for point in space.trial_points():
+            try:
+                model, output = _try(function, data, space.values(point), prefers_numpy, jacobian)
+                break
+            except (ArithmeticError, ValueError) as error:  # Such as `math.log` at a value that nobody asked for.
+                failures.append(error)
+        else:
+            raise failures[0]
+        probe = Probe(model, data, space, lambda: points_near(point, space))
+        return cls(model, data, space, loss, torch.finfo(output.dtype).eps, probe)
+
+    @property
+    def separable(self) -> bool:
+        """Whether points may be picked, each with its own predictors."""
+        return self.data.aligned and (self.model.structure.separable or self.probe.separable)
+
+    def probed_at(self, points: Tensor | None) -> "Curve":
+        """With what the trace leaves open judged at these rows of parameters; with None, nothing is assumed."""
+        return replace(self, probe=Probe(self.model, self.data, self.space, lambda: points))
+
+    def compact(self) -> "Curve":
+        """Without the points that do not count, unless the model needs them, as a convolution does."""
+        return (
+            replace(self, data=self.data.dropped()) if self.data.noise.present is not None and self.separable else self
+        )
+
+    def detached(self) -> "Curve":
+        return replace(self, data=self.data.detached(), space=self.space.detached())
+
+    def starting_at(self, start: Tensor) -> "Curve":
+        return replace(self, space=replace(self.space, start=start))
+
+    def take(self, rows: slice | Tensor) -> "Curve":
+        return replace(self, data=self.data.take(rows))
+
+    @cached_property
+    def _numpy(self) -> tuple[Any, dict[str, Any]]:
+        return map_arrays(to_numpy, self.data.x), {name: to_numpy(v)[()] for name, v in self.space.fixed.items()}
+
+    def predict(self, theta: Tensor) -> Tensor:
+        """At the data's own points."""
+        if not self.model.is_numpy:
+            return self.model(self.data.x, *self.space.values(theta))
+        x, fixed = self._numpy
+        return self.model.in_numpy(x, *self.space.complete(list(to_numpy(theta)), fixed)).to(theta.device)
+
+    def fitted(self, theta: Tensor) -> Tensor:
+        """The prediction without a graph, in the shape and dtype of y."""
+        return self.predict(theta).detach().to(self.data.y.dtype).expand(self.data.y.shape)
+
+    def residuals(self, theta: Tensor) -> Tensor:
+        return self.data.noise.residuals(self.predict(theta))
+
+    def cost(self, theta: Tensor) -> Tensor:
+        cost = misfit(real_vector(self.residuals(theta)), self.loss)
+        return cost if self.space.prior is None else cost + self.space.prior.cost(theta)
+
+    def residuals_around(self, theta: Tensor, moves: Sequence[tuple[int, float]]) -> Tensor:
+        """Those of a NumPy model with one parameter changed at a time, with one conversion for all."""
+        (x, fixed), function, y = self._numpy, self.model.function, self.data.y
+        values, centre = torch.empty((len(moves), *y.shape), dtype=y.dtype, device="cpu"), list(to_numpy(theta))
+        with np.errstate(all="ignore"):
+            for row, (j, value) in zip(values.numpy()[:, None], moves, strict=True):
+                row[0] = function(x, *self.space.complete([*centre[:j], np.float64(value), *centre[j + 1 :]], fixed))
+        return real_vector(self.data.noise.residuals(values.to(y.device))).view(len(moves), -1)
+
+
+def _try(
+    function: Callable[..., Any], data: Data, values: Sequence[Tensor], prefers_numpy: bool, jacobian: str
+) -> tuple[Adapter, Tensor]:
+    if data.y.numel() >= LARGE and data.aligned:
+        with suppress(Exception):  # If it cannot take a sample, it gets all the points.
+            sample = data.take(data.sample(SAMPLE))
+            model, output = adapt(function, sample.x, values, prefers_numpy=prefers_numpy, jacobian=jacobian)
+            sample.check_output(output)
+            if model.is_numpy or model.structure.separable:  # Otherwise all the points may take it another way.
+                return model, output
+    try:
+        model, output = adapt(function, data.x, values, prefers_numpy=prefers_numpy, jacobian=jacobian)
+    except (ValueError, RuntimeError, IndexError) as error:
+        if mismatch := data.mismatch():
+            raise ValueError(f"{mismatch}, and the model raised {error!r}; give them the same length") from error
+        raise
+    data.check_output(output)
+    return model, output

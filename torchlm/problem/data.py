@@ -1,0 +1,173 @@
+"""The points of one fit, checked: predictors beside observations, and which belong to which."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.checks import check_choice
+from torchlm.problem.arrays import Kind, map_arrays, named_predictors, refuse
+from torchlm.problem.noise import Correlated, Noise, Relative, noise_kind, read_noise
+
+_OMIT = 'remove those points, or pass nan_policy="omit"'
+
+
+@dataclass(frozen=True)
+class Data:
+    x: Any
+    noise: Noise
+    kept: Tensor | None = None
+    """Which of the caller's points these are, if some were dropped."""
+    x_name: str = "x"
+    y_name: str = "y"
+
+    @property
+    def y(self) -> Tensor:
+        return self.noise.y
+
+    @property
+    def count(self) -> int:
+        """The real numbers that are fitted."""
+        present = self.noise.present
+        return (self.y.numel() if present is None else int(present.sum())) * (1 + self.y.is_complex())
+
+    def detached(self) -> "Data":
+        return replace(self, x=map_arrays(Tensor.detach, self.x), noise=self.noise.map(Tensor.detach))
+
+    def axis_of(self, predictor: Tensor) -> int | None:
+        """Where y's axes lie among a predictor's: last as in SciPy, or first as in a table."""
+        shape, extra = self.y.shape, predictor.ndim - self.y.ndim
+        return next((axis for axis in (extra, 0) if extra >= 0 and predictor.shape[axis:][: len(shape)] == shape), None)
+
+    @property
+    def aligned(self) -> bool:
+        """Whether each point has its own predictors, so that points can be picked."""
+        parts = [part for part in named_predictors(self.x).values() if part.ndim]
+        return self.y.ndim > 0 and bool(parts) and all(self.axis_of(part) is not None for part in parts)
+
+    def take(self, rows: slice | Tensor) -> "Data":
+        """Some rows of aligned data, or the points of a mask."""
+
+        def pick(array: Tensor) -> Tensor:
+            return array[(*[slice(None)] * (self.axis_of(array) or 0), rows)] if array.ndim else array
+
+        return replace(self, x=map_arrays(pick, self.x), noise=self.noise.take(rows))
+
+    def sample(self, count: int) -> Tensor:
+        """Rows from all over the data, with no period of their own: the same ones each time."""
+        y = self.y
+        count = min(len(y), max(2, count * len(y) // y.numel()))
+        steps = torch.arange(count, dtype=torch.float64, device="cpu")
+        jitter = (steps * steps * (math.sqrt(5) - 1) / 2).frac()
+        return ((steps + jitter) * (len(y) / count)).long().clamp(max=len(y) - 1).unique().to(y.device)
+
+    def dropped(self) -> "Data":
+        """Aligned data without the points that do not count."""
+        if (present := self.noise.present) is None:
+            return self
+        rest = self.take(present)
+        return replace(rest, noise=replace(rest.noise, present=None), kept=present)
+
+    def mismatch(self) -> str:
+        """Words for predictors whose lengths are not y's; empty if there are none."""
+        odd = [
+            f"{name} has {_size(part)}"
+            for name, part in named_predictors(self.x, self.x_name).items()
+            if part.ndim and self.axis_of(part) is None
+        ]
+        return f"{', '.join(odd)} but {self.y_name} has {_size(self.y)}" if odd else ""
+
+    def check_output(self, output: Tensor) -> None:
+        """Refuse a prediction that would broadcast against y. A single number is a constant model."""
+        y = self.y_name
+        constant = output.ndim == 0 or (output.shape == (1,) and not self.mismatch())
+        if output.shape != self.y.shape and not constant:
+            shapes = f"the model returned shape {tuple(output.shape)}, but {y} has shape {tuple(self.y.shape)}"
+            if output.numel() != self.y.numel() and (mismatch := self.mismatch()):
+                raise ValueError(f"{mismatch}, and {shapes}; give them the same length")
+            raise ValueError(
+                f"{shapes}; they must be the same, or they would broadcast by accident. Reshape {self.x_name}, {y} or "
+                "the model's output"
+            )
+        if output.is_complex() and not self.y.is_complex():
+            raise ValueError(
+                f"the model returned complex values, but {y} is real; return their real part or magnitude, or pass a "
+                f"complex {y}"
+            )
+
+
+def _size(array: Tensor) -> str:
+    return f"length {len(array)}" if array.ndim == 1 else f"shape {tuple(array.shape)}"
+
+
+def _like_y(value: Tensor, name: str, data: Data, also: str = "") -> Tensor:
+    shape = data.y.shape
+    if value.numel() == 1:
+        return value.reshape(()).expand(shape)
+    if value.ndim == len(shape) and all(size in (1, full) for size, full in zip(value.shape, shape, strict=True)):
+        return value.expand(shape)
+    raise ValueError(
+        f"{name} has {_size(value)} but {data.y_name} has {_size(data.y)}; give one number, or one for each point{also}"
+    )
+
+
+def _gaps(name: str, array: Tensor | None) -> Tensor | None:
+    """Where an array is NaN, if anywhere. Refuses inf."""
+    if array is None or array.detach().sum().isfinite():
+        return None
+    refuse(array.isinf(), f"{name} is inf", 'remove those points, or set them to NaN and pass nan_policy="omit"')
+    return gaps if (gaps := array.isnan()).any() else None
+
+
+def _gaps_in_x(data: Data, omit: bool) -> list[Tensor]:
+    found = []
+    for name, array in named_predictors(data.x, data.x_name).items():
+        if (gaps := _gaps(name, array)) is None:
+            continue
+        if not omit:
+            refuse(gaps, f"{name} is NaN", _OMIT)
+        if not data.aligned or not array.ndim:
+            refuse(gaps, f"{name} is NaN", f"it cannot be omitted, as {data.mismatch() or 'all points share it'}")
+        shape, first = data.y.shape, data.axis_of(array) == 0
+        found.append(gaps.reshape(*shape, -1).any(-1) if first else gaps.reshape(-1, *shape).any(0))
+    return found
+
+
+def read_data(
+    data: Data, kind: Kind, sigma: Any, weights: Any, counts: bool, nan_policy: str, check_x: bool = True
+) -> Data:
+    """Add the noise to bare data, and check all of it. Points to be omitted are masked, or dropped if x is missing."""
+    check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    y, omit, covariance = data.y, nan_policy == "omit", None
+    if not (size := y.numel()):
+        raise ValueError(f"{data.y_name} is empty; there is nothing to fit")
+    family = noise_kind(sigma, weights, counts, y.is_complex())
+    if weights is not None:
+        weights = None if family is Relative else _like_y(kind.take(weights, "weights", real=True), "weights", data)
+    if sigma is not None:
+        sigma = kind.take(sigma, "sigma", real=True)
+        if size > 1 and sigma.shape == (size, size):
+            sigma, covariance = None, sigma
+        else:
+            sigma = _like_y(sigma, "sigma", data, f", or a {size} × {size} covariance matrix")
+    in_x = _gaps_in_x(data, omit) if check_x else []
+    gaps = in_x.copy()
+    for name, array in ((data.y_name, y), ("sigma", sigma), ("weights", weights)):
+        if (found := _gaps(name, array)) is not None:
+            refuse(found & (not omit), f"{name} is NaN", _OMIT)
+            gaps.append(found)
+    if (found := _gaps("sigma", covariance)) is not None:
+        whole = found.diagonal() & omit
+        refuse(found & ~whole & ~whole[:, None], "sigma is NaN", "a covariance matrix must be finite")
+        gaps.append(whole.view(y.shape))
+    noise = read_noise(family, y, sigma, weights, gaps, refuse)
+    if noise.present is not None and not noise.present.any():
+        raise ValueError(f"no points are left: each has a NaN, or a weight of 0, so {data.y_name} is empty")
+    if family is Relative:
+        refuse(noise.y == 0, f"{data.y_name} is 0", 'weights="relative" divides by it, so remove it or pass sigma')
+    if covariance is not None:
+        noise = Correlated(noise.y, None, noise.present, stated=True, covariance=covariance)
+    data = replace(data, noise=noise)
+    return data.dropped() if in_x else data

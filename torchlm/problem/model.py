@@ -1,0 +1,199 @@
+"""The user's function, written with torch or with NumPy, as a function from tensors to a tensor.
+
+One traced call tells which. Autograd is trusted only if no value that depends on a parameter left the graph on the way,
+as the derivatives would then be silently wrong. A function of operators alone runs in both libraries, and gets torch's
+exact derivatives if the two agree.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.problem.arrays import agree, as_tensor, leaves, map_arrays, to_numpy
+from torchlm.problem.trace import Structure, Trace
+
+
+@dataclass(frozen=True)
+class Adapter:
+    """Call it as model(x, *parameters), with tensors. `x` may be any nest of tensors and other things."""
+
+    function: Callable[..., Any]
+    subject: str = "the model"
+    is_numpy: bool = False
+    """Whether the function gets NumPy's arrays."""
+    structure: Structure = Structure()  # noqa: RUF009
+    bilingual: bool = False
+    """Whether it also runs in NumPy, which then serves any branch that torch cannot take."""
+    copies: bool = False
+    """Whether it writes to its arguments, and so needs fresh ones each time."""
+    precision: torch.dtype | None = None
+    """The dtype that its arguments must have, if it cannot take the working precision."""
+    retraced: bool = False
+    """Whether every call that autograd follows is traced, because the function branches."""
+
+    @property
+    def differentiable(self) -> bool:
+        return self.structure.differentiable
+
+    def __call__(self, x: Any, *parameters: Tensor) -> Tensor:
+        """The output has no graph if a parameter left autograd on the branch that this call took."""
+        if self.is_numpy:
+            values = [to_numpy(value).copy()[()] for value in parameters]
+            return self.in_numpy(map_arrays(to_numpy, x), *values).to(parameters[0].device)
+        try:
+            if not (self.retraced and torch.is_grad_enabled() and any(each.requires_grad for each in parameters)):
+                return self._in_torch(x, parameters)
+            with Trace() as trace:
+                output = self._in_torch(x, parameters)
+            return output if trace.structure((), parameters, output).differentiable else output.detach()
+        except (TypeError, RuntimeError, AttributeError, DeprecationWarning):
+            if not self.bilingual or parameters[0].ndim > 1 or (len(parameters) > 1 and parameters[0].ndim):
+                raise
+            return replace(self, is_numpy=True)(x, *parameters)
+
+    def _in_torch(self, x: Any, parameters: Sequence[Tensor]) -> Tensor:
+        if self.precision is not None:
+            x, parameters = map_arrays(lambda a: a.to(self.precision) if a.is_floating_point() else a, (x, parameters))
+        if self.copies:
+            x, parameters = map_arrays(torch.clone, (x, parameters))
+        output = self.function(x, *parameters)
+        if isinstance(output, Tensor) and (output.is_floating_point() or output.is_complex()):
+            return output
+        return self.tensor(output).to(parameters[0].device)
+
+    def in_numpy(self, x: Any, *parameters: Any) -> Tensor:
+        """The call of a NumPy function, for callers that hold NumPy's arrays already."""
+        with np.errstate(all="ignore"):  # A trial outside the domain is rejected; it is nothing to warn of.
+            output = self.function(map_arrays(np.copy, x, np.ndarray) if self.copies else x, *parameters)
+        if type(output) is np.ndarray and output.dtype == np.float64:
+            return torch.from_numpy(output.copy())  # The function may use the same buffer again.
+        return self.tensor(output).clone()
+
+    def tensor(self, output: Any) -> Tensor:
+        if output is None:
+            raise TypeError(f"{self.subject} returned None (is its `return` missing?)")
+        if isinstance(output, dict):
+            output = tuple(output.values())
+        if isinstance(output, tuple | list) and output and all(isinstance(part, Tensor) for part in output):
+            if len({part.shape for part in output}) > 1:
+                return torch.cat([part.reshape(-1) for part in output])
+            return torch.stack(tuple(output))
+        return as_tensor(output, f"the output of {self.subject}")
+
+
+class _Attempt(NamedTuple):
+    model: Adapter
+    output: Tensor | None = None
+    error: Exception | None = None
+    crosses: bool = False
+    """Whether the function used the library whose arrays it was not given."""
+    has_graph: bool = False
+
+
+def _in_torch(model: Adapter, x: Any, parameters: Sequence[Tensor], track: bool) -> _Attempt:
+    trace = Trace()
+    try:
+        with warnings.catch_warnings(), torch.inference_mode(False), torch.enable_grad():
+            warnings.simplefilter("ignore")
+            given = map_arrays(lambda tensor: tensor.detach().clone(), x)
+            values = [value.detach().clone().requires_grad_(track).clone() for value in parameters]
+            with trace:
+                output = model(given, *values)
+    except Exception as error:  # Whatever it is, it is raised again if no other way of calling works.
+        return _Attempt(model, error=error, crosses=trace.uses_numpy)
+    predictors = [each for each in leaves(given) if isinstance(each, Tensor)]
+    structure = trace.structure(predictors, values, output)
+    structure = structure._replace(differentiable=track and structure.differentiable)
+    copies, retraced = trace.writes_to([*predictors, *values]), structure.branches and structure.differentiable
+    model = replace(model, structure=structure, copies=copies, retraced=retraced)
+    return _Attempt(model, output.detach(), None, trace.uses_numpy, output.requires_grad)
+
+
+def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
+    """The arguments are read-only at first, which catches a write in the act: `x -= 0` leaves no other sign."""
+    returned = []
+
+    def guarded(*arguments: Any) -> Any:
+        for array in leaves(arguments):
+            if isinstance(array, np.ndarray) and not model.copies and not any(array is each for each in leaves(x)):
+                array.flags.writeable = False
+        returned.append(model.function(*arguments))
+        return returned[-1]
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            output = replace(model, function=guarded)(map_arrays(torch.clone, x), *parameters)
+    except Exception as error:
+        if isinstance(error, ValueError) and not model.copies:
+            return _in_numpy(replace(model, copies=True), x, parameters)
+        return _Attempt(model, error=error)
+    return _Attempt(model, output.detach(), crosses=isinstance(returned[0], Tensor))
+
+
+def adapt(
+    function: Callable[..., Any],
+    x: Any,
+    parameters: Sequence[Tensor],
+    *,
+    prefers_numpy: bool = False,
+    subject: str = "the model",
+    jacobian: str = "auto",
+) -> tuple[Adapter, Tensor]:
+    """Find out how to call function(x, *parameters). Returns the model and its output; no argument is changed.
+
+    `prefers_numpy` says that the caller's data are NumPy's, which decides where the libraries disagree (`x.std()`).
+    `jacobian` is the user's choice of a route: "central" needs no autograd, and the others but "auto" insist on it.
+    """
+    with_torch, with_numpy = Adapter(function, subject), Adapter(function, subject, is_numpy=True)
+    if jacobian == "central" and prefers_numpy and (plain := _in_numpy(with_numpy, x, parameters)).output is not None:
+        return plain.model, plain.output
+    first = _in_torch(with_torch, x, parameters, track=True)
+    if jacobian not in ("auto", "central"):
+        if first.output is None or not first.has_graph:
+            raise ValueError(
+                f'jacobian="{jacobian}" needs {subject} to be written with torch, but autograd cannot follow it; '
+                'use jacobian="auto"'
+            ) from first.error
+        structure = first.model.structure._replace(differentiable=True)
+        return replace(first.model, structure=structure, retraced=False), first.output
+    attempts, is_torch = [first], first.output is not None and not first.crosses
+    if prefers_numpy or not (is_torch and first.model.differentiable):
+        attempts.append(second := _in_numpy(with_numpy, x, parameters))
+        if second.output is not None and not (second.crosses and is_torch):
+            if (
+                first.output is not None
+                and is_torch
+                and first.model.differentiable
+                and agree(first.output, second.output)
+            ):
+                return replace(first.model, bilingual=True), first.output
+            return second.model, second.output
+    if first.output is None:
+        attempts.append(_in_torch(with_torch, x, parameters, track=False))
+        if attempts[-1].output is None and isinstance(first.error, RuntimeError):  # A float32 network, say.
+            attempts.append(_in_torch(replace(with_torch, precision=torch.float32), x, parameters, track=True))
+    for attempt in attempts:
+        if attempt.output is not None:
+            return attempt.model, attempt.output
+    raise _likeliest(attempts[0], attempts[1], prefers_numpy)
+
+
+def _likeliest(in_torch: _Attempt, in_numpy: _Attempt, prefers_numpy: bool) -> Exception:
+    """The error from the library that the function seems to be written with. torch refuses arrays by TypeError."""
+    refuses_arrays = isinstance(in_numpy.error, TypeError | AttributeError)
+    is_numpy = in_torch.crosses or (prefers_numpy and not refuses_arrays)
+    chosen, other = (in_numpy.error, in_torch.error) if is_numpy else (in_torch.error, in_numpy.error)
+    assert chosen is not None
+    if repr(chosen) != repr(other):
+        libraries = ("NumPy", "torch") if is_numpy else ("torch", "NumPy")
+        chosen.add_note(
+            f"torchlm called {in_torch.model.subject} with {libraries[0]} arrays. With {libraries[1]} arrays it raised "
+            f"{other!r}. Write it with one library throughout."
+        )
+    return chosen

@@ -1,0 +1,156 @@
+"""One pass over a batch: every fit proposes a step, evaluates it and judges it. Nothing branches on a value.
+
+The rules, the tests and the verdict are those of a single fit. One thing differs. A trial is
+linearized at once, as most trials are accepted and the model's value comes with its derivatives; so a trial whose
+derivatives are not finite is rejected. A fit's first pass only evaluates its start, which lets new fits join a batch
+at any time.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.scalars import is_finite
+from torchlm.linear.normal import Normal
+from torchlm.linear.system import is_sound
+from torchlm.linear.unrolled import UnrolledFactor
+from torchlm.problem.bounds import Bounds, binds
+from torchlm.solver import stopping
+from torchlm.solver.damping import DampingState, effective_damping, first_damping
+from torchlm.solver.options import Options
+from torchlm.solver.records import Status
+from torchlm.solver.scaling import extremes_of, scale_of, scaling_of
+from torchlm.solver.stopping import Change, Tolerances
+from torchlm.solver.verdict import Evidence, judge, outcome_of
+
+Arrays = Mapping[str, Tensor]
+"""What the residuals depend on besides the parameters. The last axis of each tensor is the batch, or 1 if shared."""
+
+
+class BatchProblem(NamedTuple):
+    evaluate: Callable[[Tensor, Arrays], Normal]
+    limits: Callable[[Arrays], tuple[Bounds | None, Tensor]]
+    """The bounds of each fit, and the number of its residuals."""
+    options: Options
+    tolerances: Tolerances
+    max_iter: Tensor | int
+
+
+class BatchState(NamedTuple):
+    """Counts and codes have the dtype of the parameters, which keeps a compiled loop at one vector width."""
+
+    x: Tensor
+    cost: Tensor
+    gradient: Tensor
+    gram: Tensor
+    scale: Tensor
+    """The running maximum of diag(JᵀJ)."""
+    mu: Tensor
+    nu: Tensor
+    radius: Tensor
+    rho: Tensor
+    """Of the last trial."""
+    length: Tensor
+    """‖Dh‖ of the last trial, or 0 if it was accepted."""
+    trials: Tensor
+    """Since the last accepted step, like the next two."""
+    rejections: Tensor
+    gradient_trials: Tensor
+    iterations: Tensor
+    """−1 until the start has been evaluated."""
+    status: Tensor
+    running: Tensor
+    """1 until a test holds or the budget is spent."""
+
+    @classmethod
+    def at(cls, x: Tensor) -> "BatchState":
+        count, size = x.shape
+        rows = {"gradient": (count,), "gram": (count * (count + 1) // 2,), "scale": (count,)}
+        zeros = cls(*(x.new_zeros(*rows.get(name, ()), size) for name in cls._fields))
+        return zeros._replace(x=x, iterations=zeros.iterations - 1, running=zeros.running + 1)
+
+
+def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchState:
+    """The state after one more evaluation of each fit. A fit that has stopped keeps its result."""
+    options, tolerances, eps = problem.options, problem.tolerances, torch.finfo(state.x.dtype).eps
+    here = Normal(state.cost, state.gradient, state.gram)
+    fresh, running = state.iterations < 0, state.running > 0
+    bounds, count = problem.limits(data)
+    room, diagonal = None if bounds is None else bounds.room(state.x, here.gradient), here.diagonal
+    point, weights = stopping.measure_point(state.x, here.cost, here.gradient, diagonal, room, tolerances.eps)
+    coupled = None if room is None else ~binds(room, here.gradient, diagonal)
+    scale, largest = scale_of(scaling_of(options.scaling), diagonal, state.scale)
+    scale = torch.ones_like(diagonal) if scale is None else scale
+    weakest, strongest = extremes_of(diagonal / scale)
+    first = first_damping(options.rule, options.tau, strongest, _norm(state.x, scale), state.cost)
+    damping = _choose(state.iterations + state.trials <= 0, first, DampingState(state.mu, state.nu, state.radius))
+
+    mu = options.rule.choose(damping, lambda mu: _probe(here, mu, scale, coupled))
+    factor = UnrolledFactor(here.gram, mu * scale, coupled)
+    step = -factor.solve(here.gradient)
+    sound = is_sound(factor.pivot, mu, eps) & is_finite(step.sum(0))
+    x = torch.where(sound & running, state.x + step, state.x)
+    x = x if bounds is None else bounds.project(x)
+    step = x - state.x
+    length = _norm(step, scale)
+
+    ahead = problem.evaluate(x, data)
+    finite = is_finite(ahead.cost + (ahead.diagonal + ahead.gradient).sum(0))
+    actual = torch.where(finite & sound, here.cost - ahead.cost, math.nan)
+    descent = torch.where(sound, -(here.gradient * step).sum(0), math.nan)
+    change = Change(actual, descent, here.curvature(step), stopping.relative_step(step, weights))
+    noise = stopping.cost_error(point, count, tolerances.eps)
+
+    def look_ahead() -> tuple[Tensor, Tensor]:
+        before, after = (factor.metric(gradient * (step != 0)) for gradient in (here.gradient, ahead.gradient))
+        return (ahead.gradient * step).sum(0), after < before
+
+    status = stopping.convergence(point, change, noise, tolerances) * sound
+    earlier = state.length, state.rejections == 0, state.gradient_trials
+    verdict = judge(
+        Evidence(point, noise, change, change.lowers_cost, status, length, *earlier), tolerances, look_ahead
+    )
+    rho, mu = verdict.change.gain_ratio, effective_damping(mu, weakest, eps)
+    damping = options.rule.update(damping, outcome_of(verdict.accepted, verdict.too_short, rho, mu, length, damping))
+
+    status = torch.where(damping.mu < math.inf, verdict.status, Status.STALLED.value)
+    status = torch.where(fresh, torch.where(finite, 0, Status.NONFINITE.value), status).to(x.dtype)
+    taken = (verdict.accepted & running) | fresh
+    trials = state.trials + 1
+    ended = running & (taken | (status != 0) | ((trials / options.max_trials).frac() == 0))
+    kept, iterations = (~taken).to(x.dtype), state.iterations + ended
+    return BatchState(
+        torch.where(taken, x, state.x),
+        *_choose(taken, ahead, here),
+        state.scale if largest is None else largest,
+        *damping,
+        rho,
+        torch.where(taken, 0, length),
+        trials * kept,
+        (state.rejections + ~verdict.too_short) * kept,
+        (state.gradient_trials + verdict.by_gradient) * kept,
+        iterations,
+        torch.where(running, status, state.status),
+        (running & (status == 0) & (iterations < problem.max_iter)).to(x.dtype),
+    )
+
+
+_Fields = TypeVar("_Fields", Normal, DampingState)
+
+
+def _choose(condition: Tensor, yes: _Fields, no: _Fields) -> _Fields:
+    return type(no)(*(torch.where(condition, a, b) for a, b in zip(yes, no, strict=True)))
+
+
+def _norm(vector: Tensor, scale: Tensor) -> Tensor:
+    return (vector * vector * scale).sum(0).sqrt()
+
+
+def _probe(here: Normal, mu: Tensor, scale: Tensor, coupled: Tensor | None) -> tuple[Tensor, Tensor]:
+    factor = UnrolledFactor(here.gram, mu * scale, coupled)
+    step = factor.solve(here.gradient if coupled is None else here.gradient * coupled)
+    length = torch.where(is_sound(factor.pivot, mu, torch.finfo(mu.dtype).eps), _norm(step, scale), math.nan)
+    return length, factor.metric(scale * step) / length

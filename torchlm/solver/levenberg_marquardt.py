@@ -1,0 +1,79 @@
+"""Levenberg-Marquardt: steps of the damped system, with μ from a damping rule."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torchlm.basics.scalars import divide
+from torchlm.solver.damping import DampingState, effective_damping, first_damping
+from torchlm.solver.geodesic import accelerate
+from torchlm.solver.line_search import next_length, search_line
+from torchlm.solver.records import Status
+from torchlm.solver.scaling import extremes_of, scale_of
+from torchlm.solver.state import State
+from torchlm.solver.stopping import is_lost_in
+from torchlm.solver.trials import Acceptance, Decision, Proposal, Trials
+from torchlm.solver.verdict import outcome_of
+
+
+class _Steps:
+    """The damped steps from one linearization. The last that a rule probed is kept, since it is usually the one."""
+
+    def __init__(self, trials: Trials, scale: Tensor | None) -> None:
+        self.trials, self.scale = trials, scale
+        self.probed: Proposal | None = None
+
+    def propose(self, mu: float) -> Proposal:
+        probed, self.probed = self.probed, None
+        if probed is not None and probed.mu == mu:
+            return probed
+        step, pivot = self.trials.local.solve(mu, self.scale)
+        return Proposal(step, mu, pivot, self.scale)
+
+    def probe(self, mu: float) -> tuple[float, float]:
+        local, proposal = self.trials.local, self.propose(mu)
+        assert proposal.pivot is not None
+        step = local.solver.masked(proposal.step)
+        pushed = step if self.scale is None else self.scale * step
+        squared, slope, pivot = self.trials.read([step @ pushed, pushed @ local.solver.solve(pushed), proposal.pivot])
+        if local.sharpen(pivot, essential=False):
+            return self.probe(mu)
+        self.probed = proposal
+        if not local.solver.is_sound(pivot, mu, torch.finfo(step.dtype).eps):
+            return math.nan, math.nan
+        return math.sqrt(squared), divide(slope, math.sqrt(squared))
+
+
+def search(trials: Trials, state: State) -> None:
+    local, options = trials.local, trials.problem.options
+    scale, state.scale = scale_of(trials.problem.scaling, local.diagonal, state.scale)
+    rule, steps = options.rule, _Steps(trials, scale)
+    trials.extremes = extremes_of(local.diagonal if scale is None else local.diagonal / scale)
+    damping = state.damping = state.damping or _first_damping(trials, scale)
+    while trials.wanted:
+        mu = max(float(rule.choose(damping, steps.probe)), state.stream.floor if state.stream else 0.0)
+        proposal = steps.propose(mu)
+        if trials.policy.geodesic:
+            proposal = accelerate(local, proposal)
+        trial = trials.attempt(proposal)
+        if trial.decision is Decision.REPEAT:
+            continue
+        if mu == math.inf and trials.status == Status.UNFINISHED:
+            trials.stall()
+        if trials.status != Status.UNFINISHED and (not trials.accepted or is_lost_in(trials.start.noise, trial.change)):
+            return  # Rounding decided the last trials. Keep the damping that worked, for any new data.
+        mu = effective_damping(mu, trials.start.extremes[0], torch.finfo(trial.x.dtype).eps)
+        short, rho = trial.decision is Decision.TOO_SHORT, trial.change.gain_ratio
+        damping = rule.update(damping, outcome_of(trials.accepted, short, rho, mu, trial.scaled_norm, damping))
+        if options.line_search and trial.decision is Decision.REJECTED:
+            search_line(trials, proposal._replace(veto=None), next_length(trial, 1.0), Acceptance.ARMIJO)
+    if trials.accepted or trials.status == Status.UNFINISHED:
+        state.damping = damping
+
+
+def _first_damping(trials: Trials, scale: Tensor | None) -> DampingState:
+    x, options = trials.local.x, trials.problem.options
+    (size,) = trials.read([vector_norm(x if scale is None else scale.sqrt() * x)])
+    return first_damping(options.rule, options.tau, trials.start.extremes[1], size, trials.start.point.cost)

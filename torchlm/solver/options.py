@@ -1,0 +1,75 @@
+"""The solver's options, checked once at the door."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchlm.basics.checks import check_choice, check_count, check_number
+from torchlm.linear.choice import SOLVERS
+from torchlm.problem.losses import LOSSES, Loss
+from torchlm.solver.damping import RULES, DampingRule
+
+JACOBIANS = ("auto", "jacrev", "jacfwd", "autograd", "layers", "central")
+SCALINGS = ("auto", "identity", "diagonal", "running_max")
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `LevenbergMarquardt` for their meaning. Internally `scaling` may be a fixed D, and `loss` a `Loss`."""
+
+    jacobian: str = "auto"
+    solver: str = "auto"
+    damping: str | DampingRule = "nielsen"
+    scaling: str | Tensor = "auto"
+    tau: float = 1e-3
+    geodesic: bool = False
+    line_search: bool = False
+    loss: str | Loss = "linear"
+    f_scale: float = 1.0
+    gtol: float | None = None
+    xtol: float | None = None
+    ftol: float | None = None
+    max_trials: int = 30
+    memory_limit: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("jacobian", self.jacobian, JACOBIANS)
+        check_choice("solver", self.solver, ("auto", *SOLVERS))
+        if isinstance(self.damping, str):
+            check_choice("damping", self.damping, RULES)
+        elif not isinstance(self.damping, DampingRule):
+            raise TypeError(
+                f"damping must be one of {', '.join(map(repr, RULES))} or an instance of a subclass of "
+                f"torchlm.DampingRule, not {self.damping!r}; tau= sets the first μ"
+            )
+        if not isinstance(self.scaling, Tensor):
+            check_choice("scaling", self.scaling, SCALINGS)
+        if not isinstance(self.loss, Loss):
+            check_choice("loss", self.loss, LOSSES)
+        for name in ("geodesic", "line_search"):
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+            self._keep(name, bool(getattr(self, name)))
+        for name in ("gtol", "xtol", "ftol"):
+            if getattr(self, name) is not None:
+                self._keep(name, check_number(name, getattr(self, name)))
+        for name in ("tau", "f_scale"):
+            self._keep(name, check_number(name, getattr(self, name), positive=True))
+        self._keep("max_trials", check_count("max_trials", self.max_trials))
+        if self.memory_limit is not None:
+            limit = check_number("memory_limit (bytes)", self.memory_limit, positive=True)
+            self._keep("memory_limit", math.ceil(limit))
+
+    def _keep(self, name: str, value: float) -> None:
+        """As a plain Python value, which a checkpoint can hold."""
+        object.__setattr__(self, name, value)
+
+    @property
+    def rule(self) -> DampingRule:
+        return RULES[self.damping] if isinstance(self.damping, str) else self.damping
+
+    @property
+    def robust_loss(self) -> Loss | None:
+        loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
+        return loss and loss._replace(scale=self.f_scale)

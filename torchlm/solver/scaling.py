@@ -1,0 +1,41 @@
+"""The diagonal DᵀD that shapes the damping."""
+
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+
+class Scaling(Enum):
+    IDENTITY = "identity"
+    DIAGONAL = "diagonal"
+    RUNNING_MAX = "running_max"
+    """Moré's: a parameter whose influence fades stays damped, and so does not run off to a plateau."""
+
+
+def scaling_of(option: str | Tensor, is_network: bool = False) -> Scaling | Tensor:
+    """A network's weights share a unit, and a weak one should move little. A tensor is a fixed D."""
+    if isinstance(option, Tensor):
+        return option
+    return (Scaling.IDENTITY if is_network else Scaling.RUNNING_MAX) if option == "auto" else Scaling(option)
+
+
+def scale_of(
+    scaling: Scaling | Tensor, diagonal: Tensor, largest: Tensor | None
+) -> tuple[Tensor | None, Tensor | None]:
+    """DᵀD, with None for the identity, from diag(JᵀJ) and its running maximum; and the new maximum."""
+    if isinstance(scaling, Tensor):
+        return scaling.square().view(-1, *[1] * (diagonal.ndim - 1)), largest
+    if scaling is Scaling.RUNNING_MAX:
+        diagonal = largest = diagonal.clone() if largest is None else torch.maximum(largest, diagonal)
+    return None if scaling is Scaling.IDENTITY else positive(diagonal), largest
+
+
+def positive(scale: Tensor) -> Tensor:
+    """A parameter without influence has no gradient, so any positive scale leaves it where it is."""
+    return scale.masked_fill(scale == 0, 1)
+
+
+def extremes_of(diagonal: Tensor) -> list[Tensor]:
+    """The least entry that is not zero, and the largest."""
+    return [diagonal.masked_fill(diagonal == 0, torch.inf).amin(0), diagonal.amax(0)]

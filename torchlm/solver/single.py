@@ -1,0 +1,120 @@
+"""The loop for a single problem, under the optimizers and the fitting functions alike."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlm.solver import minibatch
+from torchlm.solver.linearization import Curvature, Linearization
+from torchlm.solver.methods import METHODS, Method
+from torchlm.solver.objective import Policy, Problem
+from torchlm.solver.records import Iteration, Status
+from torchlm.solver.state import State
+from torchlm.solver.trials import BadJacobian, BadStart, Trials
+
+_BAD_DERIVATIVES = (
+    "the derivatives are NaN or inf although the residuals are finite (a square root or a power at 0, an unsafe branch "
+    'of torch.where, or an overflow); move away from that point, or use jacobian="central"'
+)
+
+
+class Advance(NamedTuple):
+    """Where an iteration ended."""
+
+    x: Tensor
+    residuals: Tensor
+    state: State
+    record: Iteration
+    cost_before: Tensor
+    local: Linearization | None
+    """The linearization at `x`, if the iteration happens to have one."""
+
+
+def iterate(
+    problem: Problem, method: Method, policy: Policy, x: Tensor, before: State, local: Linearization | None = None
+) -> Advance:
+    """Linearize once, then try steps until one is accepted. `local` is a linearization at x that is already made."""
+    while True:
+        state = State(**vars(before))
+        trials = Trials(local or Linearization(problem, x, method.needs, state), policy)
+        try:
+            method.search(trials, state)
+        except BadJacobian as bad:
+            if problem.source.fall_back(bad.nonfinite):
+                local = None
+                continue
+            if before.iteration == 0:
+                raise BadStart(f"at the start {_BAD_DERIVATIVES}") from None
+            state = State(**vars(before))
+            trials.status, trials.message = Status.NONFINITE, f"stopped: {_BAD_DERIVATIVES}"
+        if method is METHODS["lm"]:
+            minibatch.follow(trials, state)
+        return _conclude(trials, state)
+
+
+def _conclude(trials: Trials, state: State) -> Advance:
+    local, last = trials.local, trials.last
+    taken = last if trials.accepted else None
+    costs = taken.costs if taken else trials.start.costs
+    record = Iteration(
+        index=state.iteration,
+        cost=costs[0],
+        mu=last.mu if last else math.nan,
+        rho=trials.gain_ratio,
+        gradient_norm=trials.start.gradient_norm,
+        step_norm=taken.step_norm if taken else 0.0,
+        accepted=trials.accepted,
+        trials=trials.count,
+        status=trials.status,
+        message=trials.message,
+        jacobian=local.route,
+        solver="none" if local.needs is Curvature.NONE else local.solver.name,
+        cost_terms=dict(zip(trials.problem.term_names, costs[1:], strict=True)),
+    )
+    state.iteration, state.cost = state.iteration + 1, record.cost
+    if last:
+        local.advise(state, last.pivot)
+    if taken or trials.status != Status.UNFINISHED:
+        state.shift, state.length = 0.0, 1.0
+    if taken is None:
+        return Advance(local.x, local.residuals, state, record, local.costs[0], local)
+    return Advance(taken.x, taken.residuals, state, record, local.costs[0], trials.ahead)
+
+
+def pause(problem: Problem, x: Tensor, state: State) -> Advance:
+    """An iteration in which no parameter may move."""
+    residuals, nan = problem.residuals(x), math.nan
+    cost = problem.costs(x, residuals)[0]
+    record = Iteration(
+        state.iteration, float(cost), nan, nan, nan, 0.0, False, 0, Status.UNFINISHED, "", "none", "none"
+    )
+    return Advance(x, residuals, replace(state, iteration=state.iteration + 1), record, cost, None)
+
+
+class Stop(NamedTuple):
+    """Why a run ended."""
+
+    status: Status
+    message: str
+
+    @classmethod
+    def spent(cls, what: str, limit: str) -> "Stop":
+        return cls(Status.UNFINISHED, f"not converged after {what}; raise {limit}, or start closer")
+
+
+def run(step: Callable[[], Iteration], watch: Callable[[Iteration], object], limit: Callable[[], Stop | None]) -> Stop:
+    """Step until a test holds or `limit` gives a reason. `watch` stops it by returning True, or by StopIteration."""
+    while (stop := limit()) is None:
+        record = step()
+        try:
+            interrupted = bool(watch(record))
+        except StopIteration:
+            interrupted = True
+        if record.status != Status.UNFINISHED:
+            return Stop(record.status, record.message)
+        if interrupted:
+            return Stop(Status.CALLBACK, "stopped by the callback")
+    return stop

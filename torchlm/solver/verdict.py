@@ -1,0 +1,80 @@
+"""The verdict on a trial step, for one fit and for a batch alike. Nothing here branches on a value.
+
+Near a minimum, differences of cost drown in rounding long before the gradient does. There a step is judged by the
+gradient at its end: the trapezoid −½ (g + g₊)ᵀh is its reduction, and it must shrink the gradient in the metric of the
+local model, which pure noise cannot do for long. That is where the last digits come from.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torchlm.basics.scalars import Scalar, known, maximum, negate, where
+from torchlm.solver import stopping
+from torchlm.solver.damping import DampingState, Outcome
+from torchlm.solver.records import Status
+from torchlm.solver.stopping import Change, Point, Tolerances
+
+_GRADIENT_TRIALS = 4  # So many steps from a stationary point may fail to shrink the gradient; then it has converged.
+
+
+class Evidence(NamedTuple):
+    """What is known of a trial, and of the earlier ones from the same point."""
+
+    point: Point
+    noise: Scalar
+    """The rounding error of the cost."""
+    change: Change
+    good: Scalar
+    """Whether the cost fell as far as the method asks."""
+    status: Scalar
+    """The stopping test that holds, or 0."""
+    length: Scalar
+    last_length: Scalar
+    """0 for the first trial."""
+    may_lengthen: Scalar
+    """False once a trial was rejected, as the damping is then what it must be."""
+    gradient_trials: Scalar
+    shortening: float = 1.0
+    """The least learning rate, if it is below 1."""
+
+
+class Verdict(NamedTuple):
+    accepted: Scalar
+    too_short: Scalar
+    """It told nothing: try a longer one."""
+    by_gradient: Scalar
+    change: Change
+    """With the trapezoid for its reduction, if that was measured."""
+    status: Scalar
+
+
+def judge(trial: Evidence, tolerances: Tolerances, look_ahead: Callable[[], tuple[Scalar, Scalar]]) -> Verdict:
+    """`look_ahead` gives g₊ᵀh, and whether the gradient shrank. A single fit calls it only when it must."""
+    point, noise, change, good, status = trial[:5]
+    unclear = (status == 0) & stopping.is_lost_in(noise, change) & negate(good & (change.actual > noise))
+    if known(negate(unclear)):
+        return Verdict(good, False, False, change, status)
+    by_gradient = unclear & stopping.is_stationary(point, noise / trial.shortening, tolerances)
+    astray, moved = unclear & negate(by_gradient), trial.length > 0
+    measured = by_gradient & moved & (change.actual >= -stopping.negligible_reduction(point, noise))
+    accepted = good & negate(unclear)
+    if not known(negate(measured)):
+        slope, shrank = look_ahead()
+        change = change._replace(actual=where(measured, (change.descent - slope) / 2, change.actual))
+        accepted = accepted | (measured & change.lowers_cost & shrank)
+    damped = 2 * change.curvature < trial.shortening * change.descent
+    spent = trial.gradient_trials >= _GRADIENT_TRIALS - 1
+    growing = measured & damped & (change.gain_ratio > 0.5) & (trial.length > 1.05 * trial.last_length)
+    short = (astray & (damped | negate(moved))) | growing | (by_gradient & negate(moved | spent))
+    too_short = short & trial.may_lengthen & negate(accepted)
+    at_rounding = by_gradient & negate(accepted | too_short) & (spent | negate(moved))
+    status = where(astray & negate(too_short), Status.STALLED.value, where(at_rounding, Status.XTOL.value, status))
+    return Verdict(accepted, too_short, by_gradient, change, status)
+
+
+def outcome_of(
+    accepted: Scalar, too_short: Scalar, rho: Scalar, mu: Scalar, length: Scalar, damping: DampingState
+) -> Outcome:
+    """For the damping rule. A step that was too short counts as a perfect one, which makes any rule bolder."""
+    length = where(too_short, maximum(length, damping.radius), length)
+    return Outcome(mu, where(too_short, 1.0, rho), accepted | too_short, length)
