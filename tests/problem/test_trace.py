@@ -51,7 +51,7 @@ PROOFS = {
     "a custom function": (lambda t, a, b: Doubled.apply(a * t) + b, "d"),
     "branches": (lambda t, a, b: a * t + (b if b > 0 else -b), "d"),
     "math": (lambda t, a, b: a * t + math.exp(b), ""),
-    "data": (lambda t, a, b: a * t + b.data, "esb"),
+    "data": (lambda t, a, b: a * t + torch.exp(b.data), "esb"),
     "partly detached": (lambda t, a, b: a * t + b * b.detach(), "esb"),
     "no_grad": (lambda t, a, b: a * t + torch.no_grad()(torch.exp)(b), "esb"),
     "rebuilt": (lambda t, a, b: a * t + torch.tensor([a, b])[1], "s"),
