@@ -188,14 +188,3 @@ def forward(evaluate: Evaluate, x: Tensor, centre: Tensor, bounds: Bounds | None
     if bounds is not None:
         moved = bounds.project(torch.where(moved <= bounds.high, moved, 2 * x - moved))
     return evaluate(x, list(enumerate(_scalars(moved, x)))).sub_(centre).mul_((moved - x).reciprocal()[:, None])
-
-
-def rough(evaluate: Evaluate, x: Tensor, centre: Tensor, bounds: Bounds, eps: float, size: float) -> Tensor:
-    """Forward differences with no guide to their increments, for residuals of data whose norm is `size`."""
-    share = tolerances.half_digits(eps)
-    increments = share * torch.where(x == 0, (bounds.high - bounds.low).clamp(max=1), x.abs())
-    rows = forward(evaluate, x, centre, bounds, increments)
-    effects = vector_norm(rows, dim=1) * increments / (size + vector_norm(centre, dim=0))
-    if (leaps := effects > _LARGEST_CHANGE * share).any():  # Over a narrow peak that stands far from 0.
-        rows = forward(evaluate, x, centre, bounds, torch.where(leaps, increments * share / effects, increments))
-    return rows.nan_to_num(0, 0, 0)

@@ -91,18 +91,16 @@ class Probe:
         return self._outputs(self._data)
 
     def _outputs(self, data: Data) -> list[tuple[Sequence[Tensor], Tensor]]:
-        """Some values of the parameters with the model's output, where that is finite. One at least is not flat."""
-        found, varies = list[tuple[Sequence[Tensor], Tensor]](), False
+        """Some values of the parameters with the model's output, where that is finite, and if possible not flat."""
+        varied, flat = list[tuple[Sequence[Tensor], Tensor]](), list[tuple[Sequence[Tensor], Tensor]]()
         for point in () if (points := self.points()) is None else points:
             values = self.space.values(point)
             output = _attempt(lambda: self.model(data.x, *values), data.y.shape)
             if output is not None and output.isfinite().all():
-                flat = agree(output, output.flatten()[0].expand_as(output))
-                found += [(values, output)] * (not flat or len(found) < _WITNESSES - 1)
-                varies |= not flat
-            if len(found) >= _WITNESSES:
+                (flat if agree(output, output.flatten()[0].expand_as(output)) else varied).append((values, output))
+            if len(varied) == _WITNESSES:
                 break
-        return found if varies else []
+        return (varied + sorted(flat, key=lambda each: not each[1].any()))[:_WITNESSES]
 
     def _gives(self, expected: Tensor, call: Callable[[], Tensor]) -> bool:
         output = _attempt(call, expected.shape)

@@ -64,9 +64,10 @@ class Parameter(NamedTuple):
     def check(self, refuse: Refuse = refuse) -> None:
         """Refuse values, already tensors, that contradict each other."""
         if self.low is not None or self.high is not None:
-            low, high = (-math.inf if self.low is None else self.low), (math.inf if self.high is None else self.high)
+            low: Any = -math.inf if self.low is None else self.low
+            high: Any = math.inf if self.high is None else self.high
             cure = "each lower bound must be less than its upper bound, and fixed= holds a parameter still"
-            refuse(~torch.as_tensor(low < high), f"the bounds of {self.name} leave no room", cure)
+            refuse(~(low < high), f"the bounds of {self.name} leave no room", cure)
             field = "start" if self.fixed is None else "fixed"
             if (value := getattr(self, field)) is not None:
                 check_inside(value, low, high, self.label(field), refuse)

@@ -15,7 +15,6 @@ from torchlm.starts.evaluation import Budget, Predictor, Spent
 from torchlm.starts.features import SUBSAMPLE, Features
 from torchlm.starts.landscape import Landscape, cost_of
 from torchlm.starts.linearity import linear_parameters
-from torchlm.starts.misfit import Misfit
 from torchlm.starts.proposals import Proposals
 from torchlm.starts.scales import data_regions
 
@@ -89,15 +88,12 @@ class Exploration:
         proposals = Proposals(self.regions, self.bounds, self.given, self.random)
         found, drawn, wanted = [self._finite(torch.stack(list(seeds)))] if seeds else [], 0, self._share(_PROBES, 24)
         known = sum(map(len, found))
-        while (count := sum(map(len, found))) < wanted and drawn < self.budget.limit / 30:
+        while sum(map(len, found)) < wanted and drawn < self.budget.limit / 30:
             size = min(max(2 * wanted, drawn), 4096)
             found.append(self._finite(proposals.fresh(size)))
             drawn += size
         self.finite_share = (sum(map(len, found)) - known) / max(drawn, 1)
-        probes = torch.cat(found)[:wanted]
-        if 0 < count < wanted:  # Few draws are finite, so build new ones by mixing the coordinates of those that are.
-            probes = torch.cat([probes, self._finite(proposals.varied(probes, wanted, 4).flatten(0, 1))])[:wanted]
-        return probes
+        return torch.cat(found)[:wanted]
 
     def _finite(self, theta: Tensor) -> Tensor:
         def is_finite(part: Tensor) -> Tensor:
@@ -138,23 +134,20 @@ class Exploration:
                     landscape, parents[: self._share(3 if len(free) < 6 else 1, least=1)], self.curve.data.y.numel()
                 )
             count = (size if starts is None else min(size, starts - basins.starts)) - len(pending)
-            varied = count // 2 if len(free) > 1 and (number or self.finite_share < 0.1) else 0
+            varied = count // 2 if len(free) > 1 and number else 0
             if count > 0:
                 groups = proposals.fresh((count - varied) * draws).unflatten(0, (-1, draws))
                 if varied:
                     groups = torch.cat([groups, proposals.varied(parents, varied, draws)])
                 pending.append(self._winners(groups))
-            if not number and self.finite_share < 0.1 and starts is None:
-                pending.append(anchors)
             basins.race(torch.cat(pending))
             pending, number = [], number + 1
             cost = basins.found[0].cost if basins.found else math.inf
             quiet = 0 if cost < (1 - _GAIN) * best - basins.floor**2 else quiet + 1
             best = min(best, cost)
-            patience, is_poor = self._patience(guessed)
+            patience = self._patience(guessed)
             if starts is None and quiet >= patience and (self.is_confirmed or quiet >= patience + 4):
                 return
-            draws = self._share(_DRAWS, least=8) * (3 if is_poor else 1)
 
     def _winners(self, groups: Tensor) -> Tensor:
         """The best of each group. Taking the best of all instead would crowd them into the widest basin."""
@@ -168,21 +161,12 @@ class Exploration:
         near = [basin for basin in found if basin.cost <= (1 + _GAIN) * found[0].cost + self.basins.floor**2]
         return bool(near) and (sum(basin.count for basin in near) > 1 or not self.landscape.nonlinear)
 
-    def _patience(self, guessed: bool) -> tuple[int, bool]:
-        """How many rounds without gain end the search, and whether the best fit so far is poor."""
-        if not self.basins.found:
-            return 2, True
-        best = self.basins.found[0]
-        if best.cost <= self.basins.floor**2:
-            return 0, False
-        misfit = self.misfit(best.theta)
-        count = len(self.landscape.nonlinear)
-        patience = int(count >= 3) if guessed else 1 + (count >= 2) + (count >= 5) + (count >= 8)
-        return patience + (4 if misfit.is_poor else 2 * misfit.patterned), misfit.is_poor
-
-    def misfit(self, theta: Tensor) -> Misfit:
-        """What some parameters leave unexplained among all the points."""
-        return Misfit.of(self.whole, self.features, self.whole.predict.at(theta[None])[0] - self.curve.data.y)
+    def _patience(self, guessed: bool) -> int:
+        """How many rounds without gain end the search."""
+        count, found = len(self.landscape.nonlinear), self.basins.found
+        if found and found[0].cost <= self.basins.floor**2:
+            return 0
+        return int(count >= 3) if guessed and found else 1 + (count >= 2) + (count >= 5) + (count >= 8)
 
     def _share(self, full: int, least: int) -> int:
         """A size, reduced where the budget is small or evaluations are dear."""

@@ -52,11 +52,6 @@ class Features:
         return [x for x in whole if x.isfinite().all() and x.min() < x.max()]
 
     @cached_property
-    def orders(self) -> list[Tensor]:
-        """The points in the order of each coordinate."""
-        return [x.argsort(stable=True) for x in self.coordinates]
-
-    @cached_property
     def spacing(self) -> float | None:
         """The step of the grid on which x lies, if it lies on one. It may have gaps."""
         if len(self.coordinates) != 1 or len(gaps := self.coordinates[0].unique().diff()) < 2:
@@ -68,7 +63,11 @@ class Features:
     def prominence(self) -> Tensor:
         """How far each point stands from its neighbours."""
         values = self.y.flatten().abs() if self.y.is_complex() else self.y.flatten()
-        order = self.orders[0] if self.orders else torch.arange(len(values), device=values.device)
+        order = (
+            self.coordinates[0].argsort(stable=True)
+            if self.coordinates
+            else torch.arange(len(values), device=values.device)
+        )
         blocks = values[order].split(max(math.ceil(len(values) / _BLOCKS), 15))
         distances = torch.cat([(block - block.median()).abs() for block in blocks])
         distances = torch.empty_like(values).index_copy(0, order, distances)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchlm.basics.tolerances import central_error, central_increment, half_digits
-from torchlm.jacobians.differences import Moves, rough
+from torchlm.jacobians.differences import Moves, forward
 from torchlm.linear.projection import project
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.noise import Poisson
@@ -190,8 +190,13 @@ class Landscape:
             return self.true_residuals(rows.flatten(0, 1)).unflatten(0, rows.shape[:2]).mT
 
         shapes, bounds = theta[:, self.nonlinear].T, Bounds(*(side[:, None] for side in self.bounds))
-        return rough(evaluate, shapes, self.true_residuals(theta).T, bounds, self.predict.eps, self.size).permute(
-            2, 0, 1
+        increments = half_digits(self.predict.eps) * torch.where(
+            shapes == 0, (bounds.high - bounds.low).clamp(max=1), shapes.abs()
+        )
+        return (
+            forward(evaluate, shapes, self.true_residuals(theta).T, bounds, increments)
+            .nan_to_num(0, 0, 0)
+            .permute(2, 0, 1)
         )
 
 

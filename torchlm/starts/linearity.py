@@ -4,8 +4,6 @@ f is affine in a set of parameters if its second differences among them, pure an
 many points of very different scales, since at any one point the curvature may hide under a larger term.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -20,11 +18,8 @@ _DISSENT = 0.08
 def linear_parameters(predict: Predictor, probes: Tensor, bounds: Bounds) -> list[int]:
     """A set in which the model is jointly affine. The probes (b, n) lie inside the bounds."""
     origin = bounds.project(torch.zeros_like(probes))
-    # A term that is too small to show, or to show its curvature, does so once it is magnified.
-    decades = 0 if predict.way is None else -2 * math.log10(predict.eps) - 6
-    gains = 10 ** torch.linspace(-decades, decades, len(probes), dtype=probes.dtype, device=probes.device).clamp(min=0)
-    other = bounds.project(origin - 0.7 * gains[:, None] * (probes - origin))
-    other = torch.where(other == origin, bounds.project(origin + 0.3 * gains[:, None] * (probes - origin)), other)
+    other = bounds.project(origin - 0.7 * (probes - origin))
+    other = torch.where(other == origin, bounds.project(origin + 0.3 * (probes - origin)), other)
     middle = origin + 0.41 * (other - origin)
     floor = central_error(predict.eps) * 10
 

@@ -1,5 +1,6 @@
 """What a search found, and how far it can be trusted."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from torchlm.basics.wording import listed
 from torchlm.solver.records import Status
 from torchlm.starts.exploration import Exploration
 from torchlm.starts.finish import End
+from torchlm.starts.landscape import Landscape
 
 _RIVAL = 4.0
 """The rise of χ² within which another minimum fits about as well: two standard deviations."""
@@ -65,10 +67,11 @@ def notes_on(exploration: Exploration, best: End, minima: list[Minimum], twin: T
     if twin is not None:
         values = _spell(dict(zip(names, twin.tolist(), strict=True)))
         notes.append(f"other values give the same curve, and so fit as well: {values}")
-    misfit = exploration.misfit(best.theta)
-    if misfit.is_poor and not _is_constant(exploration.curve.data.y):
+    if (unexplained := _unexplained(exploration.whole, best.theta)) > 0.5 and not _is_constant(
+        exploration.curve.data.y
+    ):
         notes.append(
-            f"the best fit found leaves {min(misfit.unexplained, 1):.0%} of the variation in y unexplained; unless "
+            f"the best fit found leaves {min(unexplained, 1):.0%} of the variation in y unexplained; unless "
             "the data are that noisy, the model does not suit them or the search missed a narrow minimum"
         )
     if exploration.finite_share < 0.1:
@@ -80,6 +83,22 @@ def notes_on(exploration: Exploration, best: End, minima: list[Minimum], twin: T
         total = max(exploration.basins.starts, best.count)
         notes.append(f"searched from {total} starts, of which {best.count} reached this minimum")
     return notes
+
+
+def _unexplained(whole: Landscape, theta: Tensor) -> float:
+    """The share of y's variation that remains. Under a robust loss an outlier counts as the upper quartile does."""
+    y, is_robust = whole.curve.data.y, whole.curve.loss is not None
+
+    def spread(values: Tensor) -> Tensor:
+        sizes = whole.whiten(values - y).abs()
+        return (
+            (sizes.clamp(max=sizes.kthvalue(math.ceil(0.75 * len(sizes))).values) if is_robust else sizes)
+            .square()
+            .sum()
+        )
+
+    level = y.median() if is_robust and not y.is_complex() else y.mean()
+    return (spread(whole.predict.at(theta[None])[0]) / spread(level)).nan_to_num(0, 0).item()
 
 
 def _spell(params: Mapping[str, float]) -> str:

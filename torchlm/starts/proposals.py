@@ -19,8 +19,8 @@ from torchlm.starts.landscape import Landscape
 from torchlm.starts.scales import Region
 
 _NUDGE = 1e-6  # of a region
-_LEARNT, _BORROWED, _PRIOR = np.array([0.3, 0.45]), 0.1, 0.3
-"""The weights of a parameter's own two scans, of the others' scans, and of what the data suggest."""
+_LEARNT, _PRIOR = np.array([0.3, 0.45]), 0.3
+"""The weights of a parameter's two scans, and of what the data suggest."""
 
 
 class _Axis:
@@ -29,7 +29,6 @@ class _Axis:
     def __init__(self, shared: Sequence[Region], low: float, high: float, given: float) -> None:
         total = sum(region.weight for region in shared)
         own = [region._replace(weight=region.weight * total) for region in _own_regions(low, high, given)]
-        self.shared = len(shared)
         lows, highs, weights, logarithmic = np.array([*shared, *own], dtype=float).T
         self.low, self.high, self.logarithmic = lows.clip(low, high), highs.clip(low, high), logarithmic > 0
         self.open = self.low < self.high
@@ -90,25 +89,16 @@ class Proposals:
         return self.bounds.project(drawn)
 
     def varied(self, parents: Tensor, groups: int, size: int) -> Tensor:
-        """(groups, size, k). A group shares a parent, best first, and redraws or shakes the same few parameters.
+        """(groups, size, k). A group shares a parent, best first, and redraws the same few parameters.
 
         That moves a term which is wasted on noise to a feature that was missed, while the others stay in place.
         """
         random, count = self.random, len(self.axes)
         odds = _normalized(1 / np.arange(1, len(parents) + 1))
         kept = parents[random.choice(len(parents), groups, p=odds).tolist()][:, None]
-        # The parameters of one term tend to be neighbours in the signature.
-        places = np.tile(np.arange(count), (groups, 1))
-        places = np.where(random.random((groups, 1)) < 0.6, places, random.permuted(places, axis=1))
-        chosen = (places - random.integers(count, size=(groups, 1))) % count <= random.integers(3, size=(groups, 1))
-        spread = 10 ** random.uniform(-2.5, 0, (groups, 1, 1))
-        shaken = kept * kept.new_tensor(np.exp(spread * random.standard_normal((groups, size, count))))
-        redraw = torch.as_tensor(random.random((groups, 1, 1)) < 0.8, device=kept.device)
-        changed = torch.where(redraw, self.fresh(groups * size).unflatten(0, (groups, size)), shaken)
-        varied = torch.where(torch.as_tensor(chosen, device=kept.device)[:, None], changed, kept)
-        # Parameters that matter only by their ratios drift off together, and must come back together.
-        varied[::8] = kept[::8] * kept.new_tensor(10 ** random.uniform(-4, 2, (len(kept[::8]), size, 1)))
-        return self.bounds.project(varied)
+        chosen = random.random((groups, count)).argsort(1) <= random.integers(3, size=(groups, 1))
+        redrawn = self.fresh(groups * size).unflatten(0, (groups, size))
+        return torch.where(torch.as_tensor(chosen, device=kept.device)[:, None], redrawn, kept)
 
     def learn(self, landscape: Landscape, anchors: Tensor, points: int) -> None:
         """Scan each parameter over its regions, with the others held at each anchor. The data have so many points.
@@ -131,11 +121,8 @@ class Proposals:
             worth *= (axis.prior[regions] / axis.prior.max()) ** 0.25
             worth /= worth.sum(1, keepdims=True).clip(min=0.1)
             axis.lively[:, regions] += worth[:at_origin].sum(0), worth[at_origin:].sum(0)
-        pooled = sum(_normalized(axis.lively[1, : axis.shared]) for axis in self.axes)
-        for axis in self.axes:
-            borrowed = np.pad(pooled, (0, len(axis.prior) - axis.shared)) * axis.open
             learnt = _LEARNT @ (axis.lively / axis.lively.sum(1, keepdims=True).clip(min=0.3))
-            axis.weights = _normalized(learnt + _BORROWED * _normalized(borrowed) + _PRIOR * axis.prior)
+            axis.weights = _normalized(learnt + _PRIOR * axis.prior)
 
 
 def _change_of_form(landscape: Landscape, pairs: Tensor) -> Tensor:

@@ -10,22 +10,9 @@ from torchlm.models.terms.kinetics import spectrum
 from torchlm.models.terms.term import Points
 from torchlm.starts.features import Features, flatten
 
-_UNITS = {
-    (0, 0): 3.0,
-    (1, 0): 2.0,
-    (-1, 0): 3.0,
-    (0, 1): 1.5,
-    (2, 0): 0.5,
-    (-2, 0): 0.7,
-    (3, 0): 0.15,
-    (-3, 0): 0.3,
-    (-1, 1): 0.5,
-    (1, 1): 0.25,
-    (-2, 1): 0.15,
-    (0, -1): 0.25,
-    (1, -1): 0.25,
-}
+_UNITS = {(0, 0): 3.0, (1, 0): 2.0, (-1, 0): 3.0, (0, 1): 1.5}
 """How common a parameter of the unit xᵖ·y^q is, by (p, q)."""
+_RARE_UNITS = {(2, 0): 0.5, (-2, 0): 0.7, (3, 0): 0.15, (-3, 0): 0.3, (-1, 1): 0.5, (1, 1): 0.25, (0, -1): 0.25}
 _DECADES = 30
 _LANDMARKS = 4
 _NEGATIVE = 0.3
@@ -41,7 +28,7 @@ class Region(NamedTuple):
 
 
 def data_regions(features: Features) -> tuple[list[Region], list[Region]]:
-    """Decades of either sign, the ranges of the data, and the places and frequencies that stand out in them.
+    """Decades of either sign, the ranges of the data, and the frequencies that stand out in them.
 
     Returns a cautious choice and a full one. The first leaves out the decades that no simple unit suggests, at which
     a simulation might run for hours.
@@ -50,15 +37,10 @@ def data_regions(features: Features) -> tuple[list[Region], list[Region]]:
     predictors = [each[each.isfinite()].cpu().numpy() for each in features.predictors]
     predictors = [x for x in predictors if len(x) and x.min() < x.max()]
     regions = [Region(-math.pi, math.pi, 0.5), Region(y.min(), y.max(), 0.4)]
-    for x in predictors:
-        low, high, span, share = x.min(), x.max(), np.ptp(x), 1 / len(predictors)
-        regions += [Region(low, high, 3 * share), Region(-high, -low, 0.3 * share)]
-        regions += [Region(low - span, low, 0.3 * share), Region(high, high + span, 0.3 * share)]
-        regions += [Region(0, turn * len(x) / 2 / span, 0.3 * share) for turn in (1, 2 * math.pi)]
-    prominence = features.prominence
-    for along, order in zip(features.coordinates, features.orders, strict=True):
-        landmarks = _places(along[order], prominence[order]) + _frequencies(along, features.y.flatten().real)
-        regions += [region._replace(weight=region.weight / len(features.orders)) for region in landmarks]
+    regions += [Region(x.min(), x.max(), 3 / len(predictors)) for x in predictors]
+    for along in features.coordinates:
+        lines = _frequencies(along, features.y.flatten().real)
+        regions += [region._replace(weight=region.weight / len(features.coordinates)) for region in lines]
     regions = [region for region in regions if 0 < region.high - region.low < math.inf]
     return _decades(predictors, y, cautious=True) + regions, _decades(predictors, y, cautious=False) + regions
 
@@ -67,9 +49,7 @@ def _decades(predictors: list[np.ndarray], y: np.ndarray, cautious: bool) -> lis
     y_range = np.log10([np.ptp(y) or np.abs(y).max() or 1, np.abs(y).max() or 1])
     intervals = []
     for x_range in [_magnitudes(x) for x in predictors] or [np.zeros(2)]:
-        for (p, q), weight in _UNITS.items():
-            if cautious and abs(p) + abs(q) > 1:
-                continue
+        for (p, q), weight in (_UNITS if cautious else _UNITS | _RARE_UNITS).items():
             ends = np.sort(p * x_range) + np.sort(q * y_range)
             margin = 1 if p else 2
             intervals.append((ends[0] - margin, ends[1] + margin, weight / max(len(predictors), 1)))
@@ -92,15 +72,8 @@ def _magnitudes(x: np.ndarray) -> np.ndarray:
     return np.log10([small, np.abs(x).max()])
 
 
-def _places(x: Tensor, prominence: Tensor) -> list[Region]:
-    """The most prominent points of sorted data: narrow targets, which a blind draw would take long to hit."""
-    spacing = (x[-1] - x[0]).item() / len(x)
-    places = x[_summits(prominence, max(len(x) // 100, 2))].tolist()
-    return [Region(place - 2 * spacing, place + 2 * spacing, 0.3 / rank) for rank, place in enumerate(places, 1)]
-
-
 def _frequencies(x: Tensor, y: Tensor) -> list[Region]:
-    """Likewise the spectral lines of y less its trend, as frequencies and periods, in cycles and in radians."""
+    """The spectral lines of y less its trend, which a blind draw would miss: as frequencies and as periods."""
     x, y = x - x.mean(), y - y.mean()
     lines, step = spectrum(Points.of([x], y - x * (x @ y) / (x @ x)))
     regions = []
