@@ -65,6 +65,15 @@ def test_damping_beyond_float32_and_a_numpy_rate_survive():
     assert other.last.mu == pytest.approx(1e60 / 3) and other.param_groups[0]["lr"] == 0.5
 
 
+def test_the_axis_of_the_loss_is_checked_and_saved():
+    p, _ = decay()
+    other = LM([p])
+    other.load_state_dict(through_a_file(LM([p], loss="huber", loss_dim=np.int64(-1)).state_dict()))
+    assert other.state_dict()["torchlm"]["options"]["loss_dim"] == -1
+    with pytest.raises(ValueError, match="loss_dim must be an axis"):
+        LM([p], loss_dim=1.5)
+
+
 def test_a_rule_of_the_user_must_be_given_again():
     class Steady(torchlm.DampingRule):
         def update(self, state, outcome):
@@ -99,7 +108,7 @@ def altered(**changes):
     [
         (lambda: torch.optim.Adam([leaf(1.0, 2.0)]).state_dict(), "not saved by a torchlm optimizer"),
         (dict, "not saved by a torchlm optimizer"),
-        (lambda: altered(version=2), "version 2.*upgrade"),
+        (lambda: altered(version=3), "version 3.*upgrade"),
         (lambda: stepped(torchlm.Newton), "'newton', not 'lm'"),
         (lambda: stepped(size=3), "for 3 parameters, but the optimizer has 2"),
         (lambda: altered(state={"unknown": 1}), "damaged"),

@@ -119,6 +119,10 @@ class Jacobian(ABC):
     def dense(self) -> Tensor:
         return torch.cat(list(self.row_blocks()))
 
+    def sparse(self) -> Tensor | None:
+        """J as a sparse COO tensor, if that is how it is held."""
+        return None
+
     def chunk(self, length: int) -> int:
         """How many vectors of a length to hold at once."""
         return chunk_length(length * self.like.element_size(), self.memory_limit)

@@ -30,9 +30,11 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         lr: Scales the step. Parameters whose `lr` is 0 are held still.
         weight_decay: λ; adds ½λ‖θ‖² to the cost.
         bounds: (low, high), each a number, a tensor that broadcasts to every parameter, or None.
-        jacobian: "auto", "layers", "autograd", "jacrev", "jacfwd" or "central". "auto" is the fastest that is right.
-        solver: "auto", "cholesky", "qr", "kernel" or "cg". "auto" factors the smaller of JᵀJ and JJᵀ, goes to QR where
-            that loses the digits, and to conjugate gradients where neither fits.
+        jacobian: "auto", "layers", "sparse", "autograd", "jacrev", "jacfwd" or "central". "auto" is the fastest that
+            is right.
+        solver: "auto", "cholesky", "qr", "kernel", "cg", "schur" or "sparse_cholesky". "auto" factors the smaller of
+            JᵀJ and JJᵀ, goes to QR where that loses the digits, and to conjugate gradients where neither fits. The
+            last two serve a sparse Jacobian.
         damping: "nielsen", "marquardt", "tenfold", "trust_region", or a `DampingRule`.
         scaling: D. "identity", "diagonal" (the column norms of J) or "running_max" (their largest so far). "auto" is
             "identity" for a network, in which one layer feeds another, and otherwise "running_max", which makes the
@@ -49,6 +51,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         memory_limit: Bytes for the Jacobian and the solver. By default half of what is free at the first step.
         writer: A TensorBoard `SummaryWriter`.
         process_group: A `torch.distributed` group whose ranks each hold a share of the residuals.
+        loss_dim: The axis along which the residuals of one observation lie. A robust loss then sees their norm.
 
     >>> import torch, torchlm
     >>> t = torch.linspace(0, 4, 20, dtype=torch.float64)
@@ -85,6 +88,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         memory_limit: int | None = None,
         writer: Any = None,
         process_group: Any = None,
+        loss_dim: int | None = None,
     ) -> None:
         check_choice("scaling", scaling, SCALINGS)
         super().__init__(*_arguments(locals()))
@@ -125,6 +129,7 @@ class GaussNewton(LeastSquaresOptimizer):
         memory_limit: int | None = None,
         writer: Any = None,
         process_group: Any = None,
+        loss_dim: int | None = None,
     ) -> None:
         super().__init__(*_arguments(locals()))
 
@@ -134,8 +139,8 @@ class Newton(LeastSquaresOptimizer):
     """Minimize by steps that solve (H + shift) h = −g with the exact Hessian, shifted until Cholesky succeeds.
 
     The closure returns residuals, or a 0-d tensor that is the objective itself. The arguments are those of
-    `GaussNewton`; `jacobian` chooses how the gradient is differentiated, and cannot be "layers". A saddle or a maximum
-    is reported as stalled.
+    `GaussNewton`; `jacobian` chooses how the gradient is differentiated, and cannot be "layers" or "sparse". A saddle
+    or a maximum is reported as stalled.
 
     >>> import torch, torchlm
     >>> x = torch.zeros((), dtype=torch.float64, requires_grad=True)
@@ -164,6 +169,7 @@ class Newton(LeastSquaresOptimizer):
         memory_limit: int | None = None,
         writer: Any = None,
         process_group: Any = None,
+        loss_dim: int | None = None,
     ) -> None:
         check_choice("Newton's jacobian", jacobian, _HESSIAN_ROUTES)
         check_choice("Newton's solver", solver, ("auto", "cholesky"))
@@ -203,5 +209,6 @@ class SteepestDescent(LeastSquaresOptimizer):
         memory_limit: int | None = None,
         writer: Any = None,
         process_group: Any = None,
+        loss_dim: int | None = None,
     ) -> None:
         super().__init__(*_arguments(locals()))

@@ -1,12 +1,14 @@
 """The optimizer's own entry in a `state_dict`, under the key "torchlm".
 
-Format 1 holds only what `torch.load(weights_only=True)` accepts:
+Format 2 holds only what `torch.load(weights_only=True)` accepts:
 
 - "version", and "method": the key in `METHODS`.
 - "options": the fields of `Options`. A damping rule of the user's is saved as None.
 - "state": the fields of `State`, with "damping" and "stream" as dicts of their own fields, or None.
 - "moving": which parameters, by position, the vector "scale" covers.
 - "last": the fields of the last `Iteration`, or None.
+
+Format 1 lacks the option "loss_dim", which takes its default.
 
 It is kept apart from the per-parameter "state", which `torch.optim` casts to each parameter's dtype on loading. A
 change of format needs a new version, a migration here, and a checkpoint of the old format in the tests.
@@ -24,7 +26,7 @@ from torchlm.solver.records import Iteration, Status
 from torchlm.solver.state import State, Stream
 
 KEY = "torchlm"
-VERSION = 1
+VERSION = 2
 
 
 class Memory(NamedTuple):
@@ -57,9 +59,9 @@ def load(saved: Any, method: str, options: Options, parameters: Sequence[Tensor]
     """Read a whole `state_dict` without changing anything, or raise ValueError."""
     if not isinstance(saved, Mapping) or not isinstance(entry := saved.get(KEY), Mapping):
         raise ValueError("this state dict was not saved by a torchlm optimizer; start with a new optimizer instead")
-    if (version := entry.get("version")) != VERSION:
+    if (version := entry.get("version")) not in range(1, VERSION + 1):
         raise ValueError(
-            f"this state dict has format version {version!r}, but this torchlm reads version {VERSION}; "
+            f"this state dict has format version {version!r}, but this torchlm reads up to version {VERSION}; "
             "upgrade torchlm to load a newer one"
         )
     if entry.get("method") != method:

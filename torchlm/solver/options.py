@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Integral
 
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from torchlm.linear.choice import SOLVERS
 from torchlm.problem.losses import LOSSES, Loss
 from torchlm.solver.damping import RULES, DampingRule
 
-JACOBIANS = ("auto", "jacrev", "jacfwd", "autograd", "layers", "central")
+JACOBIANS = ("auto", "jacrev", "jacfwd", "autograd", "layers", "sparse", "central")
 SCALINGS = ("auto", "identity", "diagonal", "running_max")
 
 
@@ -32,6 +33,7 @@ class Options:
     ftol: float | None = None
     max_trials: int = 30
     memory_limit: int | None = None
+    loss_dim: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("jacobian", self.jacobian, JACOBIANS)
@@ -60,6 +62,12 @@ class Options:
         if self.memory_limit is not None:
             limit = check_number("memory_limit (bytes)", self.memory_limit, positive=True)
             self._keep("memory_limit", math.ceil(limit))
+        if self.loss_dim is not None:
+            if isinstance(self.loss_dim, bool) or not isinstance(self.loss_dim, Integral):
+                raise ValueError(
+                    f"loss_dim must be an axis of the residuals, such as -1, or None, not {self.loss_dim!r}"
+                )
+            self._keep("loss_dim", int(self.loss_dim))
 
     def _keep(self, name: str, value: float) -> None:
         """As a plain Python value, which a checkpoint can hold."""
