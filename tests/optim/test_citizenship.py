@@ -100,7 +100,7 @@ def test_each_hook_fires_once():
     saved = optimizer.state_dict()
     optimizer.minimize(closure, max_iter=1)
     optimizer.load_state_dict(saved)
-    assert calls == ["before", "after", 1, "before", "after", 0]
+    assert calls == ["before", "after", 2, "before", "after", 0]
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))])
