@@ -1,12 +1,19 @@
 """Timing and tables."""
 
+import os
 import statistics
 import time
+
+import torch
+
+DEVICE = torch.device(os.environ.get("TORCHLM_DEVICE", "cpu"))  # `--device` sets it for each benchmark's process.
 
 
 def seconds(work):
     start = time.perf_counter()
     work()
+    if DEVICE.type != "cpu":
+        torch.accelerator.synchronize(DEVICE)
     return time.perf_counter() - start
 
 

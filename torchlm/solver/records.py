@@ -11,6 +11,8 @@ from torchlm.basics.stored import Stored, public
 class Status(IntEnum):
     """Why a run stopped. Codes from -2 to 4 are those of SciPy's `least_squares`; only positive ones are successes."""
 
+    MASKED = -6
+    """A member of a batch that `mask` left out: neither a success nor a failure."""
     UNDETERMINED = -5
     """The run stopped where the data say nothing about a parameter: a plateau, or a singular fit."""
     NOT_A_ROOT = -4
@@ -31,6 +33,8 @@ class Status(IntEnum):
     """An undamped step changes each parameter by less than `xtol` of itself, or by no more than rounding."""
     FTOL_AND_XTOL = 4
     """Both `FTOL` and `XTOL` hold."""
+    VALIDATION = 5
+    """The cost of the validation data stopped falling, and the parameters at its lowest were restored."""
 
 
 @public()
