@@ -60,9 +60,12 @@ class QR(LeastSquaresSolver):
         return self.masked(-torch.linalg.solve_triangular(self.damped, self.projected, upper=True)[:, 0])
 
     def solve(self, right: Tensor) -> Tensor:
+        return self.solve_many(right[:, None])[:, 0]
+
+    def solve_many(self, right: Tensor) -> Tensor:
         if self.inverse is not None:
             return self.masked(self.inverse @ (self.inverse.T @ self.masked(right)))
-        return torch.cholesky_solve(self.masked(right)[:, None], self.damped, upper=True)[:, 0]
+        return torch.cholesky_solve(self.masked(right), self.damped, upper=True)
 
     def squared_change(self, step: Tensor) -> Tensor:
         change = self.upper @ step

@@ -1,6 +1,7 @@
 """The linear problem of one iteration, and what every solver of it answers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -53,6 +54,10 @@ class Solver(ABC):
     def solve(self, right: Tensor) -> Tensor:
         """(A + μ DᵀD)⁻¹ right."""
 
+    def solve_many(self, right: Tensor) -> Tensor:
+        """`solve` for each column of an n × k matrix."""
+        return torch.stack([self.solve(column) for column in right.unbind(1)], 1) if right.numel() else right.clone()
+
     @abstractmethod
     def curvature(self, step: Tensor) -> Tensor:
         """hᵀ A h."""
@@ -64,7 +69,10 @@ class Solver(ABC):
         return is_sound(pivot, mu, eps)
 
     def masked(self, vector: Tensor) -> Tensor:
-        return vector if self.coupled is None else torch.where(self.coupled, vector, 0)
+        """A vector, or the columns of a matrix, with zeros for the parameters that are not coupled."""
+        if self.coupled is None:
+            return vector
+        return torch.where(self.coupled if vector.ndim == 1 else self.coupled[:, None], vector, 0)
 
 
 class LeastSquaresSolver(Solver):
@@ -101,6 +109,19 @@ class LeastSquaresSolver(Solver):
     def solve_residuals(self, residuals: Tensor) -> Tensor:
         """(A + μ DᵀD)⁻¹ Jᵀ residuals."""
         return self.solve(self.system.jacobian.transposed_times(residuals))
+
+    def inverse_block(self, columns: Tensor) -> Tensor:
+        """These rows and columns of (A + μ DᵀD)⁻¹."""
+        return torch.cat([solved[columns] for _, solved in self._inverse_columns(columns)], 1)
+
+    def inverse_diagonal(self, columns: Tensor) -> Tensor:
+        """These entries of the diagonal of (A + μ DᵀD)⁻¹."""
+        return torch.cat([solved.gather(0, part[None])[0] for part, solved in self._inverse_columns(columns)])
+
+    def _inverse_columns(self, columns: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        count = len(self.gradient)
+        for part in columns.split(self.system.jacobian.chunk(4 * count)):
+            yield part, self.solve_many(self.gradient.new_zeros(count, len(part)).scatter_(0, part[None], 1.0))
 
     def curvature(self, step: Tensor) -> Tensor:
         squared = self.squared_change(step)
