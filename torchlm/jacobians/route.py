@@ -1,7 +1,9 @@
 """What every way to a Jacobian answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -17,11 +19,33 @@ Many = Callable[[Sequence[Tensor]], Tensor]
 """n parameters, each of shape (B,) or (M, B) → the values (M, B) of a batch."""
 
 
+class Reason(NamedTuple):
+    """Why a route was taken or was not, as a clause, and what the user can do for a faster one."""
+
+    why: str
+    cure: str = ""
+
+
+class Origin(NamedTuple):
+    """Where the columns of one parameter tensor came from."""
+
+    route: str
+    why: str
+    cure: str = ""
+
+
 class Route(ABC):
     """An instance remembers what it has learnt of one model. Losing that costs time, and changes no result.
 
     Each method returns None where the route does not apply, and the next route is then asked.
     """
+
+    declined: Reason | None = None
+    """Why `jacobian` last returned None, if that is worth telling."""
+    taken = Reason("")
+    """How its last Jacobian was computed."""
+    exceptions: Mapping[int, Origin] = MappingProxyType({})
+    """The parameter tensors, by position, of which `taken` is not true."""
 
     def prepare(self, at: Evaluation) -> Tensor:
         """The residuals of a point that is about to be linearized."""

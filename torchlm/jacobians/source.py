@@ -6,13 +6,17 @@ from torch import Tensor
 
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.evaluator import Evaluation, Evaluator
-from torchlm.jacobians.route import Route, Total
+from torchlm.jacobians.route import Origin, Reason, Route, Total
 from torchlm.jacobians.supplied import Supplied
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
 from torchlm.solver.objective import Expansion
 
 _RESCUE_COLUMNS = 500  # Differences stand in for derivatives that are NaN only while they are affordable.
+_RESCUED = Reason(
+    "autograd's derivatives were NaN or inf at this point",
+    "look for a square root or a power at 0, or an unsafe branch of torch.where",
+)
 
 
 def detached() -> ValueError:
@@ -43,6 +47,9 @@ class Source:
         self._columns: int | None = None
         """Of the last Jacobian; None after a Hessian, which nothing can stand in for."""
         self._rescue: list[Route] = []
+        self._name = "none"
+        self._reasons: list[Reason] = []
+        """Why the routes before the last Jacobian's were passed over."""
 
     @property
     def eps(self) -> float:
@@ -56,6 +63,13 @@ class Source:
     def terms(self) -> Sequence[tuple[str, slice]]:
         return () if self.evaluator.layout is None else self.evaluator.layout.terms
 
+    def origins(self, count: int) -> list[Origin]:
+        """For each of the `count` parameter tensors, where its columns of the last Jacobian or Hessian came from."""
+        route, is_hessian = self.route, self._columns is None
+        whys, cures = zip(*self._reasons, Reason("") if is_hessian else route.taken, strict=True)
+        common = Origin(self._name, "; ".join(filter(None, whys)), "; ".join(filter(None, cures)))
+        return [common if is_hessian else route.exceptions.get(index, common) for index in range(count)]
+
     def _at(self, x: Tensor) -> Evaluation:
         return Evaluation(self.evaluator, x, self.bounds, self.memory_limit)
 
@@ -67,20 +81,25 @@ class Source:
         residuals, self._columns = routes[0].prepare(at), len(x)
         if residuals.ndim == 0 or len(residuals) == 0:  # An objective is expanded instead; a rank may have no rows.
             return residuals, at.dense("autograd", x.new_zeros(0, len(x)))
+        self._reasons = [] if routes is self.routes else [_RESCUED]
         for self.route in routes:
             while (jacobian := self.route.jacobian(at)) is not None:
+                self._name = jacobian.name
                 if not self.check_at_once or jacobian.check_error is None:
                     return residuals, jacobian
                 if not jacobian.check_error > 1:
                     jacobian.check_error = None
                     return residuals, jacobian
                 self.route.distrust()
+            if self.route.declined is not None:
+                self._reasons.append(self.route.declined)
         raise detached()
 
     def expand(self, x: Tensor, total: Total) -> Expansion:
         at, self._columns = self._at(x), None
         for route in self.routes:
             if (expansion := route.expand(at, total)) is not None:
+                self._name, self._reasons = expansion.hessian.name, [Reason("the method needs second derivatives")]
                 return expansion
         raise detached()
 

@@ -19,7 +19,7 @@ from torchlm.jacobians.layers.ownership import Passes, Site, make_plan
 from torchlm.jacobians.layers.rowwise import is_rowwise
 from torchlm.jacobians.layers.uses import Rows, Use, find_uses
 from torchlm.jacobians.layout import Layout
-from torchlm.jacobians.route import Route
+from torchlm.jacobians.route import Origin, Reason, Route
 from torchlm.linear.operator import Dense, Jacobian
 
 _SHARE = 0.5  # of the memory limit, for the factors
@@ -48,6 +48,8 @@ def _site(use: Use) -> Site:
 class Layers(Route):
     """Remembers plans from step to step."""
 
+    taken = Reason("it belongs to a layer")
+
     def __init__(self, insist: bool = False) -> None:
         """If the user `insist`s on this route, a warning says why it does not apply."""
         self.insist, self.general = insist, autograd.Autograd()
@@ -60,6 +62,7 @@ class Layers(Route):
         assert at.evaluator.layout is not None
         if isinstance(found := self._assemble(at.graph, at.evaluator.layout, at.memory_limit), Jacobian):
             return found
+        self.declined = Reason(found)
         if self.insist:
             warnings.warn(f'jacobian="layers" does not apply, because {found}; using "autograd"', stacklevel=2)
         return None
@@ -74,6 +77,7 @@ class Layers(Route):
         """The Jacobian, unconfirmed until its check is read; or the reason why this path does not apply."""
         nodes = nodes_under(graph.residuals)
         uses, loose = find_uses(nodes, graph.leaves)
+        self.exceptions = dict.fromkeys(loose, Origin("autograd", "it is used outside the layers that are known"))
         if not uses:
             return "no parameter belongs to a layer that it knows"
         sites = list(dict.fromkeys(map(_site, uses)))
