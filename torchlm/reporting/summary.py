@@ -1,12 +1,24 @@
 """The report of a fit, as text for a terminal and as HTML for a notebook."""
 
 import math
+import sys
 import textwrap
 from collections.abc import Sequence
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _WIDTH = 100
+_SPELLINGS = {"χ²": "chi^2", "χ": "chi", "Δ": "d ", "μ": "mu", "ρ": "rho", "σ": "sigma", "λ": "lambda", "θ": "theta"}
+_SPELLINGS |= {"ε": "eps", "²": "^2", "±": "+/-", "×": "x", "−": "-", "…": "...", "√": "sqrt ", "‖": "||", "½": "1/2"}
+
+
+def encodable(text: str, stream: Any = None) -> str:
+    """With the symbols spelled out that a stream cannot encode, as a redirected one on Windows cannot Greek."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    for symbol, spelling in _SPELLINGS.items():
+        if symbol in text and "?" in symbol.encode(encoding, "replace").decode(encoding):
+            text = text.replace(symbol, spelling)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 class Table(NamedTuple):
@@ -16,7 +28,7 @@ class Table(NamedTuple):
     """A "<" or ">" for each column."""
 
     def text(self) -> str:
-        lines = [self.header, *self.rows]
+        lines = [[encodable(cell) for cell in line] for line in (self.header, *self.rows)]
         widths = [max(len(line[column]) for line in lines) for column in range(len(self.header))]
         cells = (zip(line, self.align, widths, strict=True) for line in lines)
         return "\n".join("  ".join(f"{cell:{side}{width}}" for cell, side, width in line).rstrip() for line in cells)
@@ -39,7 +51,7 @@ class Report(NamedTuple):
     notes: Sequence[str]
 
     def text(self) -> str:
-        head = [self.title, *(_wrapped(line) for line in (self.outcome, *self.facts))]
+        head = [encodable(self.title), *(_wrapped(line) for line in (self.outcome, *self.facts))]
         notes = "\n".join(_wrapped(f"Note: {note}.") for note in self.notes)
         return "\n\n".join(filter(None, ["\n".join(head), *(table.text() for table in self.tables), notes]))
 
@@ -51,7 +63,9 @@ class Report(NamedTuple):
 
 
 def _wrapped(line: str) -> str:
-    return textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    return textwrap.fill(
+        encodable(line), _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
 
 
 def to_its_error(value: float, error: float, least: int = 6) -> str:

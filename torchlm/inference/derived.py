@@ -1,0 +1,134 @@
+"""Functions of the fitted parameters, with their errors by the delta method: var f = ∇fᵀ C ∇f."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.checks import suggestion
+from torchlm.jacobians.differences import Differences, one_by_one
+from torchlm.problem.arrays import agree
+from torchlm.problem.model import adapt
+
+SUBJECT = "the derived function"
+_TRIES = 100  # fits, among which one must lie in the function's domain
+_EXAMPLE = "such as lambda rate: math.log(2) / rate"
+
+
+class Quantity(NamedTuple):
+    """A function of named parameters. It is called as a model is, with an x that it ignores."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...]
+    positional: int
+    """How many of the names are passed by position."""
+
+    @classmethod
+    def of(cls, function: Any, known: Sequence[str]) -> "Quantity":
+        """`**kwargs` takes all the parameters, and an argument with a default need not be one."""
+        if not callable(function):
+            raise TypeError(f"derive takes a function of the parameters, {_EXAMPLE}, not a {type(function).__name__}")
+        try:
+            arguments = list(inspect.signature(function).parameters.values())
+        except ValueError:  # Written in C.
+            arguments = []
+        names, positional = [], 0
+        for each in arguments:
+            if each.kind is each.VAR_KEYWORD:
+                names += [name for name in known if name not in names]
+            elif each.name in known and each.kind is not each.VAR_POSITIONAL:
+                names.append(each.name)
+                positional += each.kind is each.POSITIONAL_ONLY
+            elif each.default is each.empty and each.kind is not each.VAR_POSITIONAL:
+                raise ValueError(
+                    f"{SUBJECT} takes {each.name!r}, which is not a parameter{suggestion(each.name, known)}; name its "
+                    f"arguments after some of {', '.join(known)}"
+                )
+        if not names:
+            raise ValueError(f"{SUBJECT} names no parameter; name its arguments after some of {', '.join(known)}")
+        return cls(function, tuple(names), positional)
+
+    def __call__(self, x: Any, *values: Any) -> Any:
+        named = list(zip(self.names, values, strict=True))
+        return self.function(*values[: self.positional], **dict(named[self.positional :]))
+
+
+def gradients_of_each(quantity: Quantity, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor] | None:
+    """The values (B,) and gradients (n, B) at the columns of x, in one go; None unless it works column by column."""
+    with suppress(TypeError, ValueError, RuntimeError, IndexError):
+        model, values = adapt(quantity, None, x.unbind(), prefers_numpy=prefers_numpy, subject=SUBJECT)
+        if values.shape != x.shape[1:] or values.is_complex():
+            return None
+        if model.differentiable and model.structure.elementwise:
+            with torch.enable_grad():
+                leaf = x.clone().requires_grad_()
+                output = model(None, *leaf.unbind())
+                return values, torch.autograd.grad(output.sum(), leaf)[0] if output.requires_grad else 0 * x
+
+        def evaluate(point: Tensor) -> Tensor:
+            return model(None, *point.unbind()).detach().to(x.dtype)[None]
+
+        # A function that mixes its entries gives other values when they are reordered, or taken alone.
+        shifted, alone = evaluate(x.roll(1, 1))[0].roll(-1), torch.cat([evaluate(x[:, :1]), evaluate(x[:, -1:])], 1)
+        if agree(shifted, values) and agree(alone[0], values[[0, -1]]):
+            return values, _differences(evaluate, x)
+    return None
+
+
+def _differences(evaluate: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    return Differences(one_by_one(evaluate), x, evaluate(x), None, torch.finfo(x.dtype).eps).adaptive()[0][:, 0]
+
+
+def _one_at_a_time(quantity: Quantity, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor]:
+    """For a function that takes single numbers alone, as those of `math` do."""
+    for column in x.T[:: x.shape[1] // _TRIES + 1]:
+        try:
+            model, first = adapt(quantity, None, column.unbind(), prefers_numpy=prefers_numpy, subject=SUBJECT)
+            break
+        except (ValueError, ArithmeticError) as error:
+            failure = error
+    else:
+        raise failure
+    if first.ndim or first.is_complex():
+        raise ValueError(f"{SUBJECT} must return one real number for each fit; derive several one at a time")
+
+    def value(column: Tensor) -> float:
+        with suppress(ValueError, ArithmeticError):  # Outside its domain, for this fit alone.
+            return model(None, *column.unbind()).item()
+        return math.nan
+
+    def evaluate(point: Tensor) -> Tensor:
+        return x.new_tensor([[value(column) for column in point.T]])
+
+    return evaluate(x)[0], _differences(evaluate, x)
+
+
+def propagated(gradients: Tensor, covariance: Tensor) -> Tensor:
+    """The standard errors from gradients (n, B) and covariances (B, n, n), in which an undetermined row is inf."""
+    lost = covariance.diagonal(dim1=1, dim2=2).isinf()
+    variances = torch.einsum("ib,bij,jb->b", gradients, covariance.nan_to_num(math.nan, 0, 0), gradients)
+    return variances.clamp(min=0).sqrt().masked_fill((lost & (gradients.T != 0)).any(1), math.inf)
+
+
+def derive_each(
+    function: Callable[..., Any], params: Mapping[str, Tensor], covariance: Tensor, prefers_numpy: bool
+) -> tuple[Tensor, Tensor]:
+    """The value and the standard error for each fit of a batch. `covariance` is (…, n, n), in the order of `params`."""
+    quantity = Quantity.of(function, list(params))
+    given, places = [params[name] for name in quantity.names], [list(params).index(name) for name in quantity.names]
+    working = given[0].dtype if given[0].is_mps else torch.float64
+    x = torch.stack([each.detach().reshape(-1) for each in given]).to(working)
+    values, errors = torch.full_like(x[0], math.nan), torch.full_like(x[0], math.nan)
+    if (fitted := x.isfinite().all(0)).any():
+        x, blocks = x[:, fitted], covariance.reshape(-1, *covariance.shape[-2:])[:, places][:, :, places][fitted]
+        found, gradients = gradients_of_each(quantity, x, prefers_numpy) or _one_at_a_time(quantity, x, prefers_numpy)
+        errors[fitted] = propagated(gradients, blocks.to(x)).masked_fill(found.isnan(), math.nan)
+        if any(each.requires_grad for each in given):
+            moved = torch.stack([each.reshape(-1) for each in given]).to(working)[:, fitted] - x
+            found = found + (moved * gradients.nan_to_num(0, 0, 0)).sum(0)
+        values[fitted] = found.to(working)
+    return values.view(given[0].shape).to(given[0].dtype), errors.view(given[0].shape).to(given[0].dtype)
