@@ -63,19 +63,19 @@ def gradients_of_each(quantity: Quantity, x: Tensor, prefers_numpy: bool) -> tup
         model, values = adapt(quantity, None, x.unbind(), prefers_numpy=prefers_numpy, subject=SUBJECT)
         if values.shape != x.shape[1:] or values.is_complex():
             return None
-        if model.differentiable and model.structure.elementwise:
-            with torch.enable_grad():
-                leaf = x.clone().requires_grad_()
-                output = model(None, *leaf.unbind())
-                return values, torch.autograd.grad(output.sum(), leaf)[0] if output.requires_grad else 0 * x
 
         def evaluate(point: Tensor) -> Tensor:
             return model(None, *point.unbind()).detach().to(x.dtype)[None]
 
         # A function that mixes its entries gives other values when they are reordered, or taken alone.
         shifted, alone = evaluate(x.roll(1, 1))[0].roll(-1), torch.cat([evaluate(x[:, :1]), evaluate(x[:, -1:])], 1)
-        if agree(shifted, values) and agree(alone[0], values[[0, -1]]):
-            return values, _differences(evaluate, x)
+        if not (agree(shifted, values) and agree(alone[0], values[[0, -1]])):
+            return None
+        with torch.enable_grad():
+            leaf = x.clone().requires_grad_(model.differentiable)
+            if model.differentiable and (output := model(None, *leaf.unbind())).requires_grad:
+                return values, torch.autograd.grad(output.sum(), leaf)[0]
+        return values, _differences(evaluate, x)
     return None
 
 
