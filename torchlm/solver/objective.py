@@ -70,7 +70,7 @@ class Problem:
 
     @property
     def policy(self) -> Policy:
-        return Policy(self.options.max_trials, self.options.geodesic, self.options.ftol)
+        return Policy(self.options.max_trials, self.options.geodesic is True, self.options.ftol)
 
     @cached_property
     def loss(self) -> Loss | None:

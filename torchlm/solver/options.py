@@ -24,7 +24,7 @@ class Options:
     damping: str | DampingRule = "nielsen"
     scaling: str | Tensor = "auto"
     tau: float = 1e-3
-    geodesic: bool = False
+    geodesic: bool | str = False
     line_search: bool = False
     loss: str | Loss = "linear"
     f_scale: float = 1.0
@@ -49,10 +49,12 @@ class Options:
             check_choice("scaling", self.scaling, SCALINGS)
         if not isinstance(self.loss, Loss):
             check_choice("loss", self.loss, LOSSES)
-        for name in ("geodesic", "line_search"):
-            if getattr(self, name) not in (True, False):
-                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
-            self._keep(name, bool(getattr(self, name)))
+        if self.geodesic not in ("auto", True, False):
+            raise ValueError(f'geodesic must be "auto", True or False, not {self.geodesic!r}')
+        if self.line_search not in (True, False):
+            raise ValueError(f"line_search must be True or False, not {self.line_search!r}")
+        self._keep("geodesic", "auto" if self.geodesic == "auto" else bool(self.geodesic))
+        self._keep("line_search", bool(self.line_search))
         for name in ("gtol", "xtol", "ftol"):
             if getattr(self, name) is not None:
                 self._keep(name, check_number(name, getattr(self, name)))
@@ -69,9 +71,14 @@ class Options:
                 )
             self._keep("loss_dim", int(self.loss_dim))
 
-    def _keep(self, name: str, value: float) -> None:
+    def _keep(self, name: str, value: float | str) -> None:
         """As a plain Python value, which a checkpoint can hold."""
         object.__setattr__(self, name, value)
+
+    @property
+    def first_tau(self) -> float:
+        """τ for a dense Jacobian."""
+        return 1e-3 if self.tau is None else self.tau
 
     @property
     def rule(self) -> DampingRule:
