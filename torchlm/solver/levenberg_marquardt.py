@@ -76,4 +76,4 @@ def search(trials: Trials, state: State) -> None:
 def _first_damping(trials: Trials, scale: Tensor | None) -> DampingState:
     x, options = trials.local.x, trials.problem.options
     (size,) = trials.read([vector_norm(x if scale is None else scale.sqrt() * x)])
-    return first_damping(options.rule, options.tau, trials.start.extremes[1], size, trials.start.point.cost)
+    return first_damping(options.rule, options.first_tau, trials.start.extremes[1], size, trials.start.point.cost)
