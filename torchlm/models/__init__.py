@@ -1,4 +1,4 @@
-"""Ready models, which guess their own start in `fit` and `fit_batch`. Add them with `+`.
+"""Ready models, which guess their own start in `fit` and `fit_batch`. Combine them with `+`, `*` and `sum`.
 
 | Model | Formula |
 |---|---|
@@ -9,6 +9,10 @@
 | `gaussian` | amplitude·exp(−(x − center)²/(2·sigma²)) |
 | `lorentzian` | amplitude/(1 + ((x − center)/half_width)²) |
 | `pseudo_voigt` | fraction·Lorentzian + (1 − fraction)·Gaussian, of one amplitude, center and half_width |
+| `voigt` | A Gaussian of `sigma` convolved with a Lorentzian of half width `gamma`, of height `amplitude` |
+| `skewed_gaussian` | amplitude·exp(−z²/2)·(1 + erf(skew·z/√2)), with z = (x − center)/sigma |
+| `exponential_gaussian` | `gaussian` convolved with the tail rate·exp(−rate·x), which has the area 1 |
+| `doniach` | amplitude·cos(πα/2 + (1 − α)·atan u)/(1 + u²)^((1 − α)/2); u = (x − center)/half_width, α = asymmetry |
 | `gaussian_2d` | amplitude·exp(−((x − center_x)² + (y − center_y)²)/(2·sigma²)) + offset, at x = (x, y) |
 | `logistic` | amplitude/(1 + exp(−rate·(x − center))) |
 | `dose_response` | bottom + (top − bottom)/(1 + (ec50/x)^hill) |
@@ -26,16 +30,19 @@
 
 from torchlm.models.model import Model
 from torchlm.models.terms import kinetics as _kinetics
+from torchlm.models.terms import line_shapes as _line_shapes
 from torchlm.models.terms import peaks as _peaks
 from torchlm.models.terms import responses as _responses
-from torchlm.solver.options import check_count as _check_count
+from torchlm.basics.checks import check_count as _check_count
 
 __all__ = [
     "Model",
     "constant",
     "damped_sine",
+    "doniach",
     "dose_response",
     "exponential_decay",
+    "exponential_gaussian",
     "exponential_growth",
     "gaussian",
     "gaussian_2d",
@@ -47,26 +54,32 @@ __all__ = [
     "polynomial",
     "power_law",
     "pseudo_voigt",
+    "skewed_gaussian",
     "two_exponentials",
+    "voigt",
 ]
 
 _OFFSET = _responses.polynomial_term("offset")
 
-constant = Model("constant", (_OFFSET,))
-line = Model("line", (_responses.polynomial_term("intercept", "slope"),))
-exponential_decay = Model("exponential_decay", (_kinetics.DECAY,))
-exponential_growth = Model("exponential_growth", (_kinetics.GROWTH,))
-two_exponentials = Model("two_exponentials", (_kinetics.DECAY, _kinetics.DECAY))
-oral_dose = Model("oral_dose", (_kinetics.ORAL_DOSE,))
-damped_sine = Model("damped_sine", (_kinetics.DAMPED_SINE,))
-gaussian = Model("gaussian", (_peaks.GAUSSIAN,))
-lorentzian = Model("lorentzian", (_peaks.LORENTZIAN,))
-pseudo_voigt = Model("pseudo_voigt", (_peaks.PSEUDO_VOIGT,))
-gaussian_2d = Model("gaussian_2d", (_peaks.SPOT, _OFFSET))
-power_law = Model("power_law", (_responses.POWER_LAW,))
-logistic = Model("logistic", (_responses.LOGISTIC,))
-dose_response = Model("dose_response", (_responses.DOSE_RESPONSE,))
-michaelis_menten = Model("michaelis_menten", (_responses.MICHAELIS_MENTEN,))
+constant = Model._of("constant", (_OFFSET,))
+line = Model._of("line", (_responses.polynomial_term("intercept", "slope"),))
+exponential_decay = Model._of("exponential_decay", (_kinetics.DECAY,))
+exponential_growth = Model._of("exponential_growth", (_kinetics.GROWTH,))
+two_exponentials = Model._of("two_exponentials", (_kinetics.DECAY, _kinetics.DECAY))
+oral_dose = Model._of("oral_dose", (_kinetics.ORAL_DOSE,))
+damped_sine = Model._of("damped_sine", (_kinetics.DAMPED_SINE,))
+gaussian = Model._of("gaussian", (_peaks.GAUSSIAN,))
+lorentzian = Model._of("lorentzian", (_peaks.LORENTZIAN,))
+pseudo_voigt = Model._of("pseudo_voigt", (_peaks.PSEUDO_VOIGT,))
+voigt = Model._of("voigt", (_line_shapes.VOIGT,))
+skewed_gaussian = Model._of("skewed_gaussian", (_line_shapes.SKEWED_GAUSSIAN,))
+exponential_gaussian = Model._of("exponential_gaussian", (_line_shapes.EXPONENTIAL_GAUSSIAN,))
+doniach = Model._of("doniach", (_line_shapes.DONIACH,))
+gaussian_2d = Model._of("gaussian_2d", (_peaks.SPOT, _OFFSET))
+power_law = Model._of("power_law", (_responses.POWER_LAW,))
+logistic = Model._of("logistic", (_responses.LOGISTIC,))
+dose_response = Model._of("dose_response", (_responses.DOSE_RESPONSE,))
+michaelis_menten = Model._of("michaelis_menten", (_responses.MICHAELIS_MENTEN,))
 
 
 def polynomial(degree: int) -> Model:
@@ -79,4 +92,4 @@ def polynomial(degree: int) -> Model:
     [1.0, 4.0, 13.0]
     """
     names = (f"c{power}" for power in range(_check_count("degree", degree, least=0) + 1))
-    return Model(f"polynomial({degree})", (_responses.polynomial_term(*names),))
+    return Model._of(f"polynomial({degree})", (_responses.polynomial_term(*names),))

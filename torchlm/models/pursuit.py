@@ -14,8 +14,9 @@ from torchlm.linear.projection import project
 from torchlm.models.terms.term import Points, Shape, Term
 
 _REFINEMENTS = (0.5, 0.25, 0.12)  # of a term's steps
-_FINE = (0.05, 0.02, 0.008)
+_FINE = (0.06, 5e-3, 2e-4)
 _SWEEPS = 2
+_TOGETHER = 1 << 16  # values of the curves that are tried in one pass
 
 _Shapes = Mapping[int, Shape]
 """The shapes of the terms that have entered, by their place in the sum."""
@@ -30,10 +31,8 @@ def pursue(terms: Sequence[Term], points: Points) -> list[Tensor]:
     for place in shaped:
         best.choose(place)
         best.refine([place])
-    if (
-        sum(map(len, best.shapes.values())) == 1
-    ):  # Cheap, and worth it in the narrow valley of a·exp(bx) far from x = 0.
-        best.refine(shaped, _FINE)
+    if sum(map(len, best.shapes.values())) == 1:
+        best.interpolate(*shaped)
     for _ in range(_SWEEPS if len(shaped) > 1 else 0):
         for pair in permutations(shaped, 2):
             for shapes in _rearranged(terms, best.shapes, *pair):
@@ -43,6 +42,12 @@ def pursue(terms: Sequence[Term], points: Points) -> list[Tensor]:
         for place in shaped:
             best.choose(place)
         best.refine(shaped)
+    for place in shaped:  # A descent cannot carry a tail from one side to the other.
+        if mirror := terms[place].mirror:
+            rival = _Best(terms, points, {**best.shapes, place: mirror(*best.shapes[place])})
+            for each in (best, rival):
+                each.refine([place])
+            best.offer(rival.shapes)
     coefficients = iter((best.solve(best.shapes)[0] * size).split(1, -1))
     return [
         value
@@ -58,12 +63,11 @@ def _rearranged(terms: Sequence[Term], shapes: _Shapes, place: int, other: int) 
         return
 
     def dealt(first: Shape, second: Shape) -> _Shapes:
-        """A term keeps what the shape that it is dealt lacks: the fraction of a pseudo-Voigt peak."""
-        pairs = ((place, first), (other, second))
-        return {each: (*shape, *shapes[each][len(shape) :])[: len(shapes[each])] for each, shape in pairs}
+        """A peak keeps all but its center and width, such as the fraction of a pseudo-Voigt."""
+        return {place: (*first[:2], *shapes[place][2:]), other: (*second[:2], *shapes[other][2:])}
 
     # One may have covered two features, and left the other to patch up the difference.
-    yield dealt(*split(*shapes[place]))
+    yield dealt(*split(*shapes[place][:2]))
     if terms[place] != terms[other] and place < other:  # Each may sit on the feature that suits the other.
         yield dealt(shapes[other], shapes[place])
 
@@ -87,7 +91,22 @@ class _Best:
         return torch.linalg.vector_norm(self.solve(shapes)[1], dim=-1, keepdim=True).nan_to_num(torch.inf, torch.inf)
 
     def offer(self, changes: _Shapes) -> None:
-        cost = self.misfit({**self.shapes, **changes})
+        self.keep(changes, self.misfit({**self.shapes, **changes}))
+
+    def offer_each(self, place: int, shapes: Sequence[Shape]) -> Tensor:
+        """Several shapes for one term, in one pass if the data are small. Returns their misfits."""
+        if len(shapes) * self.points.y.numel() > _TOGETHER:
+            costs = [self.misfit({**self.shapes, place: shape}) for shape in shapes]
+            for shape, cost in zip(shapes, costs, strict=True):
+                self.keep({place: shape}, cost)
+            return torch.stack(costs)
+        stacked = [torch.stack(torch.broadcast_tensors(*each, self.cost)[:-1]) for each in zip(*shapes, strict=True)]
+        misfits = self.misfit({**self.shapes, place: tuple(stacked)})
+        least, best = misfits.min(0, keepdim=True)
+        self.keep({place: tuple(each.gather(0, best)[0] for each in stacked)}, least[0])
+        return misfits
+
+    def keep(self, changes: _Shapes, cost: Tensor) -> None:
         better = cost < self.cost
         self.cost = torch.where(better, cost, self.cost)
         for place, shape in changes.items():
@@ -99,19 +118,30 @@ class _Best:
         propose = self.terms[place].propose
         assert propose is not None
         others = {other: shape for other, shape in self.shapes.items() if other != place}
-        for shape in propose(self.points.with_y(self.solve(others)[1].nan_to_num(0, 0, 0))):
-            if place in self.shapes:
-                self.offer({place: shape})
-            else:
-                self.shapes[place] = shape
-                self.cost = self.misfit(self.shapes)
+        rest, envelope = self.solve(others)[1], self.points.envelope
+        if envelope is not None:
+            rest = rest * (envelope / envelope.abs().amax(-1, keepdim=True))
+        shapes = list(propose(self.points.with_y(rest.nan_to_num(0, 0, 0))))
+        if place not in self.shapes:
+            self.shapes[place], self.cost = shapes[0], torch.full_like(self.cost, torch.inf)
+        self.offer_each(place, shapes)
 
     def refine(self, places: Sequence[int], shares: Sequence[float] = _REFINEMENTS) -> None:
         """A compass search with shrinking steps."""
         for share in shares:
             for place in places:
-                steps = self.terms[place].steps
+                steps = self.terms[place].steps if self.terms[place].refined else None
                 for j, step in enumerate(steps(self.points, *self.shapes[place]) if steps else ()):
                     shape = self.shapes[place]
-                    for move in (share, -share):
-                        self.offer({place: (*shape[:j], shape[j] + move * step, *shape[j + 1 :])})
+                    moved = (shape[j] + move * step for move in (share, -share))
+                    self.offer_each(place, [(*shape[:j], value, *shape[j + 1 :]) for value in moved])
+
+    def interpolate(self, place: int) -> None:
+        """Parabolas through a shape of one number. Cheap, and worth it in the narrow valley of a·exp(bx) far from 0."""
+        steps = self.terms[place].steps
+        assert steps is not None
+        for share in _FINE:
+            (value,), middle = self.shapes[place], self.cost.square()
+            step = share * steps(self.points, value)[0]
+            above, below = self.offer_each(place, [(value + step,), (value - step,)]).square()
+            self.offer({place: (value - step * (above - below) / (2 * (above + below - 2 * middle)),)})

@@ -1,7 +1,6 @@
 """A fit without a start: explore, polish the best ends, and say what was found."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torchlm.basics.checks import check_count
 from torchlm.models.model import Model
 from torchlm.problem.curve import Curve
 from torchlm.reporting.progress import progress_bar
-from torchlm.starts.exploration import Exploration
+from torchlm.starts.exploration import _BUDGET, Exploration
 from torchlm.starts.finish import Finish, Polish
 from torchlm.starts.outcome import Found, Minimum, notes_on, status_of
 
@@ -20,12 +19,13 @@ def search(
     curve: Curve,
     polish: Polish,
     ready: Model | None,
+    own: Tensor,
     starts: int | None,
     seed: int | None,
     budget: int | None,
     progress: bool | None,
 ) -> Found:
-    """Find the lowest minimum. The curve's start has NaN where the caller gave none.
+    """Find the lowest minimum. The curve's start has NaN where the caller gave none; `own` has a ready model's guess there.
 
     Raises:
         BadStart: If the cost is finite at no point that was tried.
@@ -33,26 +33,20 @@ def search(
     start, names = curve.space.start, curve.space.labels
     starts = None if starts is None else check_count("starts", starts)
     budget = None if budget is None else check_count("search_budget", budget)
+    if starts is not None and starts > (limit := max(budget or 0, _BUDGET)):
+        raise ValueError(
+            f"starts={starts:,} needs at least as many evaluations, but search_budget is {budget or limit:,}; lower it, or raise "
+            "search_budget"
+        )
     random = np.random.default_rng(None if seed is None else check_count("seed", seed, least=0))
     with torch.no_grad(), progress_bar(progress, None, " evaluations") as bar:
         exploration = Exploration(curve, random, budget)
         exploration.budget.bar = bar
-        guess = _guess(curve, ready, names, start)
-        own = exploration.bounds.project(torch.where(start.isnan(), guess, start))
         seeds = [] if own.isnan().any() else [own]
-        exploration.run(seeds, starts, guessed=bool(seeds and start.isnan().any()))
+        exploration.run(seeds, starts, guessed=bool(seeds and ready and ready._is_plain and start.isnan().any()))
         exploration.budget.limit, exploration.budget.bar = math.inf, None
     finish = Finish(exploration, polish, ready)
     ends = finish.minima(own)
     minima = [Minimum(dict(zip(names, end.theta.tolist(), strict=True)), end.cost, end.count) for end in ends]
     status, message = status_of(exploration, ends[0], names, starts)
     return Found(ends[0].run, status, message, minima, notes_on(exploration, ends[0], minima, finish.twin))
-
-
-def _guess(curve: Curve, ready: Model | None, names: Sequence[str], start: Tensor) -> Tensor:
-    y = curve.data.y
-    if ready is None or y.is_complex() or not start.isnan().any():
-        return start
-    x = [each.expand(y.shape).flatten() for each in ready._split(curve.data.x)]
-    values = ready.guess(x if len(x) == 2 else x[0], curve.data.noise.masked(y, math.nan).flatten())
-    return torch.stack([values[name] for name in names]).to(start.dtype)

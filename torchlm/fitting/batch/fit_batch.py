@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -136,7 +137,7 @@ def fit_batch(
             None if weights is None or noise is Relative else shapes.per_point("weights", weights),
             [each.converted(shapes.per_parameter) for each in declare(signature, p0, bounds, fixed, prior)],
             solver.robust_loss,
-            model.guess if isinstance(model, Model) else None,
+            partial(model._guess, counts=loss == "poisson") if isinstance(model, Model) and model._terms else None,
             omit=nan_policy == "omit",
         )
         batch.check()

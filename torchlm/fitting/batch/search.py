@@ -8,6 +8,7 @@ import torch
 
 from torchlm.fitting.settings import Settings
 from torchlm.fitting.starts import Search
+from torchlm.models.model import Model
 from torchlm.problem.arrays import Kind
 from torchlm.problem.batch import Batch
 from torchlm.solver.trials import BadStart
@@ -20,7 +21,8 @@ _MINIMA_EACH = 3
 def started(batch: Batch, search: Search, settings: Settings) -> list[Batch]:
     """The batch once for each start that its fits are to be run from."""
     has_start = not batch.unknown or batch.guess is not None
-    if has_start and search.starts is None:
+    is_sure = not batch.unknown or (isinstance(search.model, Model) and search.model._is_plain)
+    if is_sure and search.starts is None:
         return [batch]
     given = batch.parameters if search.starts is None else [each._replace(start=None) for each in batch.parameters]
     found = [

@@ -30,29 +30,28 @@ def _spot(x: Sequence[Tensor], amplitude: Tensor, center_x: Tensor, center_y: Te
     return amplitude * torch.exp(-0.5 * (((x[0] - center_x) / sigma) ** 2 + ((x[1] - center_y) / sigma) ** 2))
 
 
-def _propose_peak(points: Points, fraction: float | None = None) -> Iterator[Shape]:
+def propose_peak(points: Points) -> Iterator[Shape]:
     """For each width, the places where a window of that width stands highest and lowest."""
     x, order = points.x.expand_as(points.y).contiguous().sort(-1)
     sums, counts = (pad(each.gather(-1, order).cumsum(-1), (1, 0)) for each in (points.y, points.present))
-    rest = () if fraction is None else (torch.full_like(points.span, fraction),)
     for width in ladder(points.span / 2, points.span / points.count / 1.5, _WIDTHS):
         left, right = torch.searchsorted(x, x - width), torch.searchsorted(x, x + width, right=True)
         total, count = (each.gather(-1, right) - each.gather(-1, left) for each in (sums, counts))
         score = total / count.clamp(min=1).sqrt()
         for place in (score.argmax(-1, keepdim=True), score.argmin(-1, keepdim=True)):
-            yield x.gather(-1, place), width, *rest
+            yield x.gather(-1, place), width
 
 
-def _peak_steps(points: Points, center: Tensor, width: Tensor, *fraction: Tensor) -> Shape:
+def _peak_steps(points: Points, center: Tensor, width: Tensor, *rest: Tensor) -> Shape:
     return width, width
 
 
-def _split_peak(center: Tensor, width: Tensor, *fraction: Tensor) -> tuple[Shape, Shape]:
-    return (center - 0.7 * width, 0.55 * width, *fraction), (center + 0.7 * width, 0.55 * width, *fraction)
+def _split_peak(center: Tensor, width: Tensor) -> tuple[Shape, Shape]:
+    return (center - 0.7 * width, 0.55 * width), (center + 0.7 * width, 0.55 * width)
 
 
-def _tidy_peak(amplitude: Tensor, center: Tensor, width: Tensor, *fraction: Tensor) -> tuple[Tensor, ...]:
-    return amplitude, center, width.abs(), *fraction
+def _tidy_peak(amplitude: Tensor, center: Tensor, width: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+    return amplitude, center, width.abs(), *rest
 
 
 def _center(amplitude: Tensor, center: Tensor, *rest: Tensor) -> Tensor:
@@ -71,6 +70,14 @@ def _propose_spot(points: Points) -> Iterator[Shape]:
         weights = weights / weights.sum(-1, keepdim=True)
         yield (weights * x).sum(-1, keepdim=True), (weights * y).sum(-1, keepdim=True), sigma
         yield x.gather(-1, place), y.gather(-1, place), 0.7 * sigma
+    # In a dim spot the brightest pixel is noise.
+    weights = points.y.clamp(min=0).square()
+    weights = weights / weights.sum(-1, keepdim=True)
+    yield (weights * x).sum(-1, keepdim=True), (weights * y).sum(-1, keepdim=True), points.span.expand_as(top) / 5
+
+
+def _spot_steps(points: Points, center_x: Tensor, center_y: Tensor, sigma: Tensor) -> Shape:
+    return sigma, sigma, sigma
 
 
 def _tidy_spot(amplitude: Tensor, center_x: Tensor, center_y: Tensor, sigma: Tensor) -> tuple[Tensor, ...]:
@@ -78,18 +85,21 @@ def _tidy_spot(amplitude: Tensor, center_x: Tensor, center_y: Tensor, sigma: Ten
 
 
 def _propose_mixed_peak(points: Points) -> Iterator[Shape]:
-    return _propose_peak(points, fraction=0.5)
+    for center, width in propose_peak(points):
+        yield center, width, torch.full_like(width, 0.5)
 
 
-_peak = partial(Term, steps=_peak_steps, split=_split_peak, tidy=_tidy_peak, order=_center)
+peak_term = partial(Term, steps=_peak_steps, split=_split_peak, tidy=_tidy_peak, order=_center)
 
-GAUSSIAN = _peak(_gaussian, ("amplitude", "center", "sigma"), propose=_propose_peak)
-LORENTZIAN = _peak(_lorentzian, ("amplitude", "center", "half_width"), propose=_propose_peak)
-PSEUDO_VOIGT = _peak(_pseudo_voigt, ("amplitude", "center", "half_width", "fraction"), propose=_propose_mixed_peak)
+GAUSSIAN = peak_term(_gaussian, ("amplitude", "center", "sigma"), propose=propose_peak)
+LORENTZIAN = peak_term(_lorentzian, ("amplitude", "center", "half_width"), propose=propose_peak)
+PSEUDO_VOIGT = peak_term(_pseudo_voigt, ("amplitude", "center", "half_width", "fraction"), propose=_propose_mixed_peak)
 SPOT = Term(
     _spot,
     ("amplitude", "center_x", "center_y", "sigma"),
     propose=_propose_spot,
+    steps=_spot_steps,
+    refined=False,
     tidy=_tidy_spot,
     order=_center,
     predictors=2,

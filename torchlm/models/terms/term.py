@@ -18,6 +18,8 @@ class Points:
     predictors: tuple[Tensor, ...]
     y: Tensor
     present: Tensor
+    envelope: Tensor | None = None
+    """What the terms are multiplied by: the other factor of a product."""
 
     @classmethod
     def of(cls, predictors: Sequence[Tensor], y: Tensor) -> "Points":
@@ -66,9 +68,13 @@ class Term:
     propose: Callable[[Points], Iterable[Shape]] | None = None
     """Shapes worth trying on data from which the other terms are taken out. A background has none."""
     steps: Callable[..., Shape] | None = None
-    """(points, *shape) → a change of each that alters the curve markedly. Without it a shape is not refined."""
+    """(points, *shape) → a change of each that alters the curve markedly."""
+    refined: bool = True
+    """Whether the best proposal is improved by such steps."""
     split: Callable[..., tuple[Shape, Shape]] | None = None
-    """Two shapes that together look like the given one."""
+    """Two shapes that together look like the given one. It sees a rate, or a center and a width, alone."""
+    mirror: Callable[..., Shape] | None = None
+    """A shape in the same place, with its tail on the other side."""
     tidy: Callable[..., tuple[Tensor, ...]] | None = None
     """The conventional one among the parameter values that give one curve."""
     order: Callable[..., Tensor] | None = None
@@ -82,13 +88,16 @@ class Term:
         solved, rest = dict(zip(self.linear, linear, strict=True)), iter(shape)
         return [solved[j] if j in solved else next(rest) for j in range(len(self.names))]
 
+    def at(self, points: Points, parameters: Sequence[Tensor]) -> Tensor:
+        return self.function(points.predictors if self.predictors == 2 else points.x, *parameters)
+
     def columns(self, points: Points, shape: Shape) -> list[Tensor]:
         """The curves of which the term is a linear combination."""
-        x = points.predictors if self.predictors == 2 else points.x
         units = torch.eye(len(self.linear), dtype=points.y.dtype, device=points.y.device)
         if self.polar:
             units = units.new_tensor([[1, 0], [1, torch.pi / 2]])
-        return [self.function(x, *self.parameters(unit.unbind(), shape)) for unit in units]
+        columns = [self.at(points, self.parameters(unit.unbind(), shape)) for unit in units]
+        return columns if points.envelope is None else [column * points.envelope for column in columns]
 
     def assemble(self, coefficients: Sequence[Tensor], shape: Shape) -> list[Tensor]:
         """All the parameters, from the coefficients of the columns."""
