@@ -40,6 +40,11 @@ def test_like_terms_take_the_order_that_suits_a_fixed_value():
     np.testing.assert_allclose(list(fit.params.values()), [2, 7, 0.5, 3, 2, 0.3], rtol=0.03)
 
 
+def test_more_starts_than_the_budget_covers_are_refused():
+    with pytest.raises(ValueError, match="starts=10,000,000,000 needs at least as many evaluations"):
+        torchlm.fit(models.gaussian, X, NOISE, starts=10**10)
+
+
 def test_dim_spots_are_guessed_with_a_positive_background():
     x = tuple(each.ravel() for each in np.meshgrid(np.arange(7.0), np.arange(7.0)))
     y = np.random.default_rng(1).poisson(models.gaussian_2d(x, 10, 3.2, 2.9, 1.3, 0.3), (300, 49))

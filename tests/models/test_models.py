@@ -139,7 +139,7 @@ def test_a_zero_in_x_has_its_limit_and_two_finite_derivatives(model, values, at_
 def test_wrong_use_is_explained():
     with pytest.raises(TypeError, match="takes x, amplitude, center, sigma"):
         models.gaussian([1.0], 1, centre=2)
-    with pytest.raises(TypeError, match="models.constant"):
+    with pytest.raises(TypeError, match=r"models\.constant"):
         models.gaussian + 1
     with pytest.raises(ValueError, match="different numbers of predictors"):
         models.gaussian + models.gaussian_2d

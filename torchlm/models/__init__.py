@@ -28,12 +28,12 @@
 520.0
 """
 
+from torchlm.basics.checks import check_count as _check_count
 from torchlm.models.model import Model
 from torchlm.models.terms import kinetics as _kinetics
 from torchlm.models.terms import line_shapes as _line_shapes
 from torchlm.models.terms import peaks as _peaks
 from torchlm.models.terms import responses as _responses
-from torchlm.basics.checks import check_count as _check_count
 
 __all__ = [
     "Model",

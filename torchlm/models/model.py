@@ -22,7 +22,7 @@ from torchlm.problem.arrays import leaves, map_arrays, to_numpy
 class Model:
     """A function `model(x, *parameters)` that guesses its own start, and combines by `+`, `*` and `sum`.
 
-    Take one from `torchlm.models`, or wrap a function of your own. Beside a `Model`, a plain function needs no wrapping.
+    Take one from `torchlm.models`, or wrap a function of your own. Beside a `Model`, a function needs no wrapping.
     Parameters go by position or by name. The result is a tensor if any argument is one, and otherwise a NumPy array.
 
     Args:

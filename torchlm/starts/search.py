@@ -10,7 +10,7 @@ from torchlm.basics.checks import check_count
 from torchlm.models.model import Model
 from torchlm.problem.curve import Curve
 from torchlm.reporting.progress import progress_bar
-from torchlm.starts.exploration import _BUDGET, Exploration
+from torchlm.starts.exploration import Exploration
 from torchlm.starts.finish import Finish, Polish
 from torchlm.starts.outcome import Found, Minimum, notes_on, status_of
 
@@ -25,7 +25,7 @@ def search(
     budget: int | None,
     progress: bool | None,
 ) -> Found:
-    """Find the lowest minimum. The curve's start has NaN where the caller gave none; `own` has a ready model's guess there.
+    """Find the lowest minimum. Where the caller gave no start, the curve's has NaN and `own` any guess.
 
     Raises:
         BadStart: If the cost is finite at no point that was tried.
@@ -33,14 +33,14 @@ def search(
     start, names = curve.space.start, curve.space.labels
     starts = None if starts is None else check_count("starts", starts)
     budget = None if budget is None else check_count("search_budget", budget)
-    if starts is not None and starts > (limit := max(budget or 0, _BUDGET)):
-        raise ValueError(
-            f"starts={starts:,} needs at least as many evaluations, but search_budget is {budget or limit:,}; lower it, or raise "
-            "search_budget"
-        )
     random = np.random.default_rng(None if seed is None else check_count("seed", seed, least=0))
     with torch.no_grad(), progress_bar(progress, None, " evaluations") as bar:
         exploration = Exploration(curve, random, budget)
+        if starts is not None and starts > exploration.budget.limit and budget is None:
+            raise ValueError(
+                f"starts={starts:,} needs at least as many evaluations, but search_budget is "
+                f"{exploration.budget.limit:,}; lower it, or raise search_budget"
+            )
         exploration.budget.bar = bar
         seeds = [] if own.isnan().any() else [own]
         exploration.run(seeds, starts, guessed=bool(seeds and ready and ready._is_plain and start.isnan().any()))
