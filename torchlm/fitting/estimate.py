@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -11,26 +11,37 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.memory import in_words
 from torchlm.basics.scalars import divide
-from torchlm.basics.tolerances import rounding
 from torchlm.basics.wording import listed
+from torchlm.fitting.profiles import CoordinateProfile, FunctionProfile, Optimum, for_refits
 from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.settings import Settings
-from torchlm.inference import profile
 from torchlm.inference.conditioning import Conditioning
 from torchlm.inference.covariance import reduced
 from torchlm.inference.ending import mask_of
 from torchlm.inference.errors import Scatter, errors_of
 from torchlm.inference.ladder import Idle
+from torchlm.inference.propagation import Derived, OfParameters
 from torchlm.inference.sensitivity import sensitivity
 from torchlm.problem.arrays import real_vector
 from torchlm.problem.curve import Curve
-from torchlm.solver.records import Status
-from torchlm.solver.trials import BadStart
+
+Interval = tuple[Tensor, Tensor]
 
 
-def _per_residual(values: Tensor, y: Tensor) -> Tensor:
-    return values.expand(y.shape).reshape(-1).repeat_interleave(1 + y.is_complex())
+def _per_residual(sigma: Tensor, y: Tensor) -> Tensor:
+    flat = sigma.expand(y.shape).reshape(-1)
+    return real_vector(flat) if sigma.is_complex() else flat.repeat_interleave(1 + y.is_complex())
+
+
+def _padded(matrix: Tensor, moves: Tensor) -> Tensor:
+    """With rows and columns of zeros for the fixed parameters."""
+    if len(matrix) == len(moves):
+        return matrix
+    full, places = matrix.new_zeros(len(moves), len(moves)), moves.nonzero()[:, 0]
+    full[places[:, None], places] = matrix
+    return full
 
 
 class Estimate:
@@ -56,7 +67,9 @@ class Estimate:
         self.dof, self.variance = int(dof), float(variance)
         self.noise = 1.0 if self.known_noise else self.variance / float(curvature)
         """The variance of a new residual. Under a robust loss `variance` is instead what scales the covariance."""
-        self.covariance = self.information.covariance(self.variance)
+        self.notes: list[str] = []
+        self.explained: set[int] = set()
+        """The undetermined coordinates that the notes account for."""
 
     @property
     def prediction(self) -> Tensor:
@@ -72,46 +85,147 @@ class Estimate:
             return -float(ndtri((1 - level) / 2))
         return -float(stdtrit(self.dof, (1 - level) / 2)) if self.dof > 0 else math.inf
 
-    def _limits(self) -> tuple[list[float], list[float]]:
-        bounds, count = self.curve.space.bounds, len(self.x)
-        return (bounds.low.tolist(), bounds.high.tolist()) if bounds else ([-math.inf] * count, [math.inf] * count)
+    @cached_property
+    def standard_errors(self) -> Tensor:
+        return self.information.standard_errors(self.variance)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        self._require_square(len(self.x))
+        return self.information.covariance(self.variance)
+
+    def _require_square(self, side: int) -> None:
+        limit = self.settings.derivatives.memory_limit
+        if (need := 3 * side * side * self.x.element_size()) > limit:
+            raise MemoryError(
+                f"the {side:,} × {side:,} covariance needs {in_words(need)}, but memory_limit is {in_words(limit)}; "
+                "use stderr and derive, which need no matrix"
+            )
+
+    @cached_property
+    def values(self) -> dict[str, Tensor]:
+        """Every parameter in the model's order, each in its shape."""
+        space = self.curve.space
+        return space.named(space.values(self.x))
+
+    @cached_property
+    def errors(self) -> dict[str, Tensor]:
+        """Of every parameter: 0 for a fixed one, and by the delta method for a tied one."""
+        space = self.curve.space
+        errors = space.by_name(self.standard_errors) | {name: self._derived(name).errors for name in self._tied}
+        return {name: errors[name] if name in errors else torch.zeros_like(v) for name, v in self.values.items()}
+
+    @property
+    def _tied(self) -> list[str]:
+        ties = self.curve.space.ties
+        return [] if ties is None else list(ties.formulas)
+
+    def _derived(self, function: Callable[..., Any] | str) -> Derived:
+        model, limit = self.curve.model, self.settings.derivatives.memory_limit
+        of_parameters = OfParameters(function, self.curve.space, self.x, model.is_numpy or model.bilingual)
+        return Derived(of_parameters, self.x, self.information, self.variance, limit)
+
+    def derive(self, function: Callable[..., Any], values: Sequence[Tensor] | None = None) -> tuple[Tensor, Tensor]:
+        """The value of a function of named parameters, and its errors. It has the graph of any `values`."""
+        derived = self._derived(function)
+        return derived.function.of_values(values or self.curve.space.values(self.x)), derived.errors
+
+    def joint(self, function: Callable[..., Any]) -> tuple[Tensor, Tensor]:
+        """The flattened value of a function of named parameters, and its covariance."""
+        derived = self._derived(function)
+        return derived.value.reshape(-1), self.information.covariance(self.variance, derived.jacobian.dense())
+
+    def _gradients(self) -> tuple[Tensor | None, Tensor]:
+        """Of the entries of `values` that are not fixed, unless those are just the coordinates; and which they are."""
+        space, sizes = self.curve.space, self.x.new_tensor([each.numel() for each in self.values.values()]).long()
+        self._require_square(int(sizes.sum()))
+        moves = torch.tensor([name not in space.fixed for name in self.values], device=sizes.device)
+        if not self._tied:
+            return None, moves.repeat_interleave(sizes)
+        rows = space.by_name(torch.eye(len(self.x), dtype=self.x.dtype, device=self.x.device))
+        rows |= {name: self._derived(name).jacobian.dense() for name in self._tied}
+        gradients = torch.cat([rows[name].reshape(-1, len(self.x)) for name in self.values if name in rows])
+        return gradients, moves.repeat_interleave(sizes)
+
+    def full_covariance(self) -> Tensor:
+        """Of all the entries of `values`, flattened in their order."""
+        gradients, moves = self._gradients()
+        return _padded(self.information.covariance(self.variance, gradients), moves)
+
+    def full_correlation(self) -> Tensor:
+        gradients, moves = self._gradients()
+        return _padded(self.information.correlation(gradients), moves).fill_diagonal_(1)
+
+    def refit(self, start: Tensor, held: Sequence[int] = ()) -> Solution:
+        """From another start, with some coordinates held there."""
+        settings = for_refits(self.settings, self.curve)
+        return minimize(settings.derivatives.source(self.curve), self.curve.space.pinning(held, start), settings)
+
+    def intervals(self, level: float, method: str, names: Sequence[str] | None = None) -> dict[str, Interval]:
+        """Wald's or the profile's, for these parameters or for all."""
+        space, target = self.curve.space, self.critical(level)
+        limits = [space.by_name(side) for side in space.bounds or ()]
+        ends = {}
+        for name in self.values if names is None else names:
+            value, error = self.values[name], self.errors[name]
+            width = (target * error).masked_fill(error == 0, 0)
+            walls = [side[name] for side in limits if name in side] or [value - math.inf, value + math.inf]
+            ends[name] = torch.maximum(value - width, walls[0]), torch.minimum(value + width, walls[1])
+        if method == "profile" and 0 < self.variance < math.inf:
+            ends |= self._profiles([name for name in ends if name not in space.fixed], target)
+        return ends
 
     def wald_intervals(self, level: float) -> list[tuple[float, float]]:
-        widths = (self.critical(level) * self.covariance.diagonal().sqrt()).tolist()
-        rows = zip(self.x.tolist(), widths, *self._limits(), strict=True)
-        return [(max(value - width, low), min(value + width, high)) for value, width, low, high in rows]
+        return [(a.item(), b.item()) for a, b in self.intervals(level, "wald", self.curve.space.free).values()]
 
     def profile_intervals(self, level: float) -> list[tuple[float, float]]:
-        target, errors = self.critical(level), self.covariance.diagonal().sqrt().tolist()
-        if not 0 < self.variance < math.inf:
-            return self.wald_intervals(level)
-        intervals, lowest, unsure = [], self.cost, set()
-        redundant = {j for group in self.information.groups if len(group) > 1 for j in group}
-        for j, (value, *walls) in enumerate(zip(self.x.tolist(), *self._limits(), strict=True)):
-            if j in redundant:
-                intervals.append((walls[0], walls[1]))
-                continue
-            step = target * errors[j] if errors[j] < math.inf else (abs(value) or 1.0) / 4
-            ends = []
-            for sign, wall in zip((-1, 1), walls, strict=True):
-                trace = _Profile(self, j)
-                ends.append(profile.limit(trace.distance, value, sign * step, wall, target))
-                lowest = min(lowest, trace.lowest)
-                if trace.unfinished and ends[-1] != wall:
-                    unsure.add(self.curve.space.free[j])
-            intervals.append((ends[0], ends[1]))
+        return [(a.item(), b.item()) for a, b in self.intervals(level, "profile", self.curve.space.free).values()]
+
+    def _profiles(self, names: Sequence[str], target: float) -> dict[str, Interval]:
+        space, ends, lowest, unsure = self.curve.space, {}, self.cost, []
+        for name in names:
+            pairs, value = [], self.values[name]
+            for entry, label in enumerate(space.labels_of(name, value.shape)):
+                error, (make, walls) = self.errors[name].reshape(-1)[entry].item(), self._profile_of(name, entry)
+                step = target * error if error < math.inf else (abs(value.reshape(-1)[entry].item()) or 1.0) / 4
+                for side, sign in enumerate((-1, 1) if make else ()):
+                    trace, wall = make(), walls[side]
+                    walls[side], lowest = trace.limit(sign * step, wall, target), min(lowest, trace.lowest)
+                    unsure += [label] * (trace.unfinished and walls[side] != wall)
+                pairs.append(walls)
+            low, high = value.new_tensor(pairs).T.reshape(2, *value.shape)
+            ends[name] = low, high
         if unsure:
-            message = f"the profile of {listed(sorted(unsure))} did not converge at an end, which may lie further out"
-            warnings.warn(message, stacklevel=3)
+            who = listed(list(dict.fromkeys(unsure)))
+            warnings.warn(f"the profile of {who} did not converge at an end, which may lie further out", stacklevel=4)
         if 2 * (self.cost - lowest) > 1e-3 * self.variance and self.cost - lowest > 1e-9 * self.cost:
             warnings.warn(
                 f"the profile met a cost of {lowest:.6g}, below the fit's {self.cost:.6g}, so the fit is not at the "
                 "lowest minimum; fit again with starts=",
-                stacklevel=3,
+                stacklevel=4,
             )
-        return intervals
+        return ends
 
-    def variances(self, x: Any, prediction: Tensor) -> Tensor:
+    def _profile_of(self, name: str, entry: int) -> tuple[Any, list[float]]:
+        """What makes the profile of one entry of a parameter, and its limits. None if these are the interval."""
+        space, optimum = self.curve.space, Optimum(self.curve, self.settings, self.x, self.cost, self.variance)
+        if name in self._tied:
+            value, error = (each[name].reshape(-1)[entry].item() for each in (self.values, self.errors))
+            if not 0 < error < math.inf:
+                return None, [value - error, value + error]
+            tie = self._derived(name).function
+            arguments = optimum, lambda theta: tie(theta).reshape(-1)[entry], tie.differentiable, error
+            return lambda: FunctionProfile(*arguments), [-math.inf, math.inf]
+        j = int(space.by_name(torch.arange(len(self.x), device=self.x.device))[name].reshape(-1)[entry])
+        walls = [side[j].item() for side in space.bounds] if space.bounds else [-math.inf, math.inf]
+        is_redundant = self.information.undetermined[j] and j not in self.idle and self.information.has_effect[j]
+        return None if is_redundant else lambda: CoordinateProfile(optimum, j), walls
+
+    def evaluate(self, x: Any, values: Sequence[Tensor], index: Tensor | None = None) -> Tensor:
+        """The model at x, or for None at the data, from the values of the untied parameters."""
+        return self.curve.evaluate(*((self.curve.data.x, values) if x is None else (x, values, index)))
+
+    def variances(self, x: Any, prediction: Tensor, index: Tensor | None = None) -> Tensor:
         """Of the fitted curve at x, for each real number in it."""
         jacobian = self.settings.derivatives.of_prediction(self.curve, self.x, x, prediction)
         variances = torch.cat([self.information.variances(block) for block in jacobian.row_blocks()])
@@ -123,11 +237,11 @@ class Estimate:
         if sigma is None and (sigma := noise.deviations(prediction)) is None:
             sigma = noise.sigma
             counted = sigma if noise.present is None else sigma[noise.present]
-            if counted.amin() == counted.amax():
-                sigma = counted.amin()
+            if (counted == (first := counted.reshape(-1)[0])).all():
+                sigma = first
             elif not at_data:
                 return None
-        return self.noise * _per_residual(sigma.square(), prediction)
+        return self.noise * _per_residual(sigma, prediction).square()
 
     @cached_property
     def sensitivity(self) -> Tensor:
@@ -144,34 +258,3 @@ class Estimate:
         used = self.curve.data.noise.masked(y)
         weights = divide(gain * vector_norm(used).item(), size * number), divide(math.sqrt(2 * self.cost), size)
         return Conditioning(number, information.rank, values, 2, weights[0], weights[1] / values[0].item())
-
-
-class _Profile:
-    """The least cost with one parameter held. Each refit starts from the nearest that lies towards the estimate."""
-
-    def __init__(self, estimate: Estimate, index: int) -> None:
-        self.estimate, self.index, self.lowest = estimate, index, estimate.cost
-        self.centre = estimate.x[index].item()
-        self.visited, self.unfinished = {0.0: estimate.x}, False
-
-    def distance(self, value: float) -> float:
-        rise = self._cost(value) - self.estimate.cost
-        return math.sqrt(2 * max(rise, 0.0) / self.estimate.variance) if not math.isnan(rise) else rise
-
-    def _cost(self, value: float) -> float:
-        curve, j, away = self.estimate.curve, self.index, abs(value - self.centre)
-        point = self.visited[max(known for known in self.visited if known <= away)].clone()
-        point[j] = value
-        try:
-            if len(point) > 1:
-                held, settings = replace(curve, space=curve.space.holding(j, point)), self.estimate.settings
-                options = replace(settings.options, ftol=rounding(curve.eps))
-                settings = replace(settings, options=options, max_iter=200, max_nfev=None)
-                found = minimize(settings.derivatives.source(held), held.space, settings)
-                self.unfinished = found.status == Status.UNFINISHED
-                point = torch.cat([found.x[:j], point[j : j + 1], found.x[j:]])
-            cost = curve.cost(point).item()
-        except (BadStart, ArithmeticError):
-            return math.nan
-        self.visited[away], self.lowest = point, min(self.lowest, cost)
-        return cost

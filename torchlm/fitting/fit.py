@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from torchlm.basics.checks import check_choice
@@ -19,6 +20,7 @@ from torchlm.problem.data import Data, read_data
 from torchlm.problem.losses import LOSSES
 from torchlm.problem.names import declare, read_signature, space_of_one_fit
 from torchlm.problem.noise import Noise
+from torchlm.problem.space import Space
 
 
 def _labels(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
@@ -29,6 +31,17 @@ def _labels(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
     x_name, y_name = (getattr(each, "name", None) for each in (x, y))
     x_name = x_name if isinstance(x_name, str) else first if first != "args" else "x"
     return "" if name.startswith("<") else f" of {name}", x_name, y_name if isinstance(y_name, str) else "y"
+
+
+def _in_either_shape(curve_of: Callable[[Space], Curve], space: Space, with_axes: Callable[[], Space]) -> Curve:
+    """An array of one entry is taken for a number, unless the model needs the array."""
+    try:
+        return curve_of(space)
+    except (IndexError, TypeError, ValueError, RuntimeError):
+        with suppress(IndexError, TypeError, ValueError, RuntimeError):
+            if (other := with_axes()).shapes != space.shapes:
+                return curve_of(other)
+        raise
 
 
 def fit(
@@ -43,6 +56,7 @@ def fit(
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
     prior: Mapping[str, tuple[Any, Any]] | None = None,
+    tied: Mapping[str, Callable[..., Any]] | None = None,
     loss: str = "linear",
     f_scale: float = 1.0,
     nan_policy: str = "raise",
@@ -60,13 +74,16 @@ def fit(
             data frame; the model gets a data frame as a dict of its columns.
         y: Of the shape that the model returns; real or complex.
         p0: The start: a dict by name, or a sequence. Parameters that it leaves out start from their default in the
-            signature, and are searched for if they have none.
-        sigma: The standard deviation of y, one or one for each point; or its (m, m) covariance matrix.
+            signature, and are searched for if they have none. A parameter is an array if its start, bounds, fixed
+            value or prior is one.
+        sigma: The standard deviation of y, one or one for each point; or its (m, m) covariance matrix. For complex y,
+            a complex `sigma` holds those of the real and of the imaginary part.
         absolute_sigma: Whether `sigma` is the true size of the noise, or is to be rescaled by the residuals.
         weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|².
         bounds: {name: (low, high)}, with None for no limit; or SciPy's (lows, highs).
         fixed: {name: value}.
         prior: {name: (mean, sd)}. Each adds ½((value − mean)/sd)² to the cost.
+        tied: {name: function}. The parameter is computed from those that the function's arguments name.
         loss: "linear"; the robust "soft_l1", "huber", "cauchy" or "arctan"; or "poisson" for counts.
         f_scale: The size of weighted residual at which a robust loss takes effect.
         nan_policy: "raise", or "omit" to leave out the points that have a NaN.
@@ -101,12 +118,19 @@ def fit(
     with outside_inference_mode():
         given = options | {"loss": "linear" if loss == "poisson" else loss, "f_scale": f_scale}
         settings = Settings.of(fit, given, kind.device)
-        signature = read_signature(model, p0, fixed)
-        space = space_of_one_fit(declare(signature, p0, bounds, fixed, prior), kind)
+        signature = read_signature(model, p0, fixed, tied)
+        declared = declare(signature, p0, bounds, fixed, prior)
+        space_of = partial(space_of_one_fit, declared, kind, signature.ties)
+        space = space_of()
         data = Data(None if x is None else as_predictors(x, kind.take), Noise(kind.take(y, "y")))
         data = read_data(data, kind, sigma, weights, loss == "poisson", nan_policy)
         solver = settings.options
-        curve = Curve.of(signature.function, data, space, solver.robust_loss, not kind.tensors, solver.jacobian)
+
+        def curve_of(space: Space) -> Curve:
+            return Curve.of(signature.function, data, space, solver.robust_loss, not kind.tensors, solver.jacobian)
+
+        curve = _in_either_shape(curve_of, space, lambda: space_of(keep_axes=True))
+        space = curve.space
         if data.count + space.priors < len(space.start):
             raise ValueError(
                 f"y has {counted(data.count, 'point')}, fewer than the {len(space.start)} free parameters; add "

@@ -10,14 +10,16 @@ from torchlm.problem.bounds import Bounds
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
 from torchlm.problem.names import ByKeyword
-from torchlm.problem.noise import Correlated, Noise, Poisson, Relative
+from torchlm.problem.noise import Correlated, Noise, Poisson, Relative, SplitNoise
 from torchlm.problem.prior import Prior
 from torchlm.problem.space import Space
+from torchlm.problem.ties import Tied, Ties
 from torchlm.solver.options import Options
 
 _NOISES: dict[str, type[Noise]] = {
     "gaussian": Noise,
     "relative": Relative,
+    "split": SplitNoise,
     "poisson": Poisson,
     "correlated": Correlated,
 }
@@ -25,7 +27,8 @@ _NOISES: dict[str, type[Noise]] = {
 
 def save(estimate: Estimate) -> dict[str, Any]:
     model, data, space = estimate.curve.model, estimate.curve.data, estimate.curve.space
-    function, keywords = vars(model.function).values() if type(model.function) is ByKeyword else (model.function, ())
+    function = model.function.model if type(model.function) is Tied else model.function
+    function, keywords = vars(function).values() if type(function) is ByKeyword else (function, ())
     kind = next(name for name, cls in _NOISES.items() if type(data.noise) is cls)
     return {
         "model": function,
@@ -36,6 +39,7 @@ def save(estimate: Estimate) -> dict[str, Any]:
         "kept": data.kept,
         "shapes": space.shapes,
         "fixed": space.fixed,
+        "ties": space.ties and (space.ties.functions, space.ties.names),
         "bounds": space.bounds and tuple(space.bounds),
         "prior": space.prior and tuple(space.prior),
         "options": vars(estimate.settings.options),
@@ -49,7 +53,9 @@ def save(estimate: Estimate) -> dict[str, Any]:
 def load(saved: dict[str, Any]) -> Estimate:
     (kind, noise), bounds, prior, x = saved["noise"], saved["bounds"], saved["prior"], saved["solution"]
     function = ByKeyword(saved["model"], saved["keywords"]) if saved["keywords"] else saved["model"]
-    space = Space(saved["shapes"], saved["fixed"], x, bounds and Bounds(*bounds), prior and Prior(*prior))
+    ties = Ties.of(*saved["ties"]) if saved.get("ties") else None
+    function = function if ties is None else Tied(function, ties)
+    space = Space(saved["shapes"], saved["fixed"], x, bounds and Bounds(*bounds), prior and Prior(*prior), ties)
     data, options = Data(saved["x"], _NOISES[kind](**noise), saved["kept"]), Options(**saved["options"])
     curve = Curve.of(function, data, space, options.robust_loss, saved["prefers_numpy"], options.jacobian)
     idle = {j: Idle(why) for j, why in saved["idle"].items()}

@@ -5,6 +5,7 @@ part in one get an infinite variance. The others are estimable, and the pseudo-i
 """
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import torch
@@ -31,7 +32,48 @@ def reduced(jacobian: Jacobian) -> Tensor:
     return matrix if matrix.isfinite().all() else torch.zeros_like(matrix)
 
 
-class Information:
+def safe_norm(values: Tensor, dim: int) -> Tensor:
+    """Euclidean norms, also of entries whose squares would overflow or underflow."""
+    if not values.shape[dim]:
+        return values.sum(dim)
+    largest = values.abs().amax(dim, keepdim=True)
+    return vector_norm(values / largest.masked_fill(largest == 0, 1), dim=dim) * largest.squeeze(dim)
+
+
+class Factored(ABC):
+    """A covariance that is held as a factor. `gradients` has a row for each of some functions of the parameters.
+
+    None stands for the parameters themselves.
+    """
+
+    @abstractmethod
+    def factor(self, gradients: Tensor | None) -> tuple[Tensor, Tensor]:
+        """F, with FFᵀ the covariance of the functions for unit variance; and which of them are not estimable."""
+
+    def covariance(self, variance: float, gradients: Tensor | None = None) -> Tensor:
+        """The rows and columns of what is not estimable are infinite."""
+        factor, lost = self.factor(gradients)
+        factor = factor * variance**0.5
+        return (factor @ factor.T).masked_fill_(lost[:, None] | lost | (not variance < math.inf), math.inf)
+
+    def correlation(self, gradients: Tensor | None = None) -> Tensor:
+        """NaN between what is not estimable and anything else."""
+        factor, lost = self.factor(gradients)
+        unit = (factor / safe_norm(factor, 1)[:, None]).nan_to_num_(0)
+        return (unit @ unit.T).clamp_(-1, 1).masked_fill_(lost[:, None] | lost, math.nan).fill_diagonal_(1)
+
+    def deviations(self, gradients: Tensor) -> Tensor:
+        factor, lost = self.factor(gradients)
+        return safe_norm(factor, 1).masked_fill(lost, math.inf)
+
+    def variances(self, gradients: Tensor) -> Tensor:
+        return self.deviations(gradients).square()
+
+    def deviations_of(self, jacobian: Jacobian) -> Tensor:
+        return torch.cat([self.deviations(block) for block in jacobian.row_blocks()])
+
+
+class Information(Factored):
     """What the data and the priors say about the parameters, for residuals of unit variance.
 
     Vectors have shape (n,), or (n, B) for a batch. The matrices, and the methods that return one, are for one fit.
@@ -44,7 +86,8 @@ class Information:
             rows = rows * ~idle.t()[..., None, :]
         below = rows.new_zeros(count) if prior is None else prior.precision.sqrt().t()
         matrix = torch.cat([rows, below.expand(*rows.shape[:-2], count).diag_embed()], -2)
-        norms = vector_norm(matrix, dim=-2)
+        norms = safe_norm(matrix, -2)
+        self.has_effect = (norms > 0).t()
         norms = norms.masked_fill(norms == 0, 1)
         _, values, self.directions = torch.linalg.svd(matrix / norms[..., None, :], full_matrices=False)
         kept = values > error * values[..., :1]
@@ -54,16 +97,17 @@ class Information:
         self.undetermined = (vector_norm(self.directions * ~kept[..., None], dim=-2) > self._tolerance).t()
         self.norms, self.singular_values = norms.t(), values.t()
         self.rank: Scalar = kept.sum(-1) if kept.ndim > 1 else int(kept.sum())
-        self._root = self.directions / values.masked_fill(~kept, math.inf)[..., None] / norms[..., None, :]
+        self._root = self.directions / values.masked_fill(~kept, math.inf)[..., None]
+        """For unit columns. The norms come in last, as their squares may not be representable."""
 
     def standard_errors(self, variance: Scalar) -> Tensor:
-        errors = (variance * self._root.square().sum(-2).t()).sqrt()
+        errors = variance**0.5 * vector_norm(self._root, dim=-2).t() / self.norms
         return errors.masked_fill(self.undetermined | (variance == math.inf), math.inf)
 
     @property
     def root(self) -> Tensor:
         """R, of `rank` rows, with RᵀR the pseudo-inverse of JᵀJ."""
-        return self._root[: self.rank]
+        return self._root[: self.rank] / self.norms
 
     @property
     def null(self) -> Tensor:
@@ -74,22 +118,12 @@ class Information:
         values = self.singular_values
         return (values[0] / values[-1]).item() if self.rank == len(values) else math.inf
 
-    def covariance(self, variance: float) -> Tensor:
-        """The rows and columns of undetermined parameters are infinite."""
-        lost = self.undetermined[:, None] | self.undetermined | (not variance < math.inf)
-        return (variance * self.root.T @ self.root).masked_fill(lost, math.inf)
-
-    def correlation(self) -> Tensor:
-        """NaN between a parameter that is undetermined and any other."""
-        unit = self.root / vector_norm(self.root, dim=0)
-        lost = self.undetermined[:, None] | self.undetermined
-        return (unit.T @ unit).clamp(-1, 1).masked_fill(lost, math.nan).fill_diagonal_(1)
-
-    def variances(self, gradients: Tensor) -> Tensor:
-        """Of functions of the parameters whose gradients are the rows; infinite for those that are not estimable."""
+    def factor(self, gradients: Tensor | None) -> tuple[Tensor, Tensor]:
+        if gradients is None:
+            return self.root.T, self.undetermined
         scaled = gradients / self.norms
-        lost = vector_norm(scaled @ self.null.T, dim=1) > self._tolerance * vector_norm(scaled, dim=1)
-        return (gradients @ self.root.T).square().sum(1).masked_fill(lost, math.inf)
+        lost = safe_norm(scaled @ self.null.T, 1) > self._tolerance * safe_norm(scaled, 1)
+        return scaled @ self._root[: self.rank].T, lost
 
     @cached_property
     def groups(self) -> list[list[int]]:

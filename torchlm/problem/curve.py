@@ -1,7 +1,7 @@
 """One fit: a model, its data, its parameters and a loss. `fit`, a batch and the search all read this."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,12 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.wording import listed
 from torchlm.problem.arrays import map_arrays, real_vector, to_numpy
 from torchlm.problem.data import Data
 from torchlm.problem.losses import Loss, misfit
 from torchlm.problem.model import Adapter, adapt
 from torchlm.problem.probe import SAMPLE, Probe, points_near
 from torchlm.problem.space import Space
+from torchlm.problem.trace import Structure
 
 LARGE = 100_000
 """Points from which a pass over all the data is worth avoiding."""
@@ -45,7 +47,9 @@ class Curve:
         failures = []
         for point in space.trial_points():
             try:
-                model, output = _try(function, data, space.values(point), prefers_numpy, jacobian)
+                space.named(values := space.values(point))  # A tie's own fault is best reported on its own.
+                with _blaming_arrays(space):
+                    model, output = _try(function, data, values, prefers_numpy, jacobian)
                 break
             except (ArithmeticError, ValueError) as error:  # Such as `math.log` at a value that nobody asked for.
                 failures.append(error)
@@ -58,6 +62,11 @@ class Curve:
     def separable(self) -> bool:
         """Whether points may be picked, each with its own predictors."""
         return self.data.aligned and (self.model.structure.separable or self.probe.separable)
+
+    @property
+    def structure(self) -> Structure:
+        """What is proved of the residuals as a function of the coordinates."""
+        return self.model.structure
 
     def probed_at(self, points: Tensor | None) -> "Curve":
         """With what the trace leaves open judged at these rows of parameters; with None, nothing is assumed."""
@@ -82,12 +91,21 @@ class Curve:
     def _numpy(self) -> tuple[Any, dict[str, Any]]:
         return map_arrays(to_numpy, self.data.x), {name: to_numpy(v)[()] for name, v in self.space.fixed.items()}
 
+    def _numpy_free(self, theta: np.ndarray) -> list[Any]:
+        if not self.space.has_arrays:
+            return list(theta)
+        return [to_numpy(each)[()] for each in self.space.split(torch.from_numpy(theta.copy()))]
+
+    def evaluate(self, x: Any, values: Sequence[Tensor], index: Tensor | None = None) -> Tensor:
+        """The model at any x. `index` has the group of x or of each of its rows, if these are not the data's."""
+        return self.model(x, *values)
+
     def predict(self, theta: Tensor) -> Tensor:
         """At the data's own points."""
         if not self.model.is_numpy:
             return self.model(self.data.x, *self.space.values(theta))
         x, fixed = self._numpy
-        return self.model.in_numpy(x, *self.space.complete(list(to_numpy(theta)), fixed)).to(theta.device)
+        return self.model.in_numpy(x, *self.space.complete(self._numpy_free(to_numpy(theta)), fixed)).to(theta.device)
 
     def fitted(self, theta: Tensor) -> Tensor:
         """The prediction without a graph, in the shape and dtype of y."""
@@ -103,11 +121,35 @@ class Curve:
     def residuals_around(self, theta: Tensor, moves: Sequence[tuple[int, float]]) -> Tensor:
         """Those of a NumPy model with one parameter changed at a time, with one conversion for all."""
         (x, fixed), function, y = self._numpy, self.model.function, self.data.y
-        values, centre = torch.empty((len(moves), *y.shape), dtype=y.dtype, device="cpu"), list(to_numpy(theta))
+        values, centre = torch.empty((len(moves), *y.shape), dtype=y.dtype, device="cpu"), to_numpy(theta)
         with np.errstate(all="ignore"):
             for row, (j, value) in zip(values.numpy()[:, None], moves, strict=True):
-                row[0] = function(x, *self.space.complete([*centre[:j], np.float64(value), *centre[j + 1 :]], fixed))
+                point = centre.copy()
+                point[j] = value
+                row[0] = function(x, *self.space.complete(self._numpy_free(point), fixed))
         return real_vector(self.data.noise.residuals(values.to(y.device))).view(len(moves), -1)
+
+
+@contextmanager
+def _blaming_arrays(space: Space) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if not (arrays := [f"{name} is an array of shape {shape}" for name, shape in space.shapes.items() if shape]):
+            raise
+        raise ValueError(
+            f"{listed(arrays)}, and the model failed: {error}. A parameter must be one number unless the model is "
+            "written for an array; groups= and fit_batch fit many curves"
+        ) from error
+
+
+def _adapted(
+    function: Callable[..., Any], x: Any, values: Sequence[Tensor], prefers_numpy: bool, jacobian: str
+) -> tuple[Adapter, Tensor]:
+    model, output = adapt(function, x, values, prefers_numpy=prefers_numpy, jacobian=jacobian)
+    if any(each.ndim for each in values) and not model.structure.elementwise:  # An array may run along the points.
+        model = replace(model, structure=model.structure._replace(separable=False))
+    return model, output
 
 
 def _try(
@@ -116,12 +158,12 @@ def _try(
     if data.y.numel() >= LARGE and data.aligned:
         with suppress(Exception):  # If it cannot take a sample, it gets all the points.
             sample = data.take(data.sample(SAMPLE))
-            model, output = adapt(function, sample.x, values, prefers_numpy=prefers_numpy, jacobian=jacobian)
+            model, output = _adapted(function, sample.x, values, prefers_numpy, jacobian)
             sample.check_output(output)
             if model.is_numpy or model.structure.separable:  # Otherwise all the points may take it another way.
                 return model, output
     try:
-        model, output = adapt(function, data.x, values, prefers_numpy=prefers_numpy, jacobian=jacobian)
+        model, output = _adapted(function, data.x, values, prefers_numpy, jacobian)
     except (ValueError, RuntimeError, IndexError) as error:
         if mismatch := data.mismatch():
             raise ValueError(f"{mismatch}, and the model raised {error!r}; give them the same length") from error

@@ -22,6 +22,10 @@ class Data:
     """Which of the caller's points these are, if some were dropped."""
     x_name: str = "x"
     y_name: str = "y"
+    index: Tensor | None = None
+    """The number of the group of each row of y."""
+    sigma_x: Any = None
+    """Nested and shaped as x is, with None for a predictor that is exact."""
 
     @property
     def y(self) -> Tensor:
@@ -34,7 +38,8 @@ class Data:
         return (self.y.numel() if present is None else int(present.sum())) * (1 + self.y.is_complex())
 
     def detached(self) -> "Data":
-        return replace(self, x=map_arrays(Tensor.detach, self.x), noise=self.noise.map(Tensor.detach))
+        x, sigma_x = map_arrays(Tensor.detach, (self.x, self.sigma_x))
+        return replace(self, x=x, sigma_x=sigma_x, noise=self.noise.map(Tensor.detach))
 
     def axis_of(self, predictor: Tensor) -> int | None:
         """Where y's axes lie among a predictor's: last as in SciPy, or first as in a table."""
@@ -47,13 +52,23 @@ class Data:
         parts = [part for part in named_predictors(self.x).values() if part.ndim]
         return self.y.ndim > 0 and bool(parts) and all(self.axis_of(part) is not None for part in parts)
 
+    def row_axis(self, predictor: Tensor) -> int | None:
+        """The axis of a predictor that goes with y's first, if it has one."""
+        axis = self.axis_of(predictor)
+        return 0 if axis is None and predictor.shape[:1] == self.y.shape[:1] else axis
+
     def take(self, rows: slice | Tensor) -> "Data":
-        """Some rows of aligned data, or the points of a mask."""
+        """Some rows, or the points of a mask over aligned data. Predictors that have no rows stay whole."""
 
         def pick(array: Tensor) -> Tensor:
-            return array[(*[slice(None)] * (self.axis_of(array) or 0), rows)] if array.ndim else array
+            axis = self.row_axis(array) if array.ndim else None
+            return array if axis is None else array[(*[slice(None)] * axis, rows)]
 
-        return replace(self, x=map_arrays(pick, self.x), noise=self.noise.take(rows))
+        index, (x, sigma_x) = self.index, map_arrays(pick, (self.x, self.sigma_x))
+        if index is not None and isinstance(rows, Tensor) and rows.ndim > 1:
+            index = index.view(-1, *[1] * (rows.ndim - 1)).expand(rows.shape)
+        index = None if index is None else index[rows]
+        return replace(self, x=x, noise=self.noise.take(rows), index=index, sigma_x=sigma_x)
 
     def sample(self, count: int) -> Tensor:
         """Rows from all over the data, with no period of their own: the same ones each time."""
@@ -147,8 +162,10 @@ def read_data(
     if weights is not None:
         weights = None if family is Relative else _like_y(kind.take(weights, "weights", real=True), "weights", data)
     if sigma is not None:
-        sigma = kind.take(sigma, "sigma", real=True)
+        sigma = kind.take(sigma, "sigma")
         if size > 1 and sigma.shape == (size, size):
+            if sigma.is_complex():
+                raise TypeError("sigma must be real if it is a covariance matrix; a complex one is for each point")
             sigma, covariance = None, sigma
         else:
             sigma = _like_y(sigma, "sigma", data, f", or a {size} × {size} covariance matrix")

@@ -1,18 +1,22 @@
-"""The names of a model's parameters, and the arguments that refer to them: `p0`, `bounds`, `fixed` and `prior`."""
+"""The names of a model's parameters, and the arguments that refer to them, such as `p0` and `bounds`."""
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlm.basics.checks import suggestion
+from torchlm.basics.wording import listed
 from torchlm.problem.arrays import Kind
+from torchlm.problem.groups import Groups
 from torchlm.problem.space import Parameter, Space, check_inside
+from torchlm.problem.ties import Tied, Ties
 
 _Parameter = inspect.Parameter
 _EXAMPLE = "write it as model(x, a, b, …)"
@@ -20,10 +24,12 @@ _EXAMPLE = "write it as model(x, a, b, …)"
 
 class Signature(NamedTuple):
     names: tuple[str, ...]
+    """Without those that are tied."""
     defaults: dict[str, float]
     """The numbers that the signature gives as defaults: starts for the parameters that `p0` leaves out."""
     function: Callable[..., Any]
     """The model as function(x, *values), with one value for each name."""
+    ties: Ties | None = None
 
 
 @dataclass(frozen=True)
@@ -69,14 +75,14 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def read_signature(model: Any, p0: Any = None, fixed: Any = None) -> Signature:
+def read_signature(model: Any, p0: Any = None, fixed: Any = None, tied: Any = None) -> Signature:
     """The parameters are the arguments after x.
 
     Left to the model are keyword-only arguments that have defaults, arguments whose default is not a number, and
     those with defaults beyond the end of a sequence `p0`. For `*args`, `p0` gives the number, or the names.
     """
     arguments = _arguments(model)
-    mentioned = [key for given in (p0, fixed) if given is not None and is_named(given) for key in given.keys()]  # noqa: SIM118
+    mentioned = [key for given in (p0, fixed, tied) if given is not None and is_named(given) for key in given.keys()]  # noqa: SIM118
     count = None if p0 is None or is_named(p0) else count_of(p0)
     names: list[str] = []
     keywords: list[str] = []
@@ -98,7 +104,11 @@ def read_signature(model: Any, p0: Any = None, fixed: Any = None) -> Signature:
         raise ValueError(f"the model has no parameters after its first argument; {_EXAMPLE}")
     names += keywords
     defaults = {each.name: float(each.default) for each in arguments if each.name in names and _is_number(each.default)}
-    return Signature(tuple(names), defaults, ByKeyword(model, keywords) if keywords else model)
+    function = ByKeyword(model, keywords) if keywords else model
+    if not (tied := by_name("tied", tied, names)):
+        return Signature(tuple(names), defaults, function)
+    ties = Ties.of(tied, names)
+    return Signature(ties.untied, defaults, Tied(function, ties), ties)
 
 
 def _is_parameter(argument: inspect.Parameter, mentioned: Sequence[str], counted: bool | None) -> bool:
@@ -128,13 +138,15 @@ def by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
 
 
 def starts_by_name(p0: Any, names: Sequence[str], fixed: Sequence[str] = ()) -> dict[str, Any]:
-    """`p0` as a dict, without its Nones. A sequence has an entry for each parameter, or for each that is not fixed."""
+    """`p0` as a dict, without its Nones. A sequence has an entry for each parameter, or for each that is free."""
     if p0 is not None and not is_named(p0):
         count, free = count_of(p0), [name for name in names if name not in fixed]
         if count not in (len(names), len(free)):
             raise ValueError(
                 f"p0 has {count} value{'s' * (count != 1)}, but the model has {len(names)} parameters: "
                 f"{', '.join(names)}; give one for each, or a dict of some"
+                + f"; an array is written {{{free[0]!r}: […]}}"
+                * (len(free) == 1)
             )
         values = [p0] if isinstance(p0, Real) or getattr(p0, "ndim", 1) == 0 else list(p0)
         p0 = dict(zip(names if count == len(names) else free, values, strict=True))
@@ -166,11 +178,15 @@ def bound_sides(bounds: Any, count: int) -> list[Any]:
     return sides
 
 
-def _bounds_by_name(bounds: Any, names: Sequence[str]) -> dict[str, tuple[Any, Any]]:
+def _bounds_by_name(bounds: Any, names: Sequence[str], untied: Sequence[str]) -> dict[str, tuple[Any, Any]]:
+    """SciPy's form has a limit for each parameter, or for each that is not tied."""
     if bounds is not None and not is_named(bounds):
-        sides = bound_sides(bounds, len(names))
+        try:
+            meant, sides = untied, bound_sides(bounds, len(untied))
+        except ValueError:
+            meant, sides = names, bound_sides(bounds, len(names))
         sides = [list(side) if getattr(side, "ndim", 1) == 1 else _columns(side) for side in sides]
-        bounds = {name: tuple(side[j % len(side)] for side in sides) for j, name in enumerate(names)}
+        bounds = {name: tuple(side[j % len(side)] for side in sides) for j, name in enumerate(meant)}
     return pairs_by_name("bounds", bounds, names, "(low, high)")
 
 
@@ -180,14 +196,25 @@ def _columns(array: Any) -> list[Any]:
 
 def declare(signature: Signature, p0: Any, bounds: Any, fixed: Any = None, prior: Any = None) -> list[Parameter]:
     """The arguments of a fitting function, sorted by parameter. The values are as they came."""
-    names = signature.names
+    names, tied = (signature.ties.names, signature.ties.formulas) if signature.ties else (signature.names, {})
     fixed = by_name("fixed", fixed, names)
-    if len(fixed) == len(names):
-        raise ValueError("fixed holds every parameter, which leaves nothing to fit; free at least one")
-    limits, starts = _bounds_by_name(bounds, names), starts_by_name(p0, names, list(fixed))
+    limits, starts = _bounds_by_name(bounds, names, signature.names), starts_by_name(p0, names, [*fixed, *tied])
     priors = pairs_by_name("prior", prior, names, "(mean, sd)")
+    for name, formula in tied.items():
+        bounded = any(
+            not (side is None or (isinstance(side, Real) and math.isinf(side))) for side in limits.get(name, ())
+        )
+        for argument, given in (("fixed", name in fixed), ("bounds", bounded), ("prior", name in priors)):
+            if given:
+                raise ValueError(
+                    f"{name} is tied, so it cannot be in {argument} too; put that on {listed(formula.names)}, or tie "
+                    "the other way round"
+                )
+    if len(fixed) == len(signature.names):
+        holds = "fixed and tied hold" if tied else "fixed holds"
+        raise ValueError(f"{holds} every parameter, which leaves nothing to fit; free at least one")
     parameters = []
-    for name in names:
+    for name in signature.names:
         if name in fixed and name in priors:
             raise ValueError(f"{name} is both fixed and given a prior; choose one")
         if fixed.get(name, 0) is None or any(value is None for value in priors.get(name, ())):
@@ -201,19 +228,67 @@ def declare(signature: Signature, p0: Any, bounds: Any, fixed: Any = None, prior
     return parameters
 
 
-def space_of_one_fit(declared: Sequence[Parameter], kind: Kind) -> Space:
-    def number(value: Any, label: str) -> Tensor:
-        tensor = kind.take(value, label, real=True)
-        if tensor.numel() != 1:
-            shape = tuple(tensor.shape)
-            raise ValueError(f"{label} must be one number, not of shape {shape}; fit_batch fits many curves")
-        return tensor.reshape(())
+def _per_group(signature_names: Sequence[str], ties: Ties | None, shared: Any) -> set[str]:
+    """The untied parameters that `shared` does not name."""
+    names = ties.names if ties else signature_names
+    shared = [shared] if isinstance(shared, str) else shared
+    if isinstance(shared, Mapping) or not isinstance(shared, Iterable):
+        raise TypeError(f"shared must be a list of parameter names, such as [{names[0]!r}], not {shared!r}")
+    common = by_name("shared", dict.fromkeys(shared), names)
+    return {name for name in signature_names if name not in common}
 
-    parameters = [each.converted(number).detached() for each in declared]
-    for each in parameters:
+
+def _shaped(parameter: Parameter, count: int | None, keep_axes: bool) -> Parameter:
+    """With the shape that its values have in common. One that has a value for each of `count` groups gains that axis.
+
+    A value whose first axis has that length is taken to be by group.
+    """
+    given = parameter.given()
+    if not keep_axes:
+        given = {field: value.reshape(()) if value.numel() == 1 else value for field, value in given.items()}
+    by_group = {field for field, value in given.items() if value.shape[:1] == (count,)}
+    shapes = {field: tuple(value.shape[field in by_group :]) for field, value in given.items()}
+    if any(0 in each for each in shapes.values()):
+        raise ValueError(f"{parameter.name} is given as an empty array; give it at least one value")
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        seen = listed([f"{parameter.label(field)} has shape {tuple(value.shape)}" for field, value in given.items()])
+        raise ValueError(f"{seen}; give each one number, or an array of the parameter's shape") from None
+    for field in by_group:
+        given[field] = given[field].reshape(count, *[1] * (len(shape) - len(shapes[field])), *shapes[field])
+    shape = shape if count is None or ("fixed" in given and "fixed" not in by_group) else (count, *shape)
+    if shape:
+        given = {field: value.expand(shape) for field, value in given.items() if value.ndim <= len(shape)}
+    return parameter._replace(shape=shape, **given)
+
+
+def space_of_one_fit(
+    declared: Sequence[Parameter],
+    kind: Kind,
+    ties: Ties | None = None,
+    groups: Groups | None = None,
+    shared: Any = (),
+    keep_axes: bool = False,
+) -> Space:
+    """An array of one entry counts as a number, unless `keep_axes`."""
+    own = set() if groups is None else _per_group([each.name for each in declared], ties, shared)
+    parameters = []
+    for each in declared:
+        if groups is not None and each.name in own:
+            each = each.converted(groups.in_order)
+        elif groups is not None and any(isinstance(value, Mapping) for value in each.given().values()):
+            raise ValueError(f"{each.name} is shared, so it cannot be given a value for each group; give it one")
+        each = each.converted(lambda value, label: kind.take(value, label, real=True)).detached()
+        each = _shaped(each, len(groups) if groups and each.name in own else None, keep_axes)
         each.check_finite()
         each.check()
-    return Space.of(parameters, kind.numbers(0.0))
+        parameters.append(each)
+    own -= {each.name for each in parameters if each.shape[:1] != (len(groups or ()),)}  # Fixed at one value for all.
+    own = ties.following(own) if ties else own
+    for name in own.intersection([shared] if isinstance(shared, str) else shared):
+        raise ValueError(f"{name} is shared, but is tied to parameters that differ between groups; share those instead")
+    return replace(Space.of(parameters, kind.numbers(0.0)), ties=ties, groups=groups, per_group=frozenset(own))
 
 
 def read_start(value: Any, name: str, kind: Kind) -> Tensor:

@@ -87,6 +87,21 @@ class Relative(Noise):
 
 
 @dataclass(frozen=True)
+class SplitNoise(Noise):
+    """The real and the imaginary part of y each have a σ of their own, and `scale` has both as a complex number."""
+
+    def whiten(self, change: Tensor) -> Tensor:
+        assert self.scale is not None
+        change = change.to(self.scale.dtype)
+        return self.masked(torch.complex(change.real * self.scale.real, change.imag * self.scale.imag))
+
+    @property
+    def sigma(self) -> Tensor:
+        assert self.scale is not None
+        return torch.complex(self.scale.real.reciprocal(), self.scale.imag.reciprocal())
+
+
+@dataclass(frozen=True)
 class Poisson(Noise):
     known = True
 
@@ -164,9 +179,18 @@ def read_noise(
         return array if present is None else torch.where(present, array, 1)
 
     y, scale = filled(y), None
-    if sigma is not None:
-        refuse(filled(sigma) <= 0, "sigma is 0 or negative", "standard deviations must be positive")
-        scale = torch.where(sigma > 0, sigma, 1).reciprocal()
+
+    def reciprocal(deviation: Tensor, name: str) -> Tensor:
+        refuse(filled(deviation) <= 0, f"{name} is 0 or negative", "standard deviations must be positive")
+        return torch.where(deviation > 0, deviation, 1).reciprocal()
+
+    if sigma is not None and sigma.is_complex():
+        if not y.is_complex():
+            raise TypeError("sigma must be real, as y is; a complex sigma is for the two parts of a complex y")
+        parts = reciprocal(sigma.real, "the real part of sigma"), reciprocal(sigma.imag, "the imaginary part of sigma")
+        kind, scale = SplitNoise, torch.complex(*parts)
+    elif sigma is not None:
+        scale = reciprocal(sigma, "sigma")
     if weights is not None:
         scale = torch.where(weights > 0, weights, 1).sqrt()
     if kind is Poisson:

@@ -1,13 +1,15 @@
 """The parameter space: the map from the vector that a solver moves to the named values that a model takes.
 
-Fixed, bounded and array parameters, with their starts and priors, are known here alone. Vectors have the free
-coordinates on axis 0. In a batch they have the fits on axis 1, of length 1 where all fits share a value.
+Fixed, bounded, tied, array and per-group parameters, with their starts and priors, are known here alone. Vectors have
+the free coordinates on axis 0. In a batch they have the fits on axis 1, of length 1 where all fits share a value.
+A parameter that has a value for each group is an array with the groups on its first axis.
 """
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,9 @@ from torch import Tensor
 
 from torchlm.problem.arrays import Refuse, map_arrays, refuse
 from torchlm.problem.bounds import Bounds
+from torchlm.problem.groups import Groups
 from torchlm.problem.prior import Prior
+from torchlm.problem.ties import Ties
 
 _TRIALS = 64
 _LABELS = {
@@ -46,10 +50,12 @@ class Parameter(NamedTuple):
     def label(self, field: str) -> str:
         return _LABELS[field].format(self.name)
 
+    def given(self) -> dict[str, Any]:
+        return {field: value for field in _LABELS if (value := getattr(self, field)) is not None}
+
     def converted(self, convert: Callable[[Any, str], Any]) -> "Parameter":
         """With `convert(value, label)` in place of each value."""
-        given = {field: value for field in _LABELS if (value := getattr(self, field)) is not None}
-        return self._replace(**{field: convert(value, self.label(field)) for field, value in given.items()})
+        return self._replace(**{field: convert(value, self.label(field)) for field, value in self.given().items()})
 
     def detached(self) -> "Parameter":
         """No gradient flows to a start or a bound."""
@@ -58,8 +64,9 @@ class Parameter(NamedTuple):
 
     def check_finite(self) -> None:
         for field in ("start", "fixed"):
-            if (value := getattr(self, field)) is not None and not math.isfinite(value.item()):
-                raise ValueError(f"{self.label(field)} must be finite, not {value.item()}")
+            if (value := getattr(self, field)) is not None and not (finite := np.isfinite(value.tolist())).all():
+                first = np.asarray(value.tolist())[~finite][0]
+                raise ValueError(f"{self.label(field)} must be finite, not {first}")
 
     def check(self, refuse: Refuse = refuse) -> None:
         """Refuse values, already tensors, that contradict each other."""
@@ -87,12 +94,16 @@ def check_inside(value: Tensor, low: Any, high: Any, label: str, refuse: Refuse 
 @dataclass(frozen=True)
 class Space:
     shapes: dict[str, tuple[int, ...]]
-    """Of every parameter, in the model's order."""
+    """Of every parameter that is not tied, in the model's order."""
     fixed: dict[str, Tensor]
     start: Tensor
     """NaN where none is given."""
     bounds: Bounds | None = None
     prior: Prior | None = None
+    ties: Ties | None = None
+    groups: Groups | None = None
+    per_group: frozenset[str] = frozenset()
+    """The parameters, tied ones too, that have a value for each group."""
 
     @classmethod
     def of(cls, parameters: Sequence[Parameter], like: Tensor) -> "Space":
@@ -130,8 +141,19 @@ class Space:
     @cached_property
     def labels(self) -> list[str]:
         """A name for each free coordinate."""
-        indices = ((name, index) for name in self.free for index in np.ndindex(self.shapes[name]))
-        return [f"{name}[{', '.join(map(str, index))}]" if index else name for name, index in indices]
+        return [label for name in self.free for label in self.labels_of(name, self.shapes[name])]
+
+    def labels_of(self, name: str, shape: Sequence[int]) -> list[str]:
+        """A name for each entry of a parameter, such as c[2] or vmax[treated]."""
+        axes: list[Sequence[Any]] = [range(size) for size in shape]
+        if self.groups and name in self.per_group:
+            axes[0] = self.groups.labels
+        return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in product(*axes)]
+
+    @cached_property
+    def has_arrays(self) -> bool:
+        """Whether any free parameter has more than one coordinate, or an axis."""
+        return any(self._free_shapes)
 
     @property
     def priors(self) -> int:
@@ -143,20 +165,58 @@ class Space:
 
     def split(self, x: Tensor) -> Sequence[Tensor]:
         """The free parameters, each in its shape."""
-        if not any(shapes := self._free_shapes):
+        if not self.has_arrays:
             return x.unbind()
-        pieces = x.split([math.prod(shape) for shape in shapes])
-        return [piece.view(shape + x.shape[1:]) for piece, shape in zip(pieces, shapes, strict=True)]
+        pieces = x.split([math.prod(shape) for shape in self._free_shapes])
+        return [piece.view(shape + x.shape[1:]) for piece, shape in zip(pieces, self._free_shapes, strict=True)]
+
+    def by_name(self, x: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self.free, self.split(x), strict=True))
 
     def complete(self, free: Sequence[Any], fixed: Mapping[str, Any] | None = None) -> Sequence[Any]:
-        """The values of all the parameters. `fixed` stands in for the space's own, as for other fits of a batch."""
+        """The values of the untied parameters. `fixed` stands in for the space's own, as for other fits of a batch."""
         if not self.fixed:
             return free
         remaining, fixed = iter(free), fixed or self.fixed
         return [fixed[name] if name in fixed else next(remaining) for name in self.shapes]
 
     def values(self, x: Tensor) -> Sequence[Tensor]:
+        """Those of the untied parameters, which are what a curve's model takes."""
         return self.complete(self.split(x))
+
+    def named(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Every parameter in the model's order, from the values of the untied ones."""
+        if self.ties is None:
+            return dict(zip(self.shapes, values, strict=True))
+        return self.ties.named(values, self.per_group)
+
+    def values_in(self, values: Sequence[Tensor], group: int) -> list[Tensor]:
+        """Those that one group's model takes."""
+        return [each[group] if name in self.per_group else each for name, each in zip(self.shapes, values, strict=True)]
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """(G, p): the coordinates that each group's model takes, in their order."""
+        assert self.groups is not None
+        count, places = len(self.groups), self.by_name(torch.arange(len(self.start), device=self.start.device))
+        parts = [each.reshape(count if name in self.per_group else 1, -1) for name, each in places.items()]
+        return torch.cat([part.expand(count, -1) for part in parts], 1)
+
+    @cached_property
+    def is_shared(self) -> Tensor:
+        """Of each of a group's p coordinates."""
+        one = self.in_group(0)
+        return one.spread([name not in self.per_group for name in self.free]) > 0
+
+    def in_group(self, group: int) -> "Space":
+        """The space of one group on its own."""
+        own, inside = self.columns[group], self.per_group
+        shapes = {name: shape[name in inside :] for name, shape in self.shapes.items()}
+        fixed = {name: value[group] if name in inside else value for name, value in self.fixed.items()}
+        bounds, prior = map_arrays(lambda each: each[own], (tuple(self.bounds or ()), tuple(self.prior or ())))
+        return Space(
+            shapes, fixed, self.start[own], self.bounds and Bounds(*bounds), self.prior and Prior(*prior), self.ties
+        )
 
     def spread(self, values: Sequence[Any]) -> Tensor:
         """A vector from one value for each free parameter."""
@@ -191,15 +251,13 @@ class Space:
         prior = self.prior and Prior(*map_arrays(Tensor.detach, tuple(self.prior)))
         return replace(self, fixed=map_arrays(Tensor.detach, self.fixed), prior=prior)
 
-    def holding(self, index: int, start: Tensor) -> "Space":
-        """With one more of the free parameters fixed, at its value in `start`."""
-
-        def others(values: Any) -> Tensor:
-            return torch.cat([values[:index], values[index + 1 :]])
-
-        fixed = self.fixed | {self.free[index]: start[index]}
-        bounds, prior = self.bounds and Bounds(*map(others, self.bounds)), self.prior
-        return Space(self.shapes, fixed, others(start), bounds, prior and Prior(*map(others, prior)))
+    def pinning(self, held: Sequence[int] | Tensor, start: Tensor) -> "Space":
+        """From this start, with bounds that keep some coordinates there."""
+        unbounded = Bounds(torch.full_like(start, -math.inf), torch.full_like(start, math.inf))
+        low, high = (side.clone() for side in self.bounds or unbounded)
+        held = torch.as_tensor(held, dtype=torch.long, device=start.device)
+        low[held] = high[held] = start[held]
+        return replace(self, start=start, bounds=Bounds(low, high))
 
 
 def _joined(values: Sequence[Any], shapes: Sequence[tuple[int, ...]], like: Tensor) -> Tensor:

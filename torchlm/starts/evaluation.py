@@ -37,7 +37,9 @@ Way = Callable[[Curve, Sequence[Tensor]], Tensor]
 
 
 def _plain(curve: Curve, parameters: Sequence[Tensor]) -> Tensor:
-    return curve.model(curve.data.x, *curve.space.complete(parameters))
+    space = curve.space
+    free = space.split(torch.stack(torch.broadcast_tensors(*parameters))) if space.has_arrays else parameters
+    return curve.model(curve.data.x, *space.complete(free))
 
 
 def _broadcast(curve: Curve, parameters: Sequence[Tensor]) -> Tensor:

@@ -1,0 +1,63 @@
+"""The errors of a function of one fit's parameters, by the delta method, with no matrix of their covariance."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor, finfo
+
+from torchlm.inference.covariance import Factored
+from torchlm.inference.derived import SUBJECT, Quantity
+from torchlm.jacobians.choice import choose_routes
+from torchlm.jacobians.evaluator import Function
+from torchlm.jacobians.source import CachedSource
+from torchlm.linear.operator import Jacobian
+from torchlm.problem.model import adapt
+from torchlm.problem.space import Space
+from torchlm.problem.ties import Formula
+from torchlm.problem.trace import Structure
+
+
+class OfParameters:
+    """A function of named parameters, or the name of one, as a function of the free coordinates."""
+
+    def __init__(self, function: Callable[..., Any] | str, space: Space, x: Tensor, prefers_numpy: bool) -> None:
+        self.space, named = space, space.named(space.values(x))
+        if isinstance(function, str):
+            formula = Formula(lambda value: value, (function,), 1)
+        else:
+            formula = Formula(*Quantity.of(function, list(named)))
+        self.names, values = formula.names, [named[name] for name in formula.names]
+        self.model, value = adapt(formula, None, values, prefers_numpy=prefers_numpy, subject=SUBJECT)
+        if value.is_complex():
+            raise TypeError(f"{SUBJECT} returned complex values; derive their real and imaginary parts, or magnitude")
+        self.eps = finfo(value.dtype).eps
+        self.differentiable = self.model.differentiable and (space.ties is None or space.ties.differentiable)
+
+    def of_values(self, untied: Sequence[Tensor]) -> Tensor:
+        named = self.space.named(untied if self.differentiable else [each.detach() for each in untied])
+        return self.model(None, *(named[name] for name in self.names)).to(untied[0].dtype)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        return self.of_values(self.space.values(theta))
+
+
+class Derived:
+    def __init__(self, function: OfParameters, x: Tensor, information: Factored, variance: float, limit: int) -> None:
+        """`limit` is that on memory."""
+        self.function, self.x, self.information, self.variance, self.limit = function, x, information, variance, limit
+        self.value = function(x).detach()
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        function, space = self.function, self.function.space
+        routes = choose_routes("autograd", Structure(differentiable=function.differentiable))
+        return CachedSource(Function(function, function.eps), routes, self.limit, space.bounds, True).checked(self.x)[1]
+
+    @property
+    def errors(self) -> Tensor:
+        """In the shape of the value; 0 where it depends on no free parameter."""
+        deviations = self.information.deviations_of(self.jacobian).view(self.value.shape)
+        errors = (self.variance**0.5 * deviations).masked_fill(deviations == 0, 0)
+        return errors.masked_fill(deviations.isinf(), math.inf).masked_fill(self.value.isnan(), math.nan)
