@@ -15,13 +15,18 @@ _BETWEEN_READS = 10
 
 
 def conjugate_gradients(
-    jacobian: Jacobian, shift: Tensor, precondition: Callable[[Tensor], Tensor], right: Tensor, budget: int
+    jacobian: Jacobian,
+    shift: Tensor,
+    precondition: Callable[[Tensor], Tensor],
+    right: Tensor,
+    budget: int,
+    tolerance: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """Solve (JᵀJ + diag(shift)) x = right. Also returns what is left of the preconditioned residual, as a share."""
     solution, remainder = torch.zeros_like(right), right.clone()
     direction = precondition(remainder)
     error = first = remainder @ direction
-    target = first * rounding(torch.finfo(right.dtype).eps) ** 2
+    target = first * max(tolerance, rounding(torch.finfo(right.dtype).eps)) ** 2
     for iteration in range(1, budget + 1):
         image = jacobian.transposed_times(jacobian.times(direction)).addcmul_(shift, direction)
         curvature = direction @ image
@@ -41,11 +46,13 @@ class ConjugateGradients(LeastSquaresSolver):
     """Needs only J·v and Jᵀ·u. The preconditioner is the diagonal of the damped matrix."""
 
     name = "cg"
+    step_tolerance = 0.0
+    """The share of the preconditioned residual that a step may leave."""
 
     def prepare(self) -> tuple[Tensor, Tensor]:
         rows, columns = self.system.jacobian.shape
-        work = _WORK / (self.system.ranks.count(rows) * columns)
-        self.budget = int(max(_FEWEST, min(work, 20 * columns, _MOST)))
+        work = self.system.ranks.count(rows) * self.system.jacobian.work_per_row()
+        self.budget = int(max(_FEWEST, min(_WORK / max(1, work), 20 * columns, _MOST)))
         return super().prepare()
 
     def factor(self, mu: float, scale: Tensor | None) -> Tensor:
@@ -56,5 +63,13 @@ class ConjugateGradients(LeastSquaresSolver):
         self.preconditioner = self.masked(torch.where(diagonal > 0, 1 / diagonal, 0))
         return self.gradient.new_ones(())
 
-    def solve(self, right: Tensor) -> Tensor:
-        return conjugate_gradients(self.system.jacobian, self.added, self.preconditioner.mul, right, self.budget)[0]
+    def precondition(self, vector: Tensor) -> Tensor:
+        return self.preconditioner * vector
+
+    def solve(self, right: Tensor, tolerance: float = 0.0) -> Tensor:
+        return conjugate_gradients(self.system.jacobian, self.added, self.precondition, right, self.budget, tolerance)[
+            0
+        ]
+
+    def step(self) -> Tensor:
+        return -self.solve(self.gradient, self.step_tolerance)

@@ -9,9 +9,14 @@ from torchlm.linear.hessian import Hessian
 from torchlm.linear.kernel import Kernel
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.qr import QR
+from torchlm.linear.sparse.matrix import BlockSparse
+from torchlm.linear.sparse.solvers import BlockJacobi, Schur, SparseCholesky
 from torchlm.linear.system import LeastSquaresSolver
 
-SOLVERS: dict[str, type[LeastSquaresSolver]] = {each.name: each for each in (Cholesky, QR, Kernel, ConjugateGradients)}
+SOLVERS: dict[str, type[LeastSquaresSolver]] = {
+    each.name: each for each in (Cholesky, QR, Kernel, ConjugateGradients, Schur, SparseCholesky)
+}
+SPARSE_SOLVERS = Schur.name, SparseCholesky.name
 
 _SHARE = 0.7  # of the limit; the rest is for the Jacobian, the closure and vectors
 _QR_WORK = 1e10
@@ -38,6 +43,13 @@ def require_memory(solver: type[LeastSquaresSolver] | type[Hessian], side: int, 
 def choose_solver(requested: str, jacobian: Jacobian) -> type[LeastSquaresSolver]:
     """The one that was asked for; or the first that the Jacobian offers and that fits."""
     shape, item_size, limit = jacobian.shape, jacobian.like.element_size(), jacobian.memory_limit
+    if isinstance(jacobian, BlockSparse) and requested in ("auto", "cg", *SPARSE_SOLVERS):
+        return _choose_sparse(requested, jacobian)
+    if requested in SPARSE_SOLVERS:
+        raise ValueError(
+            f'solver="{requested}" needs a sparse Jacobian, but this one came from "{jacobian.name}" and is not held '
+            'as one; with one closure in one process pass jacobian="sparse", and otherwise use solver="auto"'
+        )
     if requested == "auto":
         offered = (SOLVERS[name] for name in jacobian.solvers())
         return next(each for each in offered if _need(each, each.side(shape), item_size) <= limit)
@@ -47,6 +59,20 @@ def choose_solver(requested: str, jacobian: Jacobian) -> type[LeastSquaresSolver
             'closures; use solver="auto"'
         )
     require_memory(solver, solver.side(shape), item_size, limit)
+    return solver
+
+
+def _choose_sparse(requested: str, jacobian: BlockSparse) -> type[LeastSquaresSolver]:
+    if requested == "auto":
+        return next((each for each in (Schur, SparseCholesky) if each.suits(jacobian)), BlockJacobi)
+    if requested == "cg":
+        return BlockJacobi
+    solver = Schur if requested == Schur.name else SparseCholesky
+    if solver.plan_for(jacobian) is None:
+        raise MemoryError(
+            f'the factor of solver="{requested}" does not fit in memory_limit, which is '
+            f'{in_words(jacobian.memory_limit)}; raise it, or use solver="auto", which takes "cg" when no factor fits'
+        )
     return solver
 
 

@@ -81,6 +81,10 @@ class Jacobian(ABC):
         """Those that suit it, best first. The last must need no memory to speak of."""
         return "kernel" if self.has_kernel and self.shape[0] < self.shape[1] else "cholesky", "cg"
 
+    def work_per_row(self) -> float:
+        """The multiply-adds that a row costs in J·v."""
+        return self.shape[1]
+
     def kernel(self, weights: Tensor, uniform: bool) -> Tensor:
         """The lower triangle of J diag(weights) Jᵀ. `uniform`: the weights are equal within each parameter tensor."""
         return torch.stack([self.times(weights * row) for block in self.row_blocks() for row in block])

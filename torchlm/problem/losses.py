@@ -1,10 +1,11 @@
 """Robust losses, as SciPy defines them.
 
 With z = (r / scale)², a residual costs ½ scale² ρ(z). Weighting r and the rows of J by √ρ′(z) gives a least-squares
-model with the exact gradient and a positive curvature.
+model with the exact gradient and a positive curvature. With `loss_dim`, z is summed over an observation.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,25 +18,59 @@ class Loss(NamedTuple):
     value: Callable[[Tensor], Tensor]
     slope: Callable[[Tensor], Tensor]
     scale: float = 1.0
+    shapes: tuple[tuple[int, ...], ...] = ()
+    """Those of the tensors in the flat residuals, if ρ sees the squared norm along their axis `dim`."""
+    dim: int = -1
+
+    def over(self, shapes: Sequence[tuple[int, ...]], dim: int) -> "Loss":
+        """The loss of whole observations. A tensor with fewer than two axes has one in each entry."""
+        if not any(len(shape) > 1 for shape in shapes):
+            raise ValueError(
+                f"loss_dim={dim} names the axis along which one observation lies, but the residuals have shape "
+                f"{', '.join(map(str, shapes))}; return them with shape (observations, components), not flattened"
+            )
+        for shape in shapes:
+            if len(shape) > 1 and not -len(shape) <= dim < len(shape):
+                raise ValueError(f"loss_dim={dim} is not an axis of the residuals of shape {shape}")
+        return self._replace(shapes=tuple(shapes), dim=dim)
+
+    def _pooled(self, values: Tensor) -> Tensor:
+        """For each residual, the sum of the values of its observation."""
+        if not self.shapes:
+            return values
+        parts = zip(values.split([math.prod(shape) for shape in self.shapes]), self.shapes, strict=True)
+        return torch.cat(
+            [
+                part.view(shape).sum(self.dim, True).expand(shape).reshape(-1) if len(shape) > 1 else part
+                for part, shape in parts
+            ]
+        )
+
+    def _z(self, residuals: Tensor) -> Tensor:
+        return self._pooled((residuals / self.scale).square())
 
     def costs(self, residuals: Tensor) -> Tensor:
-        """The cost of each residual. An infinite residual is never cheap, even where ρ is bounded."""
-        costs = (0.5 * self.scale**2) * self.value((residuals / self.scale).square())
+        """The cost of each residual; those of an observation share it. An infinite one is never cheap."""
+        costs = (0.5 * self.scale**2) * self.value(self._z(residuals))
+        if self.shapes:
+            costs = costs / self._pooled(torch.ones_like(costs))
         return torch.where(residuals.abs() < torch.inf, costs, torch.nan)
 
     def weights(self, residuals: Tensor) -> Tensor:
         """√ρ′ of each residual."""
-        return self.slope((residuals / self.scale).square()).sqrt()
+        return self.slope(self._z(residuals)).sqrt()
 
     def influence(self, residuals: Tensor) -> Tensor:
         """ψ = rρ′, the derivative of each residual's cost."""
-        return residuals * self.slope((residuals / self.scale).square())
+        return residuals * self.slope(self._z(residuals))
 
     def curvature(self, residuals: Tensor) -> Tensor:
-        """ψ′ = ρ′ + 2zρ″."""
-        leaf = residuals.detach().requires_grad_()
+        """∂ψ/∂r = ρ′ + 2 (r / scale)² ρ″."""
+        z = self._z(residuals.detach()).requires_grad_()
         with torch.enable_grad():
-            return torch.autograd.grad(self.influence(leaf).sum(), leaf)[0]
+            slope = self.slope(z)
+            bend = torch.autograd.grad(slope.sum(), z)[0] if slope.requires_grad else torch.zeros_like(z)
+        return slope.detach() + 2 * (residuals.detach() / self.scale).square() * bend
 
 
 LOSSES: dict[str, Loss | None] = {

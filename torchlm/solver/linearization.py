@@ -12,13 +12,16 @@ from torchlm.linear.cholesky import Cholesky
 from torchlm.linear.hessian import Hessian, Isotropic
 from torchlm.linear.qr import QR
 from torchlm.linear.refined import Refined
+from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.system import Solver, System
 from torchlm.problem.bounds import binds
 from torchlm.solver import stopping
 from torchlm.solver.objective import Problem
+from torchlm.solver.scaling import Scaling, scaling_of
 from torchlm.solver.state import State
 
 _CHEAP_HESSIAN = 32  # parameters
+_SPARSE_TAU = 1e-8  # A long chain bends as a whole at a tiny share of its diagonal, and damping would forbid that.
 
 
 class Curvature(Enum):
@@ -82,6 +85,21 @@ class Linearization:
         if self.needs is Curvature.NONE and len(gradient) > _CHEAP_HESSIAN:
             return Isotropic(gradient, ranks.sum(hessian.transposed_times(gradient)) + precision * gradient)
         return Hessian(gradient, ranks.sum(hessian.dense()) + precision.diag())
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.system is not None and isinstance(self.system.jacobian, BlockSparse)
+
+    @property
+    def scaling(self) -> Scaling | Tensor:
+        """That of the problem, except that a sparse one is not scaled as a network, whatever products it has."""
+        return scaling_of(self.problem.options.scaling) if self.is_sparse else self.problem.scaling
+
+    @property
+    def tau(self) -> float:
+        """The first damping, as a share of the diagonal."""
+        options = self.problem.options
+        return _SPARSE_TAU if self.is_sparse and options.tau is None else options.first_tau
 
     def _may_use_qr(self, essential: bool) -> bool:
         if self.system is None or self.problem.options.solver != "auto":

@@ -1,0 +1,142 @@
+"""The block-sparse Jacobian and its solvers, against dense algebra."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from torch.testing import assert_close
+
+from torchlm.linear.choice import choose_solver
+from torchlm.linear.ranks import Alone
+from torchlm.linear.sparse import factors
+from torchlm.linear.sparse.matrix import BlockSparse, from_scipy
+from torchlm.linear.sparse.pattern import Pattern, RowGroups
+from torchlm.linear.system import System
+
+
+def spread(index, size, start=0):
+    return start + size * index[:, None] + torch.arange(size)
+
+
+def scene(cameras=6, points=40):
+    """Shared intrinsics, a fixed camera, a fixed coordinate, priors, odometry, and blocks that nothing touches."""
+    seen, by = torch.randint(points - 2, (150,)), torch.randint(cameras, (150,))
+    first, count = 4 * cameras, 4 * cameras + 3 * points + 1
+    columns = torch.cat([spread(by, 4), spread(seen, 3, first), torch.full((150, 1), count - 1)], 1)
+    columns[(columns < 4) | (columns == first + 1)] = -1
+    chain = torch.arange(1, cameras - 1)
+    odometry = torch.cat([spread(chain, 4), spread(chain + 1, 4)], 1)
+    return [RowGroups(columns, 2), RowGroups(spread(torch.arange(5), 3, first), 3), RowGroups(odometry, 4)], count
+
+
+def graph(nodes=180):
+    """A chain with loops, some from a node to itself."""
+    a, b = (
+        torch.cat([torch.arange(nodes - 1) + end, torch.randint(nodes, (40,)), torch.tensor([7])]) for end in (0, 1)
+    )
+    return [RowGroups(torch.cat([spread(a, 3), spread(b, 3)], 1), 3)], 3 * nodes
+
+
+def band(count=500):
+    return [RowGroups(torch.arange(count - 2)[:, None] + torch.arange(3), 2)], count
+
+
+def errors_in_x(count=50):
+    index = torch.arange(count)
+    columns = torch.stack([0 * index, 0 * index + 1, index + 2], 1)
+    return [RowGroups(columns, 2, torch.stack([index, count + index], 1))], count + 2
+
+
+def separate():
+    return [RowGroups(spread(torch.arange(60) // 6, 2))], 20
+
+
+def build(make, limit=2**30):
+    """The Jacobian, and its matrix put together entry by entry."""
+    torch.manual_seed(0)
+    terms, count = make()
+    values = [torch.randn(len(term.columns), term.depth, term.columns.shape[1], dtype=torch.float64) for term in terms]
+    matrix, start = np.zeros((sum(each.shape[0] * each.shape[1] for each in values), count + 1)), 0
+    for term, block in zip(terms, values, strict=True):
+        rows = torch.arange(start, start := start + len(block) * term.depth).view(-1, term.depth)
+        rows = rows if term.rows is None else term.rows
+        np.add.at(matrix, (rows[:, :, None].numpy(), term.columns[:, None].numpy()), block.numpy())
+    return BlockSparse("test", Pattern(terms, (start, count)), values, limit), torch.tensor(matrix[:, :-1])
+
+
+def solver_of(jacobian, name="auto", precision=None):
+    residuals = torch.ones(jacobian.shape[0], dtype=torch.float64)
+    return choose_solver(name, jacobian)(System(jacobian, residuals, precision, None, Alone()))
+
+
+PROBLEMS = [scene, graph, band, errors_in_x, separate]
+
+
+@pytest.mark.parametrize("make", PROBLEMS)
+def test_products_are_those_of_the_matrix(make):
+    built, matrix = build(make)
+    u, v = torch.randn(len(matrix)).double(), torch.randn(len(matrix.T)).double()
+    for jacobian in built, from_scipy("test", scipy.sparse.coo_matrix(matrix.numpy()), matrix, 2**30):
+        assert_close(jacobian.dense(), matrix)
+        assert_close(jacobian.sparse().to_dense(), matrix)
+        assert_close(jacobian.times(v), matrix @ v)
+        assert_close(jacobian.transposed_times(u), u @ matrix)
+        assert_close(jacobian.diagonal(), matrix.square().sum(0))
+        assert_close(jacobian.weighted(u).gram(), (matrix.T * u**2) @ matrix)
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("name", ["schur", "sparse_cholesky", "cg"])
+@pytest.mark.parametrize("make", PROBLEMS)
+def test_solves_and_inverts_the_damped_matrix(make, name, bounded):
+    jacobian, matrix = build(make)
+    count = len(matrix.T)
+    precision, scale, right = torch.rand(count).double(), 1 + torch.rand(count).double(), torch.randn(count, 2).double()
+    solver, free = solver_of(jacobian, name, precision), torch.rand(count) > 0.2 * bounded
+    solver.coupled = free if bounded else None
+    inverse = torch.zeros(count, count, dtype=torch.float64)
+    inverse[free[:, None] & free] = (
+        (matrix.T @ matrix + (precision + 0.3 * scale).diag())[free][:, free].inverse().ravel()
+    )
+    assert solver.factor(0.3, scale) > 0
+    assert_close(solver.diagonal, matrix.square().sum(0) + precision)
+    assert_close(solver.solve_many(right), inverse @ right)
+    if name != "cg":
+        assert_close(solver.inverse_diagonal(torch.arange(count)), inverse.diagonal())
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "kind"),
+    [
+        (scene, "schur", factors.Full),
+        (errors_in_x, "schur", factors.Full),
+        (lambda: graph(2000), "sparse_cholesky", factors.Supernodal),
+        (band, "sparse_cholesky", factors.Banded),
+    ],
+)
+def test_the_pattern_decides_the_solver(make, name, kind):
+    solver = solver_of(build(make)[0])
+    assert solver.name == name and type(solver.lower.factorization) is kind
+
+
+def test_a_factor_that_does_not_fit_gives_way_to_conjugate_gradients():
+    jacobian = build(graph, limit=10**5)[0]
+    assert solver_of(jacobian).name == "cg"
+    with pytest.raises(MemoryError, match="does not fit in memory_limit"):
+        solver_of(jacobian, "sparse_cholesky")
+
+
+@pytest.mark.parametrize("name", ["schur", "sparse_cholesky"])
+@pytest.mark.parametrize("count", [30, 9000])
+def test_a_free_gauge_is_singular_without_damping(name, count):
+    differences = scipy.sparse.diags([1.0, -1.0], [0, 1], (count - 1, count))
+    solver = solver_of(from_scipy("test", differences, torch.zeros(0).double(), 2**30), name)
+    assert not solver.is_sound(float(solver.factor(0.0, None)), 0.0, 2e-16)
+    assert solver.is_sound(float(solver.factor(1e-8, None)), 1e-8, 2e-16)
+
+
+def test_the_analysis_is_kept_while_the_pattern_stays():
+    like, matrix = torch.zeros(0).double(), scipy.sparse.eye(5, format="csr")
+    first = from_scipy("test", matrix, like, 2**30)
+    assert from_scipy("test", 2 * matrix, like, 2**30, first).pattern is first.pattern
+    assert_close(from_scipy("test", matrix[::-1], like, 2**30, first).dense(), torch.eye(5).double().flip(0))

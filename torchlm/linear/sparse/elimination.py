@@ -1,0 +1,209 @@
+"""Which parameter blocks the Schur complement eliminates, and the index lists that form it.
+
+No group of rows touches two eliminated blocks, so their part of JᵀJ is block diagonal. In the words of bundle
+adjustment: the eliminated blocks are points, the other columns of a group are its camera, and a link joins a point to a
+camera that sees it. Cameras may overlap, as they do when they share parameters. Each pair of a point's links adds one
+dense block to the reduced matrix.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.linear.sparse.pattern import Pattern, distinct, distinct_rows, labels, ranks_within
+from torchlm.linear.sparse.symmetric import Lower, Tiles
+
+_LARGEST_BLOCK = 64
+_ROUNDS = 20
+
+
+def block_table(blocks: np.ndarray, size: int) -> np.ndarray:
+    """The columns of each block, padded to a size; those of no block (−1) are left out."""
+    columns = np.flatnonzero(blocks >= 0)
+    table = np.full((blocks.max(initial=-1) + 1, size), len(blocks))
+    table[blocks[columns], ranks_within(blocks[columns])] = columns
+    return table
+
+
+def independent_blocks(pattern: Pattern) -> np.ndarray:
+    """The columns of a large set of blocks of which no two share a group, with a row for each.
+
+    Luby's algorithm: in each round a block joins if it comes first in all its groups. Blocks of the size that holds
+    the most columns come first, and among them those with the fewest groups.
+    """
+    blocks, sizes = pattern.blocks, np.bincount(pattern.blocks[pattern.blocks >= 0])
+    size = max(1, int(np.argmax(np.bincount(sizes, sizes, 1)[: _LARGEST_BLOCK + 1])))
+    leader_of = np.full(len(blocks) + 1, -1)
+    small = np.flatnonzero(sizes <= size)
+    leaders = np.zeros(len(sizes), np.int64)
+    leaders[blocks[blocks >= 0]] = np.flatnonzero(blocks >= 0)
+    leader_of[leaders[small]] = small
+    found, count = [np.zeros((2, 0), np.int64)], 0
+    for table in pattern.tables:
+        group, position = np.nonzero((leader_of >= 0)[table])
+        found.append(np.stack([group + count, leader_of[table[group, position]]]))
+        count += len(table)
+    groups, members = np.concatenate(found, 1)
+    order = np.lexsort((labels(len(sizes)), np.bincount(members, minlength=len(sizes)), sizes != size))
+    rank, chosen = np.argsort(order), np.zeros(len(sizes) + 1, bool)
+    for _ in range(_ROUNDS):
+        if not len(members):
+            break
+        first, beaten, taken = np.full(count, len(sizes)), np.zeros(len(sizes), bool), np.zeros(count, bool)
+        np.minimum.at(first, groups, rank[members])
+        beaten[members[first[groups] < rank[members]]] = True
+        wins = ~beaten[members]
+        chosen[members[wins]] = taken[groups[wins]] = True
+        settled = np.zeros(len(sizes), bool)
+        settled[members[taken[groups]]] = True
+        groups, members = groups[~settled[members]], members[~settled[members]]
+    numbers = np.where(chosen[blocks], (np.cumsum(chosen) - 1)[blocks], -1)
+    numbers[blocks < 0] = chosen.sum() + np.arange((blocks < 0).sum()) // size  # Untouched columns go too.
+    return block_table(numbers, size)
+
+
+class Positions:
+    """Some of the w positions of each group. Where a group has too few, any will do: its column is padding."""
+
+    def __init__(self, table: np.ndarray, device: torch.device) -> None:
+        self.index: slice | Tensor
+        if table.size and (table == table[0, 0] + np.arange(table.shape[1])).all():
+            self.index = slice(table[0, 0], table[0, 0] + table.shape[1])
+        else:
+            self.index = torch.as_tensor(table, device=device)[:, None]
+
+    def of(self, values: Tensor) -> Tensor:
+        if isinstance(self.index, slice):
+            return values[:, :, self.index]
+        return values.gather(2, self.index.expand(-1, values.shape[1], -1))
+
+
+class Piece(NamedTuple):
+    """Groups of one term that all touch a point, or all touch none."""
+
+    term: int
+    groups: Tensor | slice
+    camera_part: Positions | None
+    """None for groups that have no other columns than a point's."""
+    cameras: Tensor
+    point_part: Positions | None = None
+    points: Tensor | None = None
+    links: Tensor | None = None
+
+
+def _kept(table: np.ndarray, size: int, width: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the columns below `size`, first in each row, and those columns."""
+    is_kept = table < size
+    width = int(is_kept.sum(1).max()) if width is None else width
+    if (is_kept == is_kept[0]).all():
+        order = np.broadcast_to(np.argsort(~is_kept[0], kind="stable")[:width], (len(table), min(width, len(table.T))))
+    else:
+        order = np.argsort(~is_kept, 1, kind="stable")[:, :width]
+    columns, missing = np.take_along_axis(table, order, 1), ((0, 0), (0, width - order.shape[1]))
+    if not missing[1][1]:
+        return order, columns
+    return np.pad(order, missing), np.pad(columns, missing, constant_values=size)
+
+
+class Elimination:
+    """The plan for one pattern. With nothing eliminated, the reduced matrix is JᵀJ."""
+
+    def __init__(self, pattern: Pattern, eliminate: bool, device: torch.device) -> None:
+        self.device, count = device, pattern.shape[1]
+        points = pattern.analysis(independent_blocks) if eliminate else np.zeros((0, 1), np.int64)
+        point_of = np.full(count + 1, -1)
+        point_of[points], point_of[count] = np.arange(len(points))[:, None], -1
+        remaining = np.flatnonzero(point_of[:-1] < 0)
+        self.size = len(remaining)
+        self.blocks = pattern.blocks[remaining]
+        reduced = np.full(count + 1, self.size)
+        reduced[remaining] = np.arange(self.size)
+        self.points, self.remaining = self._tensor(points), self._tensor(remaining)
+        self.pieces: list[Piece] = []
+        self.tiles: list[Tiles] = []
+        """The blocks of the reduced matrix: those of each piece without a point, then of the cameras."""
+        seen = []
+        for term, table in enumerate(pattern.tables):
+            owners = point_of[table].max(1, initial=-1)
+            for has_point in (False, True):
+                if not len(groups := np.flatnonzero((owners >= 0) == has_point)):
+                    continue
+                chosen = slice(None) if len(groups) == len(table) else groups
+                if has_point:
+                    seen.append((term, chosen, owners[chosen], table[chosen]))
+                    continue
+                positions, columns = _kept(reduced[table[chosen]], self.size)
+                cameras, numbers = distinct_rows(columns)
+                self.tiles.append(Tiles(cameras, cameras, len(cameras)))
+                self.pieces.append(
+                    Piece(term, self._index(chosen), Positions(positions, device), self._tensor(numbers))
+                )
+        self._link(seen, points, reduced)
+        self.lower: Lower | None = None
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(np.ascontiguousarray(array), device=self.device)
+
+    def _index(self, groups: slice | np.ndarray) -> slice | Tensor:
+        return groups if isinstance(groups, slice) else self._tensor(groups)
+
+    def _link(
+        self,
+        seen: list[tuple[int, slice | np.ndarray, np.ndarray, np.ndarray]],
+        points: np.ndarray,
+        reduced: np.ndarray,
+    ) -> None:
+        widths = [int((reduced < self.size)[table].sum(1).max()) for *_, table in seen]
+        width = max(widths, default=0)
+        kept = [_kept(reduced[table], self.size, width) for *_, table in seen]
+        linked = [i for i, each in enumerate(widths) if each]
+        cameras, numbers = distinct_rows(
+            np.concatenate([np.zeros((0, width), np.int64), *(kept[i][1] for i in linked)])
+        )
+        owners = np.concatenate([np.zeros(0, np.int64), *(seen[i][2] for i in linked)])
+        first, links = distinct(owners * len(cameras) + numbers)
+        self._cameras, self._link_points, self._link_cameras = cameras, owners[first], numbers[first]
+        self.cameras, self.link_points, self.link_cameras = map(self._tensor, (cameras, owners[first], numbers[first]))
+        slot_of, start = np.full(len(reduced), points.shape[1]), 0
+        slot_of[points], slot_of[-1] = np.arange(points.shape[1]), points.shape[1]
+        for (term, groups, owner, table), (positions, _), has_camera in zip(seen, kept, widths, strict=True):
+            slots = np.zeros((len(table), points.shape[1] + 1), np.int64)
+            np.put_along_axis(slots, slot_of[table], np.arange(table.shape[1]), 1)
+            part = slice(start, start := start + (len(table) if has_camera else 0))
+            camera_part = Positions(positions, self.device) if has_camera else None
+            point = Positions(slots[:, :-1], self.device), self._tensor(owner), self._tensor(links[part])
+            self.pieces.append(Piece(term, self._index(groups), camera_part, self._tensor(numbers[part]), *point))
+
+    @property
+    def pair_count(self) -> int:
+        degrees = np.bincount(self._link_points)
+        return int(degrees @ (degrees + 1)) // 2
+
+    def complete(self, memory_limit: int) -> bool:
+        """List the pairs of links and lay out the reduced matrix. Returns whether they fit in memory."""
+        if self.lower is not None:
+            return self.lower.need <= memory_limit
+        if 56 * self.pair_count > memory_limit:
+            return False
+        count, links = len(self._cameras), np.arange(len(self._link_points))
+        later = np.cumsum(np.bincount(self._link_points))[self._link_points] - links  # With the link itself.
+        firsts = np.repeat(links, later)
+        seconds = firsts + np.arange(len(firsts)) - np.repeat(np.cumsum(later) - later, later)
+        a, b = self._link_cameras[firsts], self._link_cameras[seconds]
+        keys = (b - a) * count + a  # The blocks of a camera with itself come first.
+        if count * count <= 8 * len(keys):
+            is_used = np.zeros(count * count, bool)
+            is_used[keys] = True
+            used, targets = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]
+        else:
+            kept, targets = distinct(keys)
+            used = keys[kept]
+        offset, row = np.divmod(used, max(1, count))
+        tiles = [*self.tiles, Tiles(self._cameras[row], self._cameras[row + offset], count)]
+        if Lower.least_need(tiles) > memory_limit:
+            return False
+        self.targets, self.firsts, self.seconds = map(self._tensor, (targets, firsts, seconds))
+        self.tiles, self.lower = tiles, Lower(tiles, self.blocks, self.device, memory_limit)
+        return self.lower.need <= memory_limit

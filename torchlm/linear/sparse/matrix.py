@@ -1,0 +1,118 @@
+"""A Jacobian held as dense blocks."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.linear.operator import Jacobian
+from torchlm.linear.sparse.blocks import padded, products
+from torchlm.linear.sparse.pattern import Compressed, Pattern
+
+_INDIRECTION = 10  # An entry of a sparse product takes as long as so many of a dense one.
+
+
+class BlockSparse(Jacobian):
+    factored = True
+    compressed: Compressed | None = None
+    """The CSR pattern that it was read from, if it was."""
+
+    def __init__(
+        self, name: str, pattern: Pattern, values: Sequence[Tensor], memory_limit: int, like: Tensor | None = None
+    ) -> None:
+        """`values` has a (G, depth, w) tensor for each term. `like` is needed if there may be no term."""
+        super().__init__(name, pattern.shape, (values[0] if like is None else like).new_empty(0), memory_limit)
+        self.pattern = pattern
+        self.values = [term.tidy(each) for term, each in zip(pattern.terms, values, strict=True)]
+
+    def solvers(self) -> tuple[str, ...]:
+        return "schur", "sparse_cholesky", "cg"
+
+    def work_per_row(self) -> float:
+        return _INDIRECTION * self.pattern.entries / max(1, self.shape[0])
+
+    def times(self, v: Tensor) -> Tensor:
+        total, v = self.like.new_zeros(self.shape[0] + 1), padded(v)
+        for term, values in zip(self.pattern.terms, self.values, strict=True):
+            part = products(len(values), values.mT, v.take(term.columns)[:, :, None])[:, :, 0]
+            total[term.rows] = part if isinstance(term.rows, Tensor) else part.reshape(-1)
+        return total[:-1]
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        u, pairs = padded(u), zip(self.pattern.terms, self.values, strict=True)
+        return self._by_column([products(len(each), term.take(u)[:, :, None], each) for term, each in pairs])
+
+    def diagonal(self) -> Tensor:
+        return self._by_column([values.square().sum(1) for values in self.values])
+
+    def _by_column(self, parts: Sequence[Tensor]) -> Tensor:
+        total = self.like.new_zeros(self.shape[1] + 1)
+        for term, part in zip(self.pattern.terms, parts, strict=True):
+            total.scatter_add_(0, term.columns.view(-1), part.reshape(-1))
+        return total[:-1]
+
+    def weighted(self, weights: Tensor) -> "BlockSparse":
+        weights, pairs = padded(weights), zip(self.pattern.terms, self.values, strict=True)
+        values = [each * term.take(weights)[:, :, None] for term, each in pairs]
+        return BlockSparse(self.name, self.pattern, values, self.memory_limit, self.like)
+
+    def triplets(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The row, column and value of each entry."""
+        nothing = self.like.new_zeros(0, dtype=torch.int64)
+        parts = [(nothing, nothing, self.like)]
+        for term, values in zip(self.pattern.terms, self.values, strict=True):
+            rows, columns = torch.broadcast_tensors(term.row_numbers()[:, :, None], term.columns[:, None])
+            real = (rows < self.shape[0]) & (columns < self.shape[1])
+            parts.append((rows[real], columns[real], values[real]))
+        rows, columns, values = map(torch.cat, zip(*parts, strict=True))
+        return rows, columns, values
+
+    def sparse(self) -> Tensor:
+        rows, columns, values = self.triplets()
+        with torch.sparse.check_sparse_tensor_invariants(False):
+            return torch.sparse_coo_tensor(torch.stack([rows, columns]), values, self.shape).coalesce()
+
+    def to_scipy(self) -> Any:
+        """J as a CSR matrix."""
+        from scipy.sparse import csr_matrix
+
+        rows, columns, values = (each.cpu().numpy() for each in self.triplets())
+        return csr_matrix((values, (rows, columns)), self.shape)
+
+    def row_blocks(self) -> Iterator[Tensor]:
+        matrix, chunk = self.to_scipy(), self.chunk(self.shape[1])
+        for start in range(0, max(1, self.shape[0]), chunk):
+            yield torch.as_tensor(matrix[start : start + chunk].toarray(), device=self.like.device)
+
+    def gram(self) -> Tensor:
+        matrix = self.to_scipy()
+        return torch.as_tensor((matrix.T @ matrix).toarray(order="C"), device=self.like.device)
+
+
+def from_compressed(name: str, compressed: Compressed, data: Tensor, memory_limit: int) -> BlockSparse:
+    """From the entries in CSR order."""
+    jacobian = BlockSparse(name, compressed.pattern, compressed.values(data), memory_limit, data)
+    jacobian.compressed = compressed
+    return jacobian
+
+
+def canonical(matrix: Any) -> Any:
+    """A copy in CSR form, with sorted indices and no repeats."""
+    from scipy.sparse import csr_matrix
+
+    matrix = csr_matrix(matrix, copy=True)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def from_scipy(
+    name: str, matrix: Any, like: Tensor, memory_limit: int, previous: BlockSparse | None = None
+) -> BlockSparse:
+    """From any sparse matrix of SciPy's. The analysis of `previous` is kept if the pattern is the same."""
+    matrix, compressed = canonical(matrix), None if previous is None else previous.compressed
+    if compressed is None or not compressed.matches(matrix):
+        compressed = Compressed(matrix, like.device)
+    data = torch.as_tensor(np.asarray(matrix.data, np.float64)).to(like)
+    return from_compressed(name, compressed, data, memory_limit)
