@@ -40,7 +40,7 @@ def safe_norm(values: Tensor, dim: int) -> Tensor:
     return vector_norm(values / largest.masked_fill(largest == 0, 1), dim=dim) * largest.squeeze(dim)
 
 
-class Factored(ABC):
+class FactoredCovariance(ABC):
     """A covariance that is held as a factor. `gradients` has a row for each of some functions of the parameters.
 
     None stands for the parameters themselves.
@@ -73,7 +73,7 @@ class Factored(ABC):
         return torch.cat([self.deviations(block) for block in jacobian.row_blocks()])
 
 
-class Information(Factored):
+class Information(FactoredCovariance):
     """What the data and the priors say about the parameters, for residuals of unit variance.
 
     Vectors have shape (n,), or (n, B) for a batch. The matrices, and the methods that return one, are for one fit.

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, finfo
 
-from torchlm.inference.covariance import Factored
+from torchlm.inference.covariance import FactoredCovariance
 from torchlm.inference.derived import SUBJECT, Quantity
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.evaluator import Function
@@ -44,7 +44,9 @@ class OfParameters:
 
 
 class Derived:
-    def __init__(self, function: OfParameters, x: Tensor, information: Factored, variance: float, limit: int) -> None:
+    def __init__(
+        self, function: OfParameters, x: Tensor, information: FactoredCovariance, variance: float, limit: int
+    ) -> None:
         """`limit` is that on memory."""
         self.function, self.x, self.information, self.variance, self.limit = function, x, information, variance, limit
         self.value = function(x).detach()

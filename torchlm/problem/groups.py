@@ -16,7 +16,7 @@ _SHOWN = 5
 
 
 @dataclass(frozen=True)
-class Groups:
+class Grouping:
     labels: list[Any]
     """The user's own, sorted. A group's number is its place here."""
 
@@ -63,7 +63,7 @@ class Groups:
         return listed([*map(repr, labels[:_SHOWN]), *more])
 
 
-def read_groups(labels: Any, count: int, device: torch.device) -> tuple[Groups, Tensor]:
+def read_groups(labels: Any, count: int, device: torch.device) -> tuple[Grouping, Tensor]:
     """The groups, and the number of the group of each of `count` points."""
     if isinstance(labels, str | Mapping | set) or not hasattr(labels, "__len__") or getattr(labels, "ndim", 1) == 0:
         raise TypeError(f"groups must hold one label for each point, such as a column of a table, not {labels!r}")
@@ -95,7 +95,7 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def _factorized(labels: Any) -> tuple[Groups, Tensor]:
+def _factorized(labels: Any) -> tuple[Grouping, Tensor]:
     labels = labels.numpy(force=True) if isinstance(labels, Tensor) else labels
     dtype = getattr(labels, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "biufSU" and not np.ma.is_masked(labels):
@@ -117,4 +117,4 @@ def _factorized(labels: Any) -> tuple[Groups, Tensor]:
         order = sorted(range(len(distinct)), key=distinct.__getitem__)
     except TypeError:  # Such as numbers beside strings.
         order = sorted(range(len(distinct)), key=lambda j: (type(distinct[j]).__name__, str(distinct[j])))
-    return Groups([distinct[j] for j in order]), torch.from_numpy(np.argsort(order)[index].astype(np.int64))
+    return Grouping([distinct[j] for j in order]), torch.from_numpy(np.argsort(order)[index].astype(np.int64))

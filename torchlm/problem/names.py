@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlm.basics.checks import suggestion
 from torchlm.basics.wording import listed
 from torchlm.problem.arrays import Kind
-from torchlm.problem.groups import Groups
+from torchlm.problem.groups import Grouping
 from torchlm.problem.space import Parameter, Space, check_inside
 from torchlm.problem.ties import Tied, Ties
 
@@ -267,7 +267,7 @@ def space_of_one_fit(
     declared: Sequence[Parameter],
     kind: Kind,
     ties: Ties | None = None,
-    groups: Groups | None = None,
+    groups: Grouping | None = None,
     shared: Any = (),
     keep_axes: bool = False,
 ) -> Space:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchlm.problem.arrays import Refuse, map_arrays, refuse
 from torchlm.problem.bounds import Bounds
-from torchlm.problem.groups import Groups
+from torchlm.problem.groups import Grouping
 from torchlm.problem.prior import Prior
 from torchlm.problem.ties import Ties
 
@@ -101,7 +101,7 @@ class Space:
     bounds: Bounds | None = None
     prior: Prior | None = None
     ties: Ties | None = None
-    groups: Groups | None = None
+    groups: Grouping | None = None
     per_group: frozenset[str] = frozenset()
     """The parameters, tied ones too, that have a value for each group."""
 
