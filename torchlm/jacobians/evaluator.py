@@ -21,6 +21,8 @@ class Evaluator(ABC):
     subject = "the function"
     """What errors call the user's code."""
     layout: Layout | None = None
+    noise = 0.0
+    """The relative error that the user's code was measured to have, as from an integrator."""
 
     @property
     def eps(self) -> float:
@@ -70,7 +72,7 @@ class Function(Evaluator):
 
     @property
     def eps(self) -> float:
-        return self._eps  # A float32 prediction minus float64 data looks more precise than it is.
+        return max(self._eps, self.noise)  # A float32 prediction minus float64 data looks more precise than it is.
 
     def values(self, x: Tensor) -> Tensor:
         return real_vector(self.function(x).detach()).to(x.dtype)

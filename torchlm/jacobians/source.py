@@ -141,6 +141,11 @@ class CachedSource(Source):
         self._linearized = None
         return super().fall_back(nonfinite)
 
+    def reroute(self, routes: Sequence[Route]) -> None:
+        """Take the Jacobians from other routes from now on."""
+        self.routes, self.route = routes, routes[0]
+        self._evaluated = self._linearized = None
+
     def checked(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         """A linearization outside the iteration, with the checks that the iteration would make."""
         while True:
