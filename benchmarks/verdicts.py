@@ -1,0 +1,80 @@
+"""Whether a claim of success or failure is true.
+
+2,000 seeded curve fits from ten families go through every entry point. They have units from 1e-22 to 1e22, offsets in x
+and y, starts up to eleven times off, and in part bounds, weights and robust losses with outliers. Half are float32, and
+half are written with NumPy (the optimizer gets those in torch, and SciPy gets all in NumPy, at its defaults). `solve`
+gets each without its noise, in float64.
+
+SciPy polishes every answer in float64, with exact derivatives. A success is false if that lowers the cost by more than
+1e-6 of itself (1e-3 in float32) beyond rounding, if a parameter has no effect or has run off by 1e8, or, for `solve`,
+if the point is no root. A failure is false at a well determined minimum. Our runs have a budget of 100 iterations.
+"""
+
+import argparse
+import multiprocessing
+import os
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import torch
+
+from benchmarks.measure import DEVICE, table
+from tests.support.random_problems import draw
+from tests.support.verdicts import ENTRIES, OURS, verdicts_on
+
+PROBLEMS = 2000
+OUTCOMES = {
+    "success": "True success",
+    "false success": "False success",
+    "failure": "True failure",
+    "false failure": "False failure",
+    "budget": "Budget spent",
+    "exception": "Exception",
+}
+
+
+def run(seeds, entries=tuple(ENTRIES), processes=None):
+    work, processes = partial(verdicts_on, entries=entries, device=DEVICE), processes or min(os.cpu_count(), 8)
+    if processes == 1:
+        return [verdict for seed in seeds for verdict in work(seed)]
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        return [verdict for verdicts in pool.map(work, seeds, chunksize=10) for verdict in verdicts]
+
+
+def tabulate(verdicts):
+    counts, totals = Counter((each.entry, each.outcome) for each in verdicts), Counter(each.entry for each in verdicts)
+
+    def cell(entry, outcome):
+        count = counts[entry, outcome]
+        return f"{count:,} ({count / totals[entry]:.1%})" if count else 0
+
+    return table(["", *OUTCOMES.values()], [[entry, *(cell(entry, each) for each in OUTCOMES)] for entry in totals])
+
+
+def report():
+    return tabulate(run(range(PROBLEMS)))
+
+
+def main():
+    parser = argparse.ArgumentParser(description="With no arguments, print the table of README_bench.md.")
+    parser.add_argument("--seed", type=int, nargs="+", help="show these problems, and every answer to them")
+    parser.add_argument("--range", type=int, nargs=2, default=(0, PROBLEMS), metavar=("FIRST", "STOP"))
+    parser.add_argument("--entries", nargs="+", choices=ENTRIES, default=list(ENTRIES))
+    parser.add_argument("--list", action="store_true", help="list our false claims and exceptions, with their seeds")
+    parser.add_argument("--processes", type=int)
+    given = parser.parse_args()
+    for seed in given.seed or ():
+        print(draw(seed))
+        for each in verdicts_on(seed, given.entries, DEVICE):
+            print(f"  {each.entry}: {each.outcome.upper()} {each.detail}")
+    if not given.seed:
+        verdicts = run(range(*given.range), given.entries, given.processes)
+        for each in verdicts:
+            if given.list and each.entry in OURS and each.outcome.startswith(("false", "exception")):
+                print(f"seed {each.seed}, {each.entry}: {each.outcome.upper()} {each.detail}")
+        print(tabulate(verdicts))
+
+
+if __name__ == "__main__":
+    main()
