@@ -17,9 +17,7 @@ concentration = [19.21, 18.15, 15.36, 14.10, 12.89, 9.32, 7.45, 5.24, 3.01]
 fit = torchlm.fit(decay, hours, concentration, p0={"dose": 10, "rate": 0.5})
 print(fit)
 
-# A profile interval carries over to any monotonic function of the parameter.
-slow, fast = fit.confidence_intervals(method="profile")["rate"]
-print(f"\nhalf-life {math.log(2) / fit.params['rate']:.2f} h ({math.log(2) / fast:.2f} to {math.log(2) / slow:.2f})")
+print("\nhalf-life {:.2f} ± {:.2f} h".format(*fit.derive(lambda rate: math.log(2) / rate)))
 
 figure = fit.plot(interval="prediction")
 figure.axes[0].set_ylabel("concentration")

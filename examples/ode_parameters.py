@@ -1,6 +1,5 @@
 """The rates of a predator-prey equation, from both populations. Derivatives pass through the integrator."""
 
-import matplotlib.pyplot as plt
 import torch
 
 import torchlm
@@ -32,12 +31,6 @@ fit = torchlm.fit(populations, t, counts, p0=[0.9, 0.1, 0.08, 1.4], ftol=1e-10)
 print(fit)
 print("\nthe truth is", truth.tolist())
 
-figure, axes = plt.subplots(layout="constrained")
-rows = zip(("prey", "predators"), ("C0", "C1"), counts, *fit.predict(t, "confidence"), strict=True)
-for name, colour, observed, fitted, low, high in rows:
-    axes.plot(t, observed, "o", markersize=4, color=colour)
-    axes.plot(t, fitted, color=colour, label=name)
-    axes.fill_between(t, low, high, color=colour, alpha=0.25, linewidth=0)
-axes.set(xlabel="time", ylabel="population")
-axes.legend()
+figure = fit.plot()
+figure.axes[0].set_ylabel("prey, y[0], and predators, y[1]")
 figure.savefig("ode_parameters.png")

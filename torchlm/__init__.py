@@ -24,6 +24,8 @@ _HOMES = {  # In the order of the API reference.
     "Result": "fitting.result",
     "fit": "fitting.fit",
     "Fit": "fitting.fit_result",
+    "compare": "fitting.comparison",
+    "Comparison": "fitting.comparison",
     "fit_batch": "fitting.batch.fit_batch",
     "BatchFit": "fitting.batch.result",
     "curve_fit": "fitting.curve_fit",
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
     from torchlm import residuals as residuals
     from torchlm.fitting.batch.fit_batch import fit_batch as fit_batch
     from torchlm.fitting.batch.result import BatchFit as BatchFit
+    from torchlm.fitting.comparison import Comparison as Comparison
+    from torchlm.fitting.comparison import compare as compare
     from torchlm.fitting.curve_fit import curve_fit as curve_fit
     from torchlm.fitting.fit import fit as fit
     from torchlm.fitting.fit_result import Fit as Fit

@@ -95,7 +95,7 @@ def test_a_profile_stops_at_a_bound_and_at_the_edge_of_the_domain():
     )
 
 
-@pytest.mark.parametrize("arguments", [{"level": 95}, {"level": 0}, {"method": "bootstrap"}])
+@pytest.mark.parametrize("arguments", [{"level": 95}, {"level": 0}, {"method": "jackknife"}])
 def test_bad_requests_for_intervals(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         torchlm.fit(decay(), *noisy_decay(), [1, 1]).confidence_intervals(**arguments)

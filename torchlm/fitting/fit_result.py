@@ -1,9 +1,9 @@
 """The result of `fit`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -11,18 +11,27 @@ from torch import Tensor
 
 from torchlm.basics.checks import check_choice
 from torchlm.basics.stored import FORMAT, current_layout, public
-from torchlm.fitting import layout
+from torchlm.fitting import bands, layout
+from torchlm.fitting.bands import Band
+from torchlm.fitting.bootstrap import bootstrap_intervals
+from torchlm.fitting.contours import regions_of
 from torchlm.fitting.estimate import Estimate
-from torchlm.fitting.notes import notes_on
-from torchlm.fitting.report import picture_of, report_of
+from torchlm.fitting.notes import notes_on, p_value_of
+from torchlm.fitting.picture import picture_of, shaped_like
+from torchlm.fitting.report import frame_of, report_of
 from torchlm.fitting.run import Solution
 from torchlm.fitting.settings import outside_inference_mode
 from torchlm.inference.conditioning import Conditioning
-from torchlm.problem.arrays import Kind, as_predictors, map_arrays, named_predictors
+from torchlm.problem.arrays import Kind, as_predictors, leaves, map_arrays
 from torchlm.problem.losses import misfit
-from torchlm.reporting.plots import plot_fit, plot_history
+from torchlm.problem.names import by_name
+from torchlm.reporting.export import plain
+from torchlm.reporting.plots import plot_complex_plane, plot_fit, plot_history, plot_regions
 from torchlm.solver.records import Iteration, Status
 from torchlm.starts.outcome import Minimum
+
+_SMALL = 100
+"""The most values of parameters for which `to_dict` and a pickle hold their covariance."""
 
 
 @public()
@@ -36,12 +45,12 @@ class Fit:
     """
 
     params: dict[str, Any]
-    """Every parameter, in the model's order. They carry gradients if the inputs require them."""
+    """Every parameter, in the model's order, each in its shape: one that differs by group has the groups on its first
+    axis. They carry gradients if the inputs require them."""
     stderr: dict[str, Any]
     """0 for a fixed parameter, and infinite for one that the data do not determine."""
-    covariance: Any
-    """Of shape (n, n), in the order of `params`."""
-    correlation: Any
+    groups: list[Any] | None = None
+    """The labels of the groups, sorted."""
     cost: float
     """½‖r‖², under any loss and with any priors."""
     chi_square: float
@@ -58,19 +67,16 @@ class Fit:
     nfev: int
     minima: list[Any]
     """After a search: the distinct minima, best first, each with `params`, `cost` and the `count` of its starts."""
-    notes: list[str]
-    """The warnings and advice at the foot of the report."""
 
     def __init__(
         self, estimate: Estimate, solution: Solution, values: Sequence[Tensor], kind: Kind, labels: tuple[str, str, str]
     ) -> None:
-        """`values` are all the parameters, with any gradients. `labels` name the model, x and y."""
+        """`values` are those that the model takes, with any gradients. `labels` name the model, x and y."""
         self._estimate, self._values, self._kind, self._labels = estimate, values, kind, labels
-        self.params = {name: kind.give(value.clone()) for name, value in zip(self._names, self._values, strict=True)}
-        covariance = self._with_fixed(self._with_fixed(estimate.covariance).T)
-        correlation = self._with_fixed(self._with_fixed(estimate.information.correlation()).T).fill_diagonal_(1)
-        self.stderr = dict(zip(self._names, map(kind.give, covariance.diagonal().sqrt()), strict=True))
-        self.covariance, self.correlation = kind.give(covariance), kind.give(correlation)
+        space = estimate.curve.space
+        self.params = {name: kind.give(value.clone()) for name, value in space.named(values).items()}
+        self.stderr = {name: kind.give(error.clone()) for name, error in estimate.errors.items()}
+        self.groups = None if space.groups is None else list(space.groups.labels)
         self.cost, self.dof = solution.cost, estimate.dof
         self.chi_square = (solution.residuals @ solution.residuals).item()
         count, deviance = estimate.curve.data.count, 2 * misfit(solution.residuals, estimate.curve.loss).item()
@@ -80,10 +86,12 @@ class Fit:
         self.aic, self.bic = deviance + 2 * rank, deviance + math.log(count) * rank
         self.status, self.message, self.history = solution.status, solution.message, solution.history
         self.jacobian, self.nfev = solution.jacobian.name, solution.nfev
-        self.minima, self.notes = list(solution.minima), [*notes_on(estimate), *solution.notes]
+        self.minima, self._remarks = list(solution.minima), list(solution.notes)
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        wanted = ("notes", "covariance", "correlation") if self._is_small else ("notes",)
+        attributes |= {name: getattr(self, name) for name in wanted}
         return {
             "format": FORMAT,
             "attributes": attributes | {"minima": [tuple(each) for each in self.minima]},
@@ -106,15 +114,14 @@ class Fit:
             return layout.load(self._layout)
 
     @property
-    def _names(self) -> tuple[str, ...]:
-        return self._estimate.curve.space.names
+    def _is_small(self) -> bool:
+        return sum(math.prod(value.shape) for value in self.params.values()) <= _SMALL
 
-    def _with_fixed(self, rows: Tensor) -> Tensor:
-        """Put in rows of zeros for the fixed parameters."""
-        if len(rows) == len(self._names):
-            return rows.clone()
-        full = rows.new_zeros(len(self._names), *rows.shape[1:])
-        full[[name not in self._estimate.curve.space.fixed for name in self._names]] = rows
+    def _for_all(self, rows: Tensor) -> Tensor:
+        """From rows for the free parameters: with zeros for the fixed ones, and by the chain rule for tied ones."""
+        gradients, moves = self._estimate._gradients()
+        full = rows.new_zeros(len(moves), *rows.shape[1:])
+        full[moves] = rows if gradients is None else torch.tensordot(gradients.to(rows.dtype), rows, 1)
         return full
 
     def _with_omitted(self, values: Tensor, fill: float) -> Tensor:
@@ -130,12 +137,37 @@ class Fit:
     def success(self) -> bool:
         return self.status > 0
 
+    @cached_property
+    def covariance(self) -> Any:
+        """Of shape (n, n), in the order of `params`, with each array flattened."""
+        with outside_inference_mode():
+            return self._kind.give(self._estimate.full_covariance().clone())
+
+    @cached_property
+    def correlation(self) -> Any:
+        with outside_inference_mode():
+            return self._kind.give(self._estimate.full_correlation().clone())
+
+    @cached_property
+    def p_value(self) -> float:
+        """The chance of a `chi_square` this large, if the model is right.
+
+        NaN unless the noise is known (`absolute_sigma=True`, or counts) and the loss is not a robust one.
+        """
+        with outside_inference_mode():
+            return p_value_of(self._estimate)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """The warnings and advice at the foot of the report."""
+        with outside_inference_mode():
+            return [*notes_on(self._estimate, self.success), *self._remarks]
+
     @property
     def residuals(self) -> Any:
         """The weighted residuals (model − y)/σ, in the shape of y. NaN at omitted points."""
-        y, flat = self._estimate.curve.data.y, self._estimate.residuals.clone()
-        flat = torch.view_as_complex(flat.view(-1, 2)) if y.is_complex() else flat
-        return self._kind.give(self._with_omitted(flat.view(y.shape), math.nan))
+        residuals = shaped_like(self._estimate.residuals, self._estimate.curve.data.y)
+        return self._kind.give(self._with_omitted(residuals, math.nan))
 
     @cached_property
     def conditioning(self) -> Conditioning:
@@ -156,86 +188,181 @@ class Fit:
         imaginary parts are the derivatives with respect to those of y.
         """
         with outside_inference_mode():
-            return self._kind.give(self._with_omitted(self._with_fixed(self._estimate.sensitivity), 0.0))
+            return self._kind.give(self._with_omitted(self._for_all(self._estimate.sensitivity), 0.0))
 
-    def confidence_intervals(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[Any, Any]]:
-        """(low, high) for each parameter, inside its bounds.
+    def derive(self, function: Callable[..., Any]) -> tuple[Any, Any]:
+        """(value, standard error) of a function of the parameters, by the delta method, with their correlations.
+
+        Args:
+            function: Its arguments name parameters, which it gets in their shapes. It may be written with torch, NumPy
+                or `math`, and may return an array.
+
+        >>> import torchlm
+        >>> fit = torchlm.fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9], p0=[0, 1])
+        >>> print("the line crosses 0 at {:.3f} ± {:.3f}".format(*fit.derive(lambda a, b: -a / b)))
+        the line crosses 0 at -0.541 ± 0.067
+        """
+        with outside_inference_mode():
+            value, error = self._estimate.derive(function, self._values)
+        return self._kind.give(value), self._kind.give(error)
+
+    def confidence_intervals(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        names: str | Sequence[str] | None = None,
+        samples: int = 2000,
+        seed: int | None = 0,
+    ) -> dict[str, tuple[Any, Any]]:
+        """(low, high) for each parameter, in its shape and inside its bounds.
 
         Args:
             level: The probability that an interval covers the truth.
             method: "wald" is the estimate ± t standard errors. "profile" refits with each parameter held away from its
-                estimate, and so follows the model's curvature; an end that the data do not set is infinite.
+                estimate, and so follows the model's curvature; an end that the data do not set is infinite. "bootstrap"
+                refits simulated data, as one batch, and takes the percentiles.
+            names: The parameters that are wanted, by default all. It saves time in a profile.
+            samples: How many data sets the bootstrap simulates.
+            seed: Of the bootstrap. None gives other samples each time.
         """
-        check_choice("method", method, ("wald", "profile"))
-        estimate, parameters = self._estimate, self._estimate.curve.space
+        check_choice("method", method, ("wald", "profile", "bootstrap"))
+        names = list(self.params if names is None else [names] if isinstance(names, str) else names)
+        by_name("names", dict.fromkeys(names), list(self.params))
         with outside_inference_mode():
-            free = estimate.wald_intervals(level) if method == "wald" else estimate.profile_intervals(level)
-        pairs = {name: (value.item(),) * 2 for name, value in parameters.fixed.items()}
-        pairs |= dict(zip(parameters.free, free, strict=True))
-        give, ends = self._kind.give, self._kind.numbers([pairs[name] for name in self._names])
-        return {name: (give(low), give(high)) for name, (low, high) in zip(self._names, ends, strict=True)}
+            if method == "bootstrap":
+                found = bootstrap_intervals(self._estimate, level, names, samples, seed)
+            else:
+                found = self._estimate.intervals(level, method, names)
+        give = self._kind.give
+        return {name: (give(found[name][0].clone()), give(found[name][1].clone())) for name in names}
 
-    def predict(self, x: Any = None, interval: str | None = None, level: float = 0.95, *, sigma: Any = None) -> Any:
+    def _numbers_of(self, groups: Any) -> Tensor | None:
+        if groups is None:
+            return None
+        if (known := self._estimate.curve.space.groups) is None:
+            raise ValueError("groups= picks among the groups of a fit, but this one has none; leave it out")
+        return known.find(groups, self._kind.device)
+
+    def _at(self, x: Any, groups: Any, evaluate: Callable[[Any, Tensor | None], Any]) -> Any:
+        """A list or a dict of curves at the user's x, in the user's kind of array."""
+        kind, curve = self._kind._replace(tensors=self._kind.tensors or Kind.of(x=x).tensors), self._estimate.curve
+        index = self._numbers_of(groups)
+        if isinstance(x, tuple) and isinstance(curve.data.x, tuple):
+            x = tuple(kind.take(part, f"x[{place}]") for place, part in enumerate(x))
+        elif x is not None:
+            x = as_predictors(x, kind.take)
+        elif index is not None:
+            raise ValueError("groups= says to which groups the points of x belong; give x too")
+        if x is None or index is not None or self.groups is None:
+            return map_arrays(kind.give, evaluate(x, index))
+        each = [evaluate(x, number) for number in torch.arange(len(self.groups), device=kind.device)]
+        stacked = iter([torch.stack(parts) for parts in zip(*map(leaves, each), strict=True)])
+        return map_arrays(lambda _: kind.give(next(stacked)), each[0])
+
+    def predict(
+        self, x: Any = None, interval: str | None = None, level: float = 0.95, *, sigma: Any = None, groups: Any = None
+    ) -> Any:
         """The fitted model at x; with an `interval`, the tuple (prediction, low, high).
 
         Args:
             x: In the form that `fit` got. By default the points that were fitted.
             interval: "confidence" for the curve itself, or "prediction" for a new measurement. Both are pointwise. For
-                complex data the real and imaginary parts of `low` and `high` bound those of the prediction.
+                complex data the real and imaginary parts of `low` and `high` bound those of the prediction. For counts
+                neither goes below 0.
             level: The probability that the band covers.
             sigma: The standard deviation of the new measurements, on the scale of the fit's `sigma`. A prediction band
                 at new x needs it if the fitted points had different ones.
+            groups: The label of the group that x belongs to, or one for each point. Without it, a fit with groups gives
+                the curve of each at x, on a new first axis.
         """
-        kind = self._kind._replace(tensors=self._kind.tensors or Kind.of(x=x).tensors)
         with outside_inference_mode():
-            if isinstance(x, tuple) and isinstance(self._estimate.curve.data.x, tuple):
-                x = tuple(kind.take(part, f"x[{index}]") for index, part in enumerate(x))
-            elif x is not None:
-                x = as_predictors(x, kind.take)
-            band = self._band(x, interval, level, None if sigma is None else kind.take(sigma, "sigma", real=True))
-        return kind.give(band[0]) if interval is None else tuple(map(kind.give, band))
+            is_real = not self._estimate.curve.data.y.is_complex()
+            band = Band(interval, level, None if sigma is None else self._kind.take(sigma, "sigma", real=is_real))
+            curves = self._at(x, groups, partial(bands.curves, self._estimate, self._values, band))
+        return curves[0] if interval is None else tuple(curves)
 
-    def _band(self, x: Any, interval: str | None, level: float, sigma: Tensor | None) -> list[Tensor]:
-        estimate, data = self._estimate, self._estimate.curve.data
-        if interval is not None:
-            check_choice("interval", interval, ("confidence", "prediction"))
-        if sigma is not None and (interval != "prediction" or not (sigma > 0).all()):
-            raise ValueError('sigma must be positive, and goes with interval="prediction" alone')
-        at_data, x = x is None, data.x if x is None else x
-        prediction = estimate.curve.model(x, *self._values).to(data.y.dtype)
-        if prediction.numel() == 1 and estimate.curve.predict(estimate.x).shape != data.y.shape:  # A constant model.
-            shapes = [part.shape for part in named_predictors(x).values()]
-            plain_x = all(part.shape == data.y.shape for part in named_predictors(data.x).values())
-            shape = data.y.shape if at_data else torch.broadcast_shapes(*shapes) if plain_x else ()
-            prediction = prediction.reshape(()).expand(shape)
-        prediction = prediction.clone()
-        if interval is None:
-            return [prediction]
-        plain = prediction.detach()
-        variances = estimate.variances(map_arrays(Tensor.detach, x), plain)
-        if interval == "prediction":
-            if sigma is not None and sigma.numel() > 1 and sigma.shape != plain.shape:
-                raise ValueError(f"sigma has shape {tuple(sigma.shape)}, but the prediction {tuple(plain.shape)}")
-            if (scatter := estimate.scatter(plain, sigma, at_data)) is None:
-                raise ValueError(
-                    "the fitted points had different sigma, so a prediction band at new x needs sigma= too"
-                )
-            variances = variances + scatter
-        width = estimate.critical(level) * variances.sqrt()
-        width = (torch.view_as_complex(width.view(-1, 2)) if plain.is_complex() else width).view(plain.shape)
-        return [prediction, plain - width, plain + width]
+    def components(self, x: Any = None, *, groups: Any = None) -> dict[str, Any]:
+        """The terms of a sum of `torchlm.models`, by name. They add up to `predict`, whose arguments these are.
 
-    def plot(self, interval: str | None = "confidence", level: float = 0.95) -> Any:
+        Any other model is one term, under its own name.
+        """
+        with outside_inference_mode():
+            terms = self._at(x, groups, partial(bands.components, self._estimate, self._values))
+        return terms or {self._model_name or "model": self.predict(x, groups=groups)}
+
+    @property
+    def _model_name(self) -> str:
+        return self._labels[0].removeprefix(" of ")
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table with the columns value, stderr, low and high, the last two of the Wald interval at `level`.
+
+        It has a row for each value of a parameter, by name: `km`, or `c[2]`. With groups its index is (parameter,
+        group), where a shared parameter has the group "".
+        """
+        with outside_inference_mode():
+            return frame_of(self._estimate, level)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, which `json.dumps` takes. Arrays become lists, and NaN and inf become None.
+
+        The keys are `model` and the names of the attributes. The covariance of over 100 values is left out.
+        """
+        names = "params stderr groups success status message cost chi_square dof p_value aic bic notes".split()  # noqa: SIM905
+        found = {name: getattr(self, name) for name in names + ["covariance"] * self._is_small}
+        return plain({"model": self._model_name or None, **found})
+
+    def plot(
+        self,
+        interval: str | None = "confidence",
+        level: float = 0.95,
+        *,
+        ax: Any = None,
+        components: bool = True,
+        groups: Any = None,
+        complex_plane: bool = False,
+    ) -> Any:
         """A matplotlib figure: the data with the fit and its band, above the residuals y − model.
 
-        With several predictors the data are drawn against the fitted values.
+        Each group or output has its own curve. With several predictors the data are drawn against the fitted values.
+
+        Args:
+            interval: The band, as for `predict`; or None.
+            level: The probability that the band covers.
+            ax: Your own Axes to draw into, or a pair whose second gets the residuals. Labels that you have set stay.
+            components: Whether to draw the terms of a sum of `torchlm.models`.
+            groups: The labels of the groups to draw. By default all, or 30 of them if there are more.
+            complex_plane: Draw complex data as their imaginary against their real part: a Nyquist plot, with no band.
+        """
+        if complex_plane and not self._estimate.curve.data.y.is_complex():
+            raise ValueError("complex_plane=True needs complex data, but y is real; leave it out")
+        with outside_inference_mode():
+            band, numbers = Band(None if complex_plane else interval, level), self._numbers_of(groups)
+            picture = picture_of(self._estimate, band, components, numbers, self._labels[1:])
+        if not self.success:
+            picture = picture._replace(title=f"the fit failed ({self.status.name})")
+        return (plot_complex_plane if complex_plane else plot_fit)(picture, ax)
+
+    def plot_contours(
+        self, a: str, b: str, levels: Any = (0.68, 0.95), *, method: str | None = None, ax: Any = None
+    ) -> Any:
+        """A matplotlib figure of the regions that hold two parameters together, with the probabilities `levels`.
+
+        Args:
+            a: The parameter across, as the report names it: "km", "c[2]" or "vmax[treated]".
+            b: The parameter upwards.
+            levels: One probability, or several.
+            method: "profile" refits the other parameters on a grid, and so follows curvature and bounds. "wald" draws
+                the ellipses of the covariance. The default is "profile", unless one of the two is tied.
+            ax: Your own Axes to draw into.
         """
         with outside_inference_mode():
-            return plot_fit(picture_of(self, self._estimate, interval, level, self._labels[1:]))
+            return plot_regions(regions_of(self._estimate, (a, b), levels, method), ax)
 
-    def plot_history(self) -> Any:
-        """A matplotlib figure of the cost, μ and ρ at each iteration."""
-        return plot_history(self.history)
+    def plot_history(self, *, ax: Any = None) -> Any:
+        """A matplotlib figure of the cost, μ and ρ at each iteration. `ax` is three Axes, or one for the cost alone."""
+        return plot_history(self.history, ax)
 
     def __repr__(self) -> str:
         return report_of(self, self._estimate, self._labels[0]).text()

@@ -1,17 +1,18 @@
-"""What goes into the report and the plot of a `Fit`."""
+"""What goes into the report of a `Fit`, and into its table."""
 
 import math
-from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchlm.basics.wording import counted
 from torchlm.fitting.estimate import Estimate
-from torchlm.problem.arrays import map_arrays, named_predictors, to_numpy
-from torchlm.problem.noise import Noise, Poisson
-from torchlm.reporting.plots import Picture, is_logarithmic
+from torchlm.inference.covariance import Information
+from torchlm.problem.arrays import to_numpy
+from torchlm.problem.noise import Poisson
+from torchlm.reporting.export import pandas
 from torchlm.reporting.summary import Report, Table, to_its_error
 
 if TYPE_CHECKING:
@@ -19,96 +20,146 @@ if TYPE_CHECKING:
 
 _STRONG = 0.9
 _MOST_ROWS = 5
-_GRID = 400
+_MOST_ENTRIES = 12
+"""A parameter with more values than this is summed up in one row."""
+_PLAUSIBLE = 25.0
+"""The rise of χ² within which another minimum is worth a row: five standard deviations."""
 _DERIVATIVES = {"central": "central differences", "forward": "forward differences", "autograd": "autograd (exact)"}
 
 
-def _parameter_table(estimate: Estimate) -> Table:
-    space = estimate.curve.space
-    errors = estimate.covariance.diagonal().sqrt().tolist()
-    priors = [0] * len(errors) if space.prior is None else space.prior.precision.tolist()
-    free = zip(estimate.x.tolist(), errors, estimate.wald_intervals(0.95), estimate.active, priors, strict=True)
-    lost = iter(estimate.information.undetermined.tolist())
+class _Entries(NamedTuple):
+    """The values of one parameter, flattened."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    remarks: dict[str, np.ndarray]
+    """Where each holds."""
+
+    def remarks_on(self, j: int) -> str:
+        return ", ".join(remark for remark, holds in self.remarks.items() if holds[j])
+
+
+def _entries(estimate: Estimate, level: float) -> dict[str, _Entries]:
+    space, intervals, found = estimate.curve.space, estimate.intervals(level, "wald"), {}
+    marks = {"undetermined": estimate.information.undetermined}
+    marks |= {"at lower bound": estimate.active < 0, "at upper bound": estimate.active > 0}
+    marks |= {} if space.prior is None else {"prior": space.prior.precision > 0}
+    by_name = {remark: space.by_name(holds) for remark, holds in marks.items()}
+    for name, value in estimate.values.items():
+        remarks = {remark: pieces[name] for remark, pieces in by_name.items() if name in pieces}
+        remarks = remarks or {"fixed" if name in space.fixed else "tied": torch.ones_like(value, dtype=torch.bool)}
+        values, errors, low, high = (
+            to_numpy(each).ravel() for each in (value, estimate.errors[name], *intervals[name])
+        )
+        found[name] = _Entries(
+            values, errors, low, high, {key: to_numpy(each).ravel() for key, each in remarks.items()}
+        )
+    return found
+
+
+def _parameter_table(estimate: Estimate, entries: dict[str, _Entries]) -> Table:
     rows = []
-    for name in space.names:
-        if name in space.fixed:
-            rows.append([name, f"{space.fixed[name].item():.12g}", "", "", "fixed"])
-            continue
-        value, error, ends, side, prior = next(free)
-        remarks = {"undetermined": next(lost), "at lower bound": side < 0, "at upper bound": side > 0, "prior": prior}
-        interval = " to ".join(to_its_error(end, error, 4) for end in ends) if error < math.inf else ""
-        said = ", ".join(remark for remark, holds in remarks.items() if holds)
-        rows.append([name, to_its_error(value, error), f"{error:.4g}", interval, said])
+    for name, own in entries.items():
+        for j, label in enumerate(estimate.curve.space.labels_of(name, estimate.values[name].shape)):
+            value, error, *ends = (float(column[j]) for column in own[:4])
+            if "fixed" in own.remarks:
+                rows.append([label, f"{value:.12g}", "", "", "fixed"])
+                continue
+            interval = " to ".join(to_its_error(end, error, value) for end in ends) if error < math.inf else ""
+            rows.append(
+                [label, to_its_error(value, error), to_its_error(error, error, value), interval, own.remarks_on(j)]
+            )
     return Table(["parameter", "value", "std. error", "95% interval", ""], rows, "<>>><")
 
 
+def _spread_table(entries: dict[str, _Entries]) -> Table:
+    """Of the values that the data determine."""
+    rows = []
+    for name, own in entries.items():
+        sound = np.isfinite(own.errors) if np.isfinite(own.errors).any() else slice(None)
+        error = float(np.sort(own.errors[sound])[len(own.errors[sound]) // 2])
+        spread = [to_its_error(float(value), error) for value in np.quantile(own.values[sound], [0, 0.5, 1])]
+        counts = {remark: int(holds.sum()) for remark, holds in own.remarks.items() if holds.any()}
+        said = ", ".join(f"{count:,} " * (count < len(own.values)) + remark for remark, count in counts.items())
+        rows.append([name, f"{len(own.values):,}", *spread, to_its_error(error, error), said])
+    return Table(["parameter", "values", "least", "median", "greatest", "median std. error", ""], rows, "<>>>>><")
+
+
 def _correlation_table(estimate: Estimate) -> Table:
-    names, matrix = estimate.curve.space.free, estimate.information.correlation().tolist()
-    pairs = [(i, j) for i, j in combinations(range(len(names)), 2) if abs(matrix[i][j]) >= _STRONG]
-    pairs.sort(key=lambda pair: -abs(matrix[pair[0]][pair[1]]))
-    rows = [[f"{names[i]}, {names[j]}", f"{matrix[i][j]:+.4f}"] for i, j in pairs[:_MOST_ROWS]]
+    rows = []
+    if isinstance(estimate.information, Information):
+        names, matrix = estimate.curve.space.labels, estimate.information.correlation().nan_to_num(0).triu(1)
+        sizes, places = matrix.abs().reshape(-1).sort(descending=True, stable=True)
+        for i, j in (divmod(place, len(names)) for place in places[sizes >= _STRONG][:_MOST_ROWS].tolist()):
+            rows.append([f"{names[i]}, {names[j]}", f"{matrix[i, j].item():+.4f}"])
     return Table(["strongly correlated", ""], rows, "<>")
 
 
-def _minima_table(fit: "Fit") -> Table:
-    rows = [
-        [f"{cost:.6g}", str(count), ", ".join(f"{name} = {value:.5g}" for name, value in params.items())]
-        for params, cost, count in fit.minima[:_MOST_ROWS]
-    ]
+def _rivals(fit: "Fit", estimate: Estimate) -> list[Any]:
+    """The best minimum, and those that the data do not rule out."""
+    return [each for each in fit.minima if not 2 * (each.cost - fit.cost) > _PLAUSIBLE * estimate.variance]
+
+
+def _minima_table(rivals: list[Any]) -> Table:
+    def spelt(params: dict[str, float]) -> str:
+        shown = [f"{name} = {value:.5g}" for name, value in params.items()]
+        return ", ".join(shown[:_MOST_ENTRIES] + ["…"] * (len(shown) > _MOST_ENTRIES))
+
+    rows = [[f"{cost:.6g}", str(count), spelt(params)] for params, cost, count in rivals[:_MOST_ROWS]]
     return Table(["cost", "starts", "minima found"], rows if len(rows) > 1 else [], ">><")
 
 
-def report_of(fit: "Fit", estimate: Estimate, label: str) -> Report:
-    data, options = estimate.curve.data, estimate.settings.options
+def _title(estimate: Estimate, label: str) -> str:
+    data, options, groups = estimate.curve.data, estimate.settings.options, estimate.curve.space.groups
     points = counted(data.count // (1 + data.y.is_complex()), "complex point" if data.y.is_complex() else "point")
     present = data.noise.present if data.kept is None else data.kept
-    counts = isinstance(data.noise, Poisson)
-    omitted = "" if present is None else f" ({int((~present).sum()):,} omitted)"
-    loss = "Poisson likelihood" if counts else f"{options.loss} loss" if options.robust_loss else ""
-    title = ", ".join(filter(None, [f"Fit{label} to {points}{omitted}", loss]))
+    points += "" if present is None else f" ({int((~present).sum()):,} omitted)"
+    points += "" if groups is None else f" in {counted(len(groups), 'group')}"
+    robust = f"{options.loss} loss" if options.robust_loss else ""
+    loss = "Poisson likelihood" if isinstance(data.noise, Poisson) else robust
+    return ", ".join(filter(None, [f"Fit{label} to {points}", "with errors in x" * (data.sigma_x is not None), loss]))
+
+
+def report_of(fit: "Fit", estimate: Estimate, label: str) -> Report:
     outcome = fit.message[0].upper() + fit.message[1:] if fit.success else f"FAILED, {fit.message}"
-    figures = f"{'deviance' if counts else 'χ²'} = {fit.chi_square:.7g} on {counted(fit.dof, 'degree')} of freedom"
+    statistic = "deviance" if isinstance(estimate.curve.data.noise, Poisson) else "χ²"
+    figures = f"{statistic} = {fit.chi_square:.7g} on {counted(fit.dof, 'degree')} of freedom"
     if fit.dof > 0:
-        figures += f" ({fit.chi_square / fit.dof:.4g} each)"
-    number = estimate.information.condition_number
+        chance = "" if math.isnan(fit.p_value) else f", p = {fit.p_value:.2g}" if fit.p_value else ", p < 1e-300"
+        figures += f" ({fit.chi_square / fit.dof:.4g} each{chance})"
     facts = [
         f"{counted(len(fit.history), 'iteration')}, derivatives by {_DERIVATIVES.get(fit.jacobian, fit.jacobian)}, "
-        f"condition number {number:.3g}",
+        f"condition number {estimate.information.condition_number:.3g}",
         f"{figures}, AIC = {fit.aic:.6g}, BIC = {fit.bic:.6g}",
     ]
-    tables = [_parameter_table(estimate), _correlation_table(estimate), _minima_table(fit)]
-    return Report(title, outcome, facts, [table for table in tables if table.rows], fit.notes)
+    if len(rivals := _rivals(fit, estimate)) < len(fit.minima):
+        facts.append(f"{len(fit.minima)} minima found, {len(fit.minima) - len(rivals)} of them far worse than this one")
+    entries = _entries(estimate, 0.95)
+    long = {name: entries.pop(name) for name, own in list(entries.items()) if len(own.values) > _MOST_ENTRIES}
+    tables = [_parameter_table(estimate, entries), _spread_table(long), _correlation_table(estimate)]
+    tables = [table for table in (*tables, _minima_table(rivals)) if table.rows]
+    return Report(_title(estimate, label), outcome, facts, tables, fit.notes)
 
 
-def _grid(axis: Tensor) -> Tensor:
-    low, high = axis.aminmax()
-    share = torch.linspace(0, 1, _GRID, dtype=axis.dtype, device=axis.device)
-    return low * (high / low) ** share if is_logarithmic(to_numpy(axis)) else low.lerp(high, share)
-
-
-def picture_of(fit: "Fit", estimate: Estimate, interval: str | None, level: float, labels: Any) -> Picture:
-    data, fitted = estimate.curve.data, estimate.prediction
-    predictors = [part for part in named_predictors(data.x).values() if part.ndim]
-    shown = torch.ones_like(data.y, dtype=torch.bool) if data.noise.present is None else data.noise.present
-    noise = data.noise
-    residuals, errors = -noise.residuals(fitted)[shown], to_numpy(noise.sigma[shown]) if noise.stated else None
-    kind = "residual" if type(noise) is Noise and noise.scale is None else noise.residual_name
-    single = len(predictors) == 1 and predictors[0].shape == data.y.shape and not predictors[0].is_complex()
-    axis = predictors[0] if single and data.y.ndim == 1 else None
-    grid = _grid(axis) if axis is not None and estimate.curve.separable else None
-    if interval == "prediction" and estimate.scatter(fitted, None, at_data=False) is None:
-        grid = None  # The noise is known at the data alone.
-    x = None if grid is None else map_arrays(lambda part: grid if part.ndim else part, data.x)
-    curves = [each.detach() for each in fit._band(x, interval, level, None)]
-    if grid is None:
-        curves, grid = [each[shown] for each in curves], None if axis is None else axis[shown]
-    return Picture(
-        None if axis is None else to_numpy(axis[shown]),
-        to_numpy(data.y[shown]),
-        errors,
-        to_numpy(residuals),
-        None if grid is None else to_numpy(grid),
-        [to_numpy(each) for each in curves],
-        (labels[0], labels[1], kind, f"{100 * level:g}% {interval} band"),
-        "" if fit.success else f"the fit failed ({fit.status.name})",
-    )
+def frame_of(estimate: Estimate, level: float) -> Any:
+    library, space, entries = pandas(), estimate.curve.space, _entries(estimate, level)
+    names, numbers, order = list[str](), list[int](), list[int]()
+    for name, value in estimate.values.items():
+        count = len(value) if name in space.per_group else 1
+        own = replace(space, groups=None).labels_of(name, value.shape[name in space.per_group :])
+        order += (len(order) + np.arange(value.numel()).reshape(count, -1).T.ravel()).tolist()
+        names += [label for label in own for _ in range(count)]
+        numbers += (list(range(count)) if name in space.per_group else [-1]) * len(own)
+    index = library.Index(names, name="parameter")
+    if space.groups is not None:
+        groups = space.groups.labels if "" in space.groups.labels else [*space.groups.labels, ""]
+        shared, (codes, distinct) = groups.index(""), index.factorize()
+        # With codes in the order of the rows, pandas looks a label up without a warning that the index is unsorted.
+        levels = [distinct, library.Index(groups, dtype=object, tupleize_cols=False)]
+        index = library.MultiIndex(
+            levels, [codes, [shared if g < 0 else g for g in numbers]], names=["parameter", "group"]
+        )
+    columns = zip(("value", "stderr", "low", "high"), zip(*entries.values(), strict=True), strict=False)
+    return library.DataFrame({title: np.concatenate(parts)[order] for title, parts in columns}, index)

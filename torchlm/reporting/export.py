@@ -53,7 +53,7 @@ def frame_of_batch(
     params: Mapping[str, Any], stderr: Mapping[str, Any], others: Mapping[str, Any], labels: Any = None
 ) -> Any:
     """A row for each fit, with the columns a, a_stderr, b, b_stderr, … and then the `others`."""
-    library, columns = pandas(), {}
+    library, columns = pandas(), dict[str, Any]()
     for name in params:
         columns |= {name: params[name], f"{name}_stderr": stderr[name]}
     columns |= {f"fit_{name}" if name in columns else name: values for name, values in others.items()}

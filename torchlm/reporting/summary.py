@@ -8,6 +8,7 @@ from html import escape
 from typing import Any, NamedTuple
 
 _WIDTH = 100
+_MOST_DIGITS = 14
 _SPELLINGS = {"χ²": "chi^2", "χ": "chi", "Δ": "d ", "μ": "mu", "ρ": "rho", "σ": "sigma", "λ": "lambda", "θ": "theta"}
 _SPELLINGS |= {"ε": "eps", "²": "^2", "±": "+/-", "×": "x", "−": "-", "…": "...", "√": "sqrt ", "‖": "||", "½": "1/2"}
 
@@ -68,9 +69,25 @@ def _wrapped(line: str) -> str:
     )
 
 
-def to_its_error(value: float, error: float, least: int = 6) -> str:
-    """A number with the digits that reach the second digit of its error, and at least `least`."""
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return f"{value:.{least}g}"
-    needed = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:.{min(max(needed, least), 12)}g}"
+def to_its_error(value: float, error: float, beside: float = 0.0) -> str:
+    """A number down to the second digit of its error, or with six digits if there is no such thing.
+
+    A small one takes an exponent, unless it stands `beside` one that does not.
+
+    >>> to_its_error(20.24131, 0.2905), to_its_error(56789.1, 1234), to_its_error(3.14159e-9, 2.5e-12)
+    ('20.24', '56800', '3.1416e-09')
+    """
+    if not (0 < error < math.inf and abs(value) < math.inf):
+        return f"{value:.6g}"
+    first, last = _exponent(max(abs(value), error), _MOST_DIGITS), _exponent(error, 2) - 1
+    if first - last >= _MOST_DIGITS:
+        return f"{value:.{_MOST_DIGITS}g}"
+    value = round(value, -last) + 0.0  # Never "-0.00".
+    if (first >= -4 or (abs(beside) >= 1e-4 and last >= -8)) and last <= 4:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{_exponent(value, _MOST_DIGITS) - last}e}" if value else "0"
+
+
+def _exponent(value: float, digits: int) -> int:
+    """The place of the first digit, after rounding to so many."""
+    return int(f"{value:.{digits - 1}e}".partition("e")[2])
