@@ -44,6 +44,12 @@ def row_blocks(graph: Graph, memory_limit: int) -> Iterator[Tensor]:
         yield torch.stack([graph.pull_back(seed) for seed in seeds]) if block is None else block
 
 
+def pull_back_many(graph: Graph, seeds: Tensor) -> Tensor:
+    """Jᵀ seed for each row of `seeds`, as rows."""
+    block = _batched(graph, seeds) if len(seeds) > _FEW_PASSES else None
+    return torch.stack([graph.pull_back(seed) for seed in seeds]) if block is None else block
+
+
 def _batched(graph: Graph, seeds: Tensor) -> Tensor | None:
     try:
         with warnings.catch_warnings():
