@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import torchlm
@@ -46,6 +47,24 @@ def test_a_fit_predicts_profiles_and_reports_as_a_new_one(version, fresh):
             assert_allclose(ask(fit), ask(new), rtol=1e-5, atol=1e-7, err_msg=name)
     assert_allclose(list(load("fits", version)["plain"].params.values()), MINIMUM, rtol=1e-7)
     assert load("fits", version)["searched"].minima[0].count > 0
+
+
+@formats
+def test_a_fit_of_any_release_has_every_method(version, fresh):
+    for name, fit in load("fits", version).items():
+        new, (a, b) = fresh["fits"][name], [key for key, error in fit.stderr.items() if 0 < error < np.inf][:2]
+        for ask in (
+            lambda each: each.derive(lambda **values: values[a] / values[b]),
+            lambda each: each.confidence_intervals(0.5, "bootstrap", names=a, samples=8)[a],
+            lambda each: [np.asarray(curve) for curve in each.components().values()],
+            lambda each: each.to_frame().loc[b],
+            lambda each: [each.p_value, each.to_dict()["params"][a], torchlm.compare(each, new).delta_aic],
+        ):
+            assert_allclose(ask(fit), ask(new), rtol=1e-5, atol=1e-6, err_msg=name)
+        assert fit.groups is None
+    figure, (left, right) = pyplot.subplots(2)
+    assert fit.plot(ax=left) is fit.plot_contours(a, b, ax=right) is figure
+    pyplot.close(figure)
 
 
 @formats

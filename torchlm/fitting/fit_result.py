@@ -121,7 +121,11 @@ class Fit:
         """From rows for the free parameters: with zeros for the fixed ones, and by the chain rule for tied ones."""
         gradients, moves = self._estimate._gradients()
         full = rows.new_zeros(len(moves), *rows.shape[1:])
-        full[moves] = rows if gradients is None else torch.tensordot(gradients.to(rows.dtype), rows, 1)
+        if gradients is not None:
+            lost = (gradients[:, rows.isinf().reshape(len(rows), -1).any(1)] != 0).any(1)
+            rows = torch.tensordot(gradients.to(rows.dtype), rows.masked_fill(rows.isinf(), 0), 1)
+            rows[lost] = math.inf
+        full[moves] = rows
         return full
 
     def _with_omitted(self, values: Tensor, fill: float) -> Tensor:
