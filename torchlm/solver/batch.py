@@ -36,7 +36,7 @@ class BatchProblem(NamedTuple):
     """The bounds of each fit, and the number of its residuals."""
     options: Options
     tolerances: Tolerances
-    max_iter: Tensor | int
+    max_iter: int
 
 
 class BatchState(NamedTuple):
@@ -85,10 +85,10 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
     scale, largest = scale_of(scaling_of(options.scaling), diagonal, state.scale)
     scale = torch.ones_like(diagonal) if scale is None else scale
     weakest, strongest = extremes_of(diagonal / scale)
-    first = first_damping(options.rule, options.tau, strongest, _norm(state.x, scale), state.cost)
+    first = first_damping(options.rule, options.first_tau, strongest, _norm(state.x, scale), state.cost)
     damping = _choose(state.iterations + state.trials <= 0, first, DampingState(state.mu, state.nu, state.radius))
 
-    mu = options.rule.choose(damping, lambda mu: _probe(here, mu, scale, coupled))
+    mu = options.rule.choose(damping, lambda mu: _probe(here, mu, scale, coupled, room))
     factor = UnrolledFactor(here.gram, mu * scale, coupled)
     step = -factor.solve(here.gradient)
     sound = is_sound(factor.pivot, mu, eps) & is_finite(step.sum(0))
@@ -149,8 +149,14 @@ def _norm(vector: Tensor, scale: Tensor) -> Tensor:
     return (vector * vector * scale).sum(0).sqrt()
 
 
-def _probe(here: Normal, mu: Tensor, scale: Tensor, coupled: Tensor | None) -> tuple[Tensor, Tensor]:
+def _probe(
+    here: Normal, mu: Tensor, scale: Tensor, coupled: Tensor | None, room: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """A parameter that is not coupled takes its own step, as far as its bound lets it."""
     factor = UnrolledFactor(here.gram, mu * scale, coupled)
-    step = factor.solve(here.gradient if coupled is None else here.gradient * coupled)
+    step = free = factor.solve(here.gradient)
+    if coupled is not None and room is not None:
+        stopped = ~coupled & (step.abs() > room)
+        step, free = torch.where(stopped, room, step), torch.where(stopped, 0, step)
     length = torch.where(is_sound(factor.pivot, mu, torch.finfo(mu.dtype).eps), _norm(step, scale), math.nan)
-    return length, factor.metric(scale * step) / length
+    return length, factor.metric(scale * free) / length

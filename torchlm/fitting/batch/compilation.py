@@ -1,159 +1,191 @@
-"""A pass over a batch as one compiled kernel, kept for every later batch that computes the same thing.
+"""The iteration of a batch, compiled, and kept for every later batch that computes the same thing.
 
-`make_fx` flattens a pass, the model's backward pass included, into plain operations, and `torch.compile` fuses them.
-The pool has a fixed width, so one kernel serves batches of any size.
+On the CPU it becomes a native kernel, which takes each fit from its start to its standard errors. On other devices
+`make_fx` flattens one pass, the model's backward pass included, and `torch.compile` fuses that.
 
-A kernel is filed under the operations that the model performs, and not under the function. So a lambda that is made
-anew finds its kernel, and a function whose global number has changed does not find a stale one. Tensors that the model
-closes over are arguments of the kernel.
+What is compiled is filed under the tape of the model, and not under the function. So a lambda that is made anew finds
+its kernel, and a function whose global number has changed does not find a stale one.
 """
 
+import copy
 import dataclasses
+import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.fitting.batch.objective import Objective, Sample
-from torchlm.fitting.batch.rows import by_rows
-from torchlm.jacobians.batched import looped, member
-from torchlm.problem.arrays import leaves, to_numpy
+from torchlm.basics.tolerances import half_digits
+from torchlm.fitting.batch.examination import Examination
+from torchlm.fitting.batch.objective import Sample
+from torchlm.jacobians.batched import looped
+from torchlm.native.kernel import KEPT, NativeKernel
+from torchlm.native.tape import Untraceable, record
 from torchlm.problem.batch import Chunk
-from torchlm.problem.trace import Trace
-from torchlm.solver.batch import BatchProblem, BatchState
+from torchlm.solver.batch import BatchProblem, BatchState, advance
+from torchlm.solver.damping import RULES, DampingState, Outcome
 
-_KEPT = 32  # kernels
-_OPTIONS: dict[str, Any] = {
-    "max_fusion_size": 1024,
-    "cpp.max_horizontal_fusion_size": 1024,
-    "cpp.enable_floating_point_contract_flag": "fast",
-    "size_asserts": False,
-}
+OnePass = Callable[[BatchState, Chunk], BatchState]
+"""The chunk has what differs from fit to fit."""
+_Compiled = TypeVar("_Compiled")
 
-Work = Callable[[BatchState, Chunk], tuple[Tensor, ...]]
-"""Some work on a pool. It may read the `max_iter` of the compiler's problem, and tensors that the model closes over."""
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+"""What was compiled, or the text of why it could not be."""
+_lock = threading.Lock()
 
 
 class CannotCompile(Exception):
     pass
 
 
-def _fingerprint(objective: Objective, sample: Sample) -> tuple[Hashable, list[Tensor]]:
-    """What the model computes, with a number for each tensor; and the tensors that it closes over."""
-    inputs = member({field.name: sample.chunk[field.name] for field in objective.batch.inputs}, 0)
-    values, traces = sample.x[:, 0].unbind(), (Trace(), Trace())
-    for trace in traces:
-        with trace:
-            output = objective.model.function(inputs, values)
-    numbers = {id(tensor): number for number, tensor in enumerate([*inputs.values(), *values])}
-    earlier, closed = {id(tensor) for each in traces[0].operations for tensor in each.operands}, []
+class Ends(NamedTuple):
+    """How some fits ended."""
 
-    def describe(value: Any) -> Hashable:
-        if isinstance(value, Tensor) and id(value) not in numbers:
-            if id(value) not in earlier:  # It is made anew in each call, as by `from_numpy`, so its values count.
-                return describe(to_numpy(value))
-            numbers[id(value)] = len(numbers)
-            closed.append(value)
-        if isinstance(value, tuple | list | dict):
-            return tuple(map(describe, value.items() if isinstance(value, dict) else value))
-        if isinstance(value, np.ndarray):
-            return value.dtype.str, value.shape, value.tobytes()
-        return (Tensor, numbers[id(value)]) if isinstance(value, Tensor) else repr(value)
-
-    calls: list[Hashable] = []
-    for each in traces[1].operations:
-        calls.append((each.spelling, describe((each.arguments, each.keywords))))
-        for result in leaves(each.result):
-            numbers.setdefault(id(result), len(numbers))
-    return (tuple(calls), describe(output), tuple(map(_layout, closed))), closed
-
-
-def _layout(tensor: Tensor) -> Hashable:
-    return tensor.shape, tensor.dtype, tensor.device
-
-
-@dataclasses.dataclass
-class _Entry:
-    kernels: list[Callable[..., tuple[Tensor, ...]]] | None = None
-    failure: str = ""
-    eager_seconds: float = 0.0
-    """An estimate of the time that batches of this kind have taken without a kernel."""
-
-
-_entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+    x: Tensor
+    stderr: Tensor
+    cost: Tensor
+    status: Tensor
+    iterations: Tensor
+    clear: Tensor
+    """Not 0 where the errors need no closer look."""
 
 
 class Compiler:
-    """The kernel of one kind of batch: its model, shapes and options."""
+    """For one kind of batch: its model, shapes and options. The methods raise CannotCompile, with the reason."""
 
-    def __init__(self, objective: Objective, problem: BatchProblem, sample: Sample, absolute: bool) -> None:
-        self.problem, self.names, batched = problem, sorted(sample.chunk), objective.model
-        self.obstacle = ""
-        if not batched.is_exact:
-            self.obstacle = "its derivatives come from central differences (write it with torch operations)"
-        elif batched.call is looped:
-            self.obstacle = "it branches on a value, or cannot run under vmap (use torch.where for an if)"
-        model, self.closed = (id(objective.model.function), []) if self.obstacle else _fingerprint(objective, sample)
-        options = dataclasses.replace(problem.options, damping="nielsen", scaling="auto")
-        rule, scaling = problem.options.rule, problem.options.scaling
-        key = (
-            *(model, batched.call, str(objective.batch.noise_kind), absolute, problem.tolerances, repr(options)),
-            *(type(rule), repr(vars(rule)), str(scaling), _layout(sample.x), torch.get_num_threads()),
-            *((name, name in objective.batch.own, _layout(sample.chunk[name])) for name in self.names),
-        )
-        self.entry = _Entry() if self.obstacle else _entries.setdefault(key, _Entry())
-        if not self.obstacle:
-            _entries.move_to_end(key)
-        if len(_entries) > _KEPT:
-            _entries.popitem(last=False)
+    def __init__(self, problem: BatchProblem, examination: Examination, sample: Sample) -> None:
+        self.problem, self.examination, self.sample = problem, examination, sample
+        self.objective, own = examination.objective, examination.objective.batch.own
+        self.own = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name in own}
+        self.shared = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name not in own}
 
-    def repays(self, eager_seconds: float, compile_seconds: float) -> bool:
-        """Whether there is a kernel, or this batch and the earlier ones of its kind would have paid for it."""
-        if self.entry.kernels is not None:
-            return True
-        self.entry.eager_seconds += eager_seconds
-        return not self.entry.failure and self.entry.eager_seconds >= compile_seconds
+    def whole_fits(self) -> Callable[[Tensor, Chunk], Ends]:
+        """A native kernel from the starts and the data to the ends."""
+        kernel, names = self._once("fits", self._build_fits), list(self.own)
+        return lambda x, data: Ends(*kernel(x, *(data[name] for name in names)))
 
-    def compiled(self, stages: Sequence[Work], example: Callable[[], tuple[BatchState, Chunk]]) -> list[Work]:
-        """`example` gives arguments of the pool's width. Raises CannotCompile, with the reason."""
-        entry = self.entry
-        if self.obstacle or entry.failure:
-            raise CannotCompile(self.obstacle or entry.failure)
-        assert isinstance(self.problem.max_iter, Tensor)
-        rest = [self.problem.max_iter, *self.closed]
-        if entry.kernels is None:
-            try:
-                entry.kernels = [self._build(stage, *example(), rest) for stage in stages]
-            except Exception as error:  # Tracing and compiling fail in many ways, and the eager pass is always there.
-                entry.failure = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"
-                raise CannotCompile(entry.failure) from error
-        rest = [tensor.detach() for tensor in rest]
+    def native_pass(self) -> OnePass:
+        """For a caller who watches every pass."""
+        return self._with_names(self._once("pass", lambda: NativeKernel.of_function(self._flat_pass, self._example(1))))
 
-        def bound(kernel: Callable[..., tuple[Tensor, ...]]) -> Work:
-            return lambda state, data: kernel(*state, *(data[name] for name in self.names), *rest)
+    def fused_pass(self, width: int) -> OnePass:
+        return self._with_names(self._once(width, lambda: self._build_fused(self._example(width))))
 
-        return [bound(kernel) for kernel in entry.kernels]
+    def _with_names(self, flat: Callable[..., Sequence[Tensor]]) -> OnePass:
+        return lambda state, data: BatchState(*flat(*state, *(data[name] for name in self.own)))
 
-    def _build(
-        self, stage: Work, state: BatchState, data: Chunk, rest: list[Tensor]
-    ) -> Callable[..., tuple[Tensor, ...]]:
+    def _chunk(self, own: Sequence[Tensor]) -> Chunk:
+        return self.shared | dict(zip(self.own, own, strict=True))
+
+    def _example(self, width: int) -> list[Tensor]:
+        x, chunk = self.sample.widened(set(self.own), width)
+        return [*BatchState.at(x), *(chunk[name] for name in self.own)]
+
+    def _flat_pass(self, *tensors: Tensor) -> list[Tensor]:
+        count = len(BatchState._fields)
+        state = advance(self.problem, BatchState(*tensors[:count]), self._chunk(tensors[count:]))
+        return [each.contiguous() for each in state]
+
+    def _build_fits(self) -> NativeKernel:
+        def one_pass(
+            fresh: Tensor, carried: Sequence[Tensor], inputs: Sequence[Tensor]
+        ) -> tuple[Tensor, BatchState, Ends]:
+            pairs, chunk = zip(BatchState.at(inputs[0]), carried, strict=True), self._chunk(inputs[1:])
+            state = advance(self.problem, BatchState(*(torch.where(fresh, *pair) for pair in pairs)), chunk)
+            stderr, clear = self.examination.quick(state, chunk)
+            return state.running, state, Ends(state.x, stderr, state.cost, state.status, state.iterations, clear)
+
+        x, own = self.sample.x, list(self.own.values())
+        kernel = NativeKernel(one_pass, BatchState.at(x), [x, *own])
+        self._check(Ends(*kernel(x, *own)))
+        return kernel
+
+    def _check(self, ends: Ends) -> None:
+        """The model may have done something behind the tape's back, such as reading its arguments through NumPy."""
+        normal = self.objective.normal(ends.x, self.sample.chunk)
+        size = (normal.diagonal * ends.x.square()).nan_to_num(0).sum(0) + 2 * normal.cost
+        allowed = half_digits(self.objective.model.eps) * (normal.cost * size).sqrt()
+        if (ends.cost - normal.cost).abs() > allowed + self.problem.tolerances.eps * size:
+            raise Untraceable("the kernel and the model disagree on the cost of a fit")
+
+    def _build_fused(self, example: list[Tensor]) -> Callable[..., Sequence[Tensor]]:
         from torch.fx.experimental.proxy_tensor import make_fx
 
-        def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
-            """The stage finds the rest by itself, and the tracer knows them by identity."""
-            given = dict(zip(self.names, tensors[len(state) :], strict=False))
-            return tuple(each.contiguous() for each in stage(BatchState(*tensors[: len(state)]), given))
+        graph = copy.deepcopy(make_fx(self._flat_pass)(*example))  # With its own copies of the model's tensors.
+        fused = torch.compile(graph.forward, fullgraph=True, dynamic=False)
+        fused(*example)
+        return fused
 
-        arguments = [*state, *(data[name] for name in self.names)]
+    def _once(self, form: Hashable, build: Callable[[], _Compiled]) -> _Compiled:
+        model = self.objective.model
+        if not model.is_exact:
+            raise CannotCompile("its derivatives come from central differences")
+        if model.call is looped:
+            raise CannotCompile("it branches on a value, or cannot run under vmap (use torch.where for an if)")
+        key = form, _attempt(self._key)
+        with _lock:
+            found = _kept.get(key)
+        if found is None:
+            try:
+                found = _attempt(build)
+            except CannotCompile as reason:
+                found = str(reason)
+        with _lock:
+            _kept[key] = found
+            _kept.move_to_end(key)
+            if len(_kept) > KEPT:
+                _kept.popitem(last=False)
+        if isinstance(found, str):
+            raise CannotCompile(found)
+        return found
+
+    def _key(self) -> Hashable:
+        """All that is built into a kernel."""
+        objective, problem, batch = self.objective, self.problem, self.objective.batch
+
+        def computed(x: Tensor, *own: Tensor) -> list[Tensor]:
+            values, columns = objective.model.linearize(objective.inputs(self._chunk(own)), x)
+            return [values, *columns, *self.shared.values(), *_damping(problem, x[0])]
+
+        tape = record(computed, [self.sample.x, *self.own.values()])
+        options = dataclasses.replace(problem.options, damping="nielsen", scaling="auto")
+        scaling = tuple(s.tolist()) if isinstance(s := problem.options.scaling, Tensor) else s
+        rest = (
+            problem.tolerances,
+            problem.max_iter,
+            repr(options),
+            scaling,
+            self.examination.known_noise,
+            objective.gaps,
+        )
+        return tape, tuple(self.own), tuple(self.shared), batch.noise_kind, self.sample.x.device, *rest
+
+
+def _damping(problem: BatchProblem, number: Tensor) -> list[Tensor]:
+    """What the damping rule computes, as a user's may read anything."""
+    rule = problem.options.rule
+    if any(rule is each for each in RULES.values()):
+        return [number.new_tensor([rule is each for each in RULES.values()])]
+    a, b, c, d, e, f = (number.clone() for _ in range(6))
+    state = DampingState(a, b, c)
+    values = (
+        *rule.start(a, b),
+        rule.choose(state, lambda mu: (mu + d, mu + e)),
+        *rule.update(state, Outcome(d, e, a > 0, f)),
+    )
+    return [torch.as_tensor(each) for each in values]
+
+
+def _attempt(work: Callable[[], _Compiled]) -> _Compiled:
+    try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The compiler's own deprecations are nothing that a user can act on.
-            graph = make_fx(flat)(*arguments, *rest)
-            arguments += [tensor.detach() for tensor in rest]
-            graph = make_fx(by_rows(graph, len(state)))(*arguments)
-            kernel = torch.compile(graph.forward, fullgraph=True, dynamic=False, options=_OPTIONS)
-            kernel(*arguments)
-        return kernel
+            warnings.simplefilter("ignore")  # A compiler's own deprecations are nothing that a user can act on.
+            return work()
+    except Untraceable as reason:
+        raise CannotCompile(str(reason)) from reason
+    except Exception as error:  # Tracing and compiling fail in many ways, and the eager pass is always there.
+        first_line = str(error).strip().partition("\n")[0][:300]
+        raise CannotCompile(f"{type(error).__name__}: {first_line}") from error

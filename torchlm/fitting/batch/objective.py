@@ -101,18 +101,18 @@ class Objective:
 
     def linear(self, x: Tensor, chunk: Chunk) -> Linear:
         noise = self.noise(chunk)
-        prediction, columns = self.model.linearize(self._inputs(chunk), x, bounds_of(chunk), noise.present)
+        prediction, columns = self.model.linearize(self.inputs(chunk), x, bounds_of(chunk), noise.present)
         residuals = deviance = noise.residuals(prediction)
         if scoring := noise.scoring(prediction):
             residuals, noise = scoring[0], replace(noise, scale=scoring[1])
         return Linear(residuals, [noise.whiten(column) for column in columns], deviance, prediction, noise)
 
     def predict(self, x: Tensor, chunk: Chunk) -> Tensor:
-        return self.model.values(self._inputs(chunk), x.unbind())
+        return self.model.values(self.inputs(chunk), x.unbind())
 
     def cost(self, x: Tensor, chunk: Chunk) -> Tensor:
         cost, prior = misfit(self.noise(chunk).residuals(self.predict(x, chunk)), self.batch.loss), prior_of(chunk)
         return cost if prior is None else cost + prior.cost(x)
 
-    def _inputs(self, chunk: Chunk) -> Inputs:
+    def inputs(self, chunk: Chunk) -> Inputs:
         return {field.name: chunk[field.name] for field in self.batch.inputs}

@@ -3,14 +3,13 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlm.basics.tolerances import half_digits, is_double, rounding
-from torchlm.fitting.batch.compilation import CannotCompile, Compiler, Work
+from torchlm.fitting.batch.compilation import CannotCompile, Compiler, Ends
 from torchlm.fitting.batch.examination import Examination
 from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.jacobians.batched import looped
@@ -18,7 +17,7 @@ from torchlm.problem.batch import Chunk, bounds_of
 from torchlm.problem.fields import Members
 from torchlm.solver.batch import BatchProblem, BatchState, advance
 from torchlm.solver.options import Options
-from torchlm.solver.pool import Finished, Pool, take
+from torchlm.solver.pool import Pool, take
 from torchlm.solver.records import Status
 from torchlm.solver.stopping import Tolerances
 
@@ -26,7 +25,9 @@ _LANES = 64  # A multiple of every vector width.
 _FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
 _HOST_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 24  # residuals in a pass
 _WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
-_COMPILE_SECONDS = 20.0
+_KERNEL_NUMBERS = 1 << 21  # in a chunk, for each thread
+_NATIVE_DEVICES = ("cpu",)
+_NATIVE_SECONDS, _FUSING_SECONDS = 0.5, 20.0  # to compile five parameters
 
 
 class Results(NamedTuple):
@@ -43,11 +44,13 @@ class Results(NamedTuple):
         numbers = [torch.empty(shape, dtype=dtype, device=device) for shape in ((count, size), (count, size), (size,))]
         return cls(*numbers, *(torch.zeros(size, dtype=torch.int64, device=device) for _ in range(2)))
 
-    def put(self, position: Tensor, **values: Tensor) -> None:
-        position = position.to(self.x.device)
+    def put(self, members: Members, **values: Tensor) -> None:
         for name, value in values.items():
             whole = getattr(self, name)
-            whole.scatter_(-1, position.expand_as(value), value.to(whole))
+            if isinstance(members, slice):
+                whole[..., members] = value
+            else:
+                whole.scatter_(-1, members.to(whole.device).expand_as(value), value.to(whole))
 
     def improve(self, other: "Results") -> None:
         """Take each of the other's fits that has a lower cost, or that succeeds at the same."""
@@ -90,16 +93,18 @@ class Stage:
     def __init__(self, objective: Objective, sample: Sample, options: Options, max_iter: int, absolute: bool) -> None:
         self.batch, self.objective, self.sample = (batch := objective.batch), objective, sample
         self.examination = Examination(objective, absolute or batch.noise_kind.known)
-        self.conclude: Work = self.examination.quick
         self.shared = {name: tensor for name, tensor in sample.chunk.items() if name not in batch.own}
         eps = objective.model.eps
         # In single precision, stop once a step is a hundredth of a standard error or so: the step after it, which the
         # default of a single fit would wait for, is lost in the rounding of the cost.
         ftol = rounding(eps) if options.ftol is None and not is_double(eps) else options.ftol
         tolerances = Tolerances.of(eps, options.gtol, options.xtol, ftol)
-        limit = sample.x.new_full((), max_iter)
-        self.problem = BatchProblem(objective.normal, lambda c: (bounds_of(c), c["count"]), options, tolerances, limit)
+        self.problem = BatchProblem(
+            objective.normal, lambda c: (bounds_of(c), c["count"]), options, tolerances, max_iter
+        )
         self.gaps, self.compiled = False, False
+        self.kernel: Callable[[Tensor, Chunk], Ends] | None = None
+        self.compiler: Compiler | None = None
         lanes = _LANES if batch.rows <= _FEW_POINTS and objective.model.call is not looped else 1
         patience = 0.0 if objective.model.call is looped else 0.6
         self.pool = Pool(self._eager_pass, self._width(lanes), lanes, patience)
@@ -119,28 +124,27 @@ class Stage:
         objective = dataclasses.replace(self.objective, gaps=self.gaps)
         return advance(self.problem._replace(evaluate=objective.normal), state, {**self.shared, **data})
 
-    def compile(self, only_if_it_repays: bool) -> None:
-        """Switch to a compiled pass, or warn of why not."""
+    def compile(self, only_if_it_repays: bool, size: int | None = None) -> None:
+        """Switch to compiled code, for so many fits or all. One who insists on it is warned if that fails."""
         batch, count = self.batch, len(self.sample.x)
+        native = batch.place.device.type in _NATIVE_DEVICES
         # Rough costs on a CPU; only their ratio matters.
-        eager = batch.size * (batch.rows * (count + 2) ** 2 * 2.5e-9 + count * 6e-7)
-        compiler = Compiler(self.objective, self.problem, self.sample, self.examination.known_noise)
-        if only_if_it_repays and not compiler.repays(eager, _COMPILE_SECONDS * max(1, count / 5) ** 2):
+        each = batch.rows * (count + 2) ** 2 * 2.5e-9 * (1 if self.objective.model.is_pointwise else 4) + count * 6e-7
+        compiling = (_NATIVE_SECONDS if native else _FUSING_SECONDS) * max(1, count / 5) ** 2
+        if only_if_it_repays and (batch.size if size is None else size) * each < compiling:
             return
-        width = self._width(_LANES if batch.rows <= 4 * _FEW_POINTS else 1)
-
-        def example() -> tuple[BatchState, Chunk]:
-            x, chunk = self.sample.widened(batch.own, width)
-            return BatchState.at(x), chunk
-
+        compiler = Compiler(self.problem, self.examination, self.sample)
         try:
-            kernel, self.conclude = compiler.compiled([partial(advance, self.problem), self.conclude], example)
+            if native:
+                self.kernel, self.compiler = compiler.whole_fits(), compiler
+            else:
+                width = self._width(_LANES if batch.rows <= 4 * _FEW_POINTS else 1)
+                self.pool = Pool(compiler.fused_pass(width), width, width, 1.0)
+            self.compiled = True
         except CannotCompile as reason:
-            message = f"fit_batch cannot compile this model, and gives the same results more slowly: {reason}"
-            warnings.warn(f"{message}. Pass compile=False to silence this", RuntimeWarning, stacklevel=6)
-            return
-        self.pool = Pool(lambda state, data: BatchState(*kernel(state, {**self.shared, **data})), width, width, 1.0)
-        self.compiled = True
+            if not only_if_it_repays:
+                message = f"fit_batch cannot compile this model, and gives the same results more slowly: {reason}"
+                warnings.warn(f"{message}. Pass compile=False to silence this", RuntimeWarning, stacklevel=6)
 
     def solve(
         self,
@@ -160,36 +164,67 @@ class Stage:
 
         unsettled, doubtful = Unsettled([], []), list[Chosen]()
         size = self.batch.size if chosen is None else len(chosen.position)
-        for done in self.pool._replace(watch=watch).run(load, size):
-            fits = Chosen(done.position if chosen is None else chosen.position[done.position], done.state("x"))
-            doubtful += self._record(results, fits, done, unsettled, resumed=chosen is not None)
+        for members, ends in self._run(load, size, watch):
+            members = members if chosen is None else chosen.position[members]
+            doubtful += self._record(results, members, ends, unsettled, resumed=chosen is not None)
             if sum(len(part.position) for part in doubtful) >= self.pool.width:
                 unsettled.imprecise.extend(self._examine(results, doubtful))
                 doubtful = []
             for parts in (doubtful, *unsettled):  # Small tensors that live long would fragment the heap.
                 parts[:] = filter(None, [Chosen.join(parts)])
             if bar is not None:
-                bar.update(len(fits.position))
+                bar.update(len(ends.cost))
         unsettled.imprecise.extend(self._examine(results, doubtful))
         return unsettled
 
+    def _run(
+        self,
+        load: Callable[[int, int], tuple[Tensor, Chunk]],
+        size: int,
+        watch: Callable[[Tensor, BatchState], None] | None,
+    ) -> Iterator[tuple[Members, Ends]]:
+        """The fits as they end."""
+        if self.kernel is not None and watch is None:
+            step = self._chunk_size()
+            for first in range(0, size, step):
+                members = slice(first, min(first + step, size))
+                yield members, self.kernel(*load(members.start, members.stop))
+            return
+        pool = self.pool._replace(watch=watch)
+        if self.compiler is not None:
+            pool = pool._replace(advance=self.compiler.native_pass())
+        for done in pool.run(load, size):
+            concluded = self.examination.quick(done.members.state, {**self.shared, **done.members.data})
+            stderr, clear = (take(each, done.places) for each in concluded)
+            x, *rest = map(done.state, ("x", "cost", "status", "iterations"))
+            yield done.position, Ends(x, stderr, *rest, clear=clear)
+
+    def _chunk_size(self) -> int:
+        """How many fits a kernel is given at once."""
+        each = self.batch.rows + 4 * len(self.sample.x) + 8
+        numbers = _KERNEL_NUMBERS * torch.get_num_threads()
+        if (limit := self.problem.options.memory_limit) is not None:
+            numbers = min(numbers, limit // (4 * self.sample.x.element_size()))
+        return max(1, numbers // each)
+
     def _record(
-        self, results: Results, fits: Chosen, done: Finished, unsettled: Unsettled, resumed: bool
+        self, results: Results, members: Members, ends: Ends, unsettled: Unsettled, resumed: bool
     ) -> list[Chosen]:
         """Returns the fits whose errors need a closer look."""
-        cost, status, iterations = (done.state(name) for name in ("cost", "status", "iterations"))
-        concluded = self.conclude(done.members.state, {**self.shared, **done.members.data})
-        stderr, clear = (take(each, done.places) for each in concluded)
-        x, doubtful = fits.x, []
+        x, stderr, cost, status, iterations, clear = ends
+        doubtful = []
         if resumed:
-            iterations = iterations + results.iterations[fits.position.to(results.x.device)].to(iterations)
-        if not (clear & (status > 0)).all():
-            nonfinite = status == Status.NONFINITE
-            x, stderr = (each.masked_fill(nonfinite, torch.nan) for each in (x, stderr))
-            unsettled.singular.append(fits.where(nonfinite & cost.isfinite()))
-            unsettled.imprecise.append(fits.where(clear & (status == Status.STALLED)))
+            assert isinstance(members, Tensor)
+            iterations = iterations + results.iterations[members.to(results.x.device)].to(iterations)
+        if len(places := (status * clear <= 0).nonzero()[:, 0]):
+            fits = Chosen(places + members.start if isinstance(members, slice) else members[places], take(x, places))
+            code, clear = take(status, places), take(clear, places) != 0
+            nonfinite = code == Status.NONFINITE
+            unsettled.singular.append(fits.where(nonfinite & take(cost, places).isfinite()))
+            unsettled.imprecise.append(fits.where(clear & (code == Status.STALLED)))
             doubtful = [fits.where(~clear & ~nonfinite)]
-        results.put(fits.position, x=x, stderr=stderr, cost=cost, status=status, iterations=iterations)
+            x[:, places[nonfinite]] = stderr[:, places[nonfinite]] = torch.nan
+        results.put(members, x=x, stderr=stderr, cost=cost, status=status, iterations=iterations)
         return doubtful
 
     def _examine(self, results: Results, doubtful: list[Chosen]) -> Iterator[Chosen]:

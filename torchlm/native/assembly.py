@@ -1,0 +1,304 @@
+"""A graph as LLVM's vector instructions, with one fit to a lane.
+
+Single numbers become straight code. All rows of one level and one length share a loop, and stay in registers unless
+something outside it reads them; those that are kept lie in `%work`, a vector for each entry. Constants lie in `%table`,
+so that the text holds nothing that a user gave, and serves again when only numbers have changed.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchlm.native.graph import (
+    ARITHMETIC,
+    BOOL,
+    COMPARISONS,
+    DOUBLE,
+    IN_MEMORY,
+    INTEGER,
+    LOGIC,
+    REDUCTIONS,
+    SINGLE,
+    Node,
+    Type,
+)
+from torchlm.native.text import Text
+
+SCALARS = {BOOL: "i1", SINGLE: "float", DOUBLE: "double"}
+ALIGNMENT = 64
+_LOADED = (*IN_MEMORY, "constant", "gather")
+"""Rows that any loop can read for itself."""
+_BLOCK = 128  # Longer sums are taken in blocks, or their rounding would grow with their length.
+_NEUTRAL = {"sum": 0.0, "cumsum": 0.0, "amax": -math.inf, "amin": math.inf}
+
+
+def ancestry(nodes: Iterable[Node]) -> list[Node]:
+    """They and all that they depend on, each after its operands."""
+    found, pending = set(), list(nodes)
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending += node.args
+    return sorted(found, key=lambda node: node.number)
+
+
+class Assembler:
+    def __init__(self, text: Text, lanes: int, type: Type) -> None:
+        self.text, self.lanes, self.type = text, lanes, type
+        self.table = bytearray()
+        self.work = 0
+        """The bytes of `%work` that are taken."""
+        self.functions: set[str] = set()
+        self.values: dict[Node, str] = {}
+        """What the code at this point can name."""
+        self._places: dict[Node, int] = {}
+        self._tabulated: dict[Node, int] = {}
+        self._kept: set[Node] = set()
+        self._counter = ""
+
+    def vector(self, type: Type) -> str:
+        return f"<{self.lanes} x {SCALARS[type]}>"
+
+    def stored_type(self, node: Node) -> Type:
+        return self.type if node.type == BOOL else node.type
+
+    def size(self, node: Node) -> int:
+        """Of an entry in `%work`."""
+        return self.lanes * self.stored_type(node).itemsize
+
+    def reserve(self, size: int) -> int:
+        start, self.work = self.work, self.work + size + -size % ALIGNMENT
+        return start
+
+    def place(self, node: Node, entry: int = 0) -> int:
+        """In `%work`."""
+        if node not in self._places:
+            self._places[node] = self.reserve(max(1, node.length) * self.size(node))
+        return self._places[node] + entry * self.size(node)
+
+    def compute(self, wanted: Sequence[Node], kept: Sequence[Node]) -> None:
+        """Afterwards the numbers `wanted` have a `value`, and those `kept` are in their `place`."""
+        nodes = ancestry([*wanted, *kept])
+        self._kept = {*kept, *(operand for node in nodes for operand in node.args if _is_read_later(operand, node))}
+        self._kept = {node for node in self._kept if node.op not in IN_MEMORY}
+        levels: dict[int, list[Node]] = defaultdict(list)
+        loops: dict[int, dict[int, list[Node]]] = defaultdict(lambda: defaultdict(list))
+        for node in nodes:
+            if node.op in REDUCTIONS:
+                loops[node.level - 1][max(each.length for each in node.args)].append(node)
+            if not node.length or node.op == "dots":
+                levels[node.level].append(node)
+            elif node.op not in _LOADED or node in self._kept:
+                loops[node.level][node.length].append(node)
+        for level in sorted({*levels, *loops}):
+            for node in levels[level]:
+                self._dots(node) if node.op == "dots" else self._emit(node)
+            for length, members in loops[level].items():
+                self._loop(length, members)
+
+    def value(self, node: Node) -> str:
+        """What lies in memory is loaded where it is used, so that it takes up no register in between."""
+        if node not in self.values:
+            self.values[node] = self._load(node, self._counter if node.length else 0)
+        return self.values[node]
+
+    def store(self, node: Node, value: str, entry: str | int = 0) -> None:
+        type = self.stored_type(node)
+        value = self._cast(value, node.type, type)
+        self.text.do(f"store {self.vector(type)} {value}, ptr {self._address(node, entry)}, align 16")
+
+    def _emit(self, node: Node) -> None:
+        if node.op not in _LOADED and node not in self.values:
+            self.values[node] = self._instruction(node)
+        if node in self._kept:
+            self.store(node, self.value(node), self._counter if node.length else 0)
+
+    def _forget_loads(self) -> None:
+        self.values = {node: name for node, name in self.values.items() if node.op not in _LOADED and not node.length}
+
+    def _loop(self, length: int, members: list[Node]) -> None:
+        text, running = self.text, [node for node in members if node.op in _NEUTRAL]
+        neutral = [(self.vector(node.type), self._literal(_NEUTRAL[node.op], node.type)) for node in running]
+
+        def over(start: str | int, stop: str | int, first: list[tuple[str, str]]) -> list[str]:
+            with text.loop(start, stop, first) as turn:
+                self._counter, position = turn.counter, {node: place for place, node in enumerate(running)}
+                for node in members:
+                    if node in position:
+                        total = self._take(node, turn.values[position[node]], list(map(self.value, node.args)))
+                        turn.values[position[node]] = self.values[node] = total
+                    if node.op not in REDUCTIONS:
+                        self._emit(node)
+            return turn.values
+
+        self._forget_loads()
+        if length <= _BLOCK or not running or any(node.op == "cumsum" for node in running):
+            totals = over(0, length, neutral)
+        else:
+            step = max(_BLOCK // 2, math.isqrt(length))
+            with text.loop(0, length, neutral, step) as block:
+                end = text.let(f"add i64 {block.counter}, {step}")
+                parts = over(block.counter, text.call("i64", "llvm.smin.i64", ("i64", end), ("i64", length)), neutral)
+                block.values[:] = [self._take(*each, [part]) for *each, part in zip(running, block.values, parts)]  # noqa: B905
+            totals = block.values
+        self.values.update(zip(running, totals, strict=True))
+        self._forget_loads()
+
+    def _take(self, node: Node, total: str, terms: list[str]) -> str:
+        """One more term of a reduction."""
+        if node.op in ("amax", "amin"):
+            return self._intrinsic("maximum" if node.op == "amax" else "minimum", node.type, total, *terms)
+        if len(terms) == 2:
+            return self._intrinsic("fmuladd", node.type, *terms, total)
+        return self.text.let(f"fadd {self.vector(node.type)} {total}, {terms[0]}")
+
+    def _dots(self, node: Node) -> None:
+        """A few rows at a time, so that each entry of the second operand is loaded once for all of them."""
+        text, (matrix, vector), (stride, ranges) = self.text, node.args, node.data
+        rows, limits = node.length // len(ranges), self._tabulate(ranges.astype(np.int64))
+        with text.loop(0, len(ranges)) as block:
+            pair = text.offset(limits, block.counter, 16)
+            start, stop = (text.let(f"load i64, ptr {text.offset(pair, side)}") for side in (0, 8))
+            first = text.let(f"mul nsw i64 {block.counter}, {rows}")
+            base = text.let(f"mul nsw i64 {first}, {stride}")
+            with text.loop(start, stop, [(self.vector(node.type), "zeroinitializer")] * rows) as turn:
+                factor, corner = self._load(vector, turn.counter), text.let(f"add nsw i64 {base}, {turn.counter}")
+                for i, total in enumerate(turn.values):
+                    entry = self._load(matrix, text.let(f"add nsw i64 {corner}, {i * stride}"))
+                    turn.values[i] = self._intrinsic("fmuladd", node.type, entry, factor, total)
+            for i, total in enumerate(turn.values):
+                self.store(node, total, text.let(f"add nsw i64 {first}, {i}"))
+
+    def _instruction(self, node: Node) -> str:
+        text, op, type = self.text, node.op, self.vector(node.type)
+        if op == "element":
+            return self._load(node.args[0], node.data)
+        if op == "lookup":
+            return self._lookup(node.args[0], self.value(node.args[1]))
+        operands = list(map(self.value, node.args))
+        if op in ARITHMETIC or (op in LOGIC and node.type == BOOL):
+            return text.let(f"{op} {type} {', '.join(operands)}")
+        if op in COMPARISONS:
+            return text.let(f"fcmp {op} {self.vector(node.args[0].type)} {', '.join(operands)}")
+        if op in LOGIC or op in INTEGER:
+            integers = f"<{self.lanes} x i{8 * node.type.itemsize}>"
+            a, b = (text.let(f"bitcast {type} {each} to {integers}") for each in operands)
+            return text.let(f"bitcast {integers} {text.let(f'{op} {integers} {a}, {b}')} to {type}")
+        if op == "select":
+            return text.let(f"select {self.vector(BOOL)} {operands[0]}, {type} {operands[1]}, {type} {operands[2]}")
+        if op == "cast":
+            return self._cast(operands[0], node.args[0].type, node.type)
+        if op == "call":
+            return self._by_lanes(node, operands)
+        if op == "patch":
+            return self._patch(node, *operands)
+        return self._intrinsic(op, node.type, *operands)
+
+    def _intrinsic(self, name: str, type: Type, *operands: str) -> str:
+        vector = self.vector(type)
+        return self.text.call(
+            vector, f"llvm.{name}.v{self.lanes}f{8 * type.itemsize}", *((vector, v) for v in operands)
+        )
+
+    def _cast(self, value: str, source: Type, target: Type) -> str:
+        if source == target:
+            return value
+        if target == BOOL:
+            return self.text.let(f"fcmp une {self.vector(source)} {value}, zeroinitializer")
+        if source == BOOL:
+            one = f"{self.vector(target)} {self._literal(1, target)}"
+            return self.text.let(f"select {self.vector(BOOL)} {value}, {one}, {self.vector(target)} zeroinitializer")
+        op = "fpext" if target == DOUBLE else "fptrunc"
+        return self.text.let(f"{op} {self.vector(source)} {value} to {self.vector(target)}")
+
+    def _lookup(self, table: Node, index: str) -> str:
+        text, vector, integers = self.text, self.vector(table.type), f"<{self.lanes} x i32>"
+        is_constant, size = table.op == "constant", table.type.itemsize
+        start = self._tabulate(table.data, table) if is_constant else self._address(table, 0)
+        entries, result = text.let(f"fptosi {vector} {index} to {integers}"), "poison"
+        for lane in range(self.lanes):
+            entry = text.let(f"zext i32 {text.let(f'extractelement {integers} {entries}, i64 {lane}')} to i64")
+            first, step = (start, size) if is_constant else (text.offset(start, lane * size), self.size(table))
+            number = text.let(f"load {SCALARS[table.type]}, ptr {text.offset(first, entry, step)}")
+            result = text.let(f"insertelement {vector} {result}, {SCALARS[table.type]} {number}, i64 {lane}")
+        return result
+
+    def _by_lanes(self, node: Node, operands: list[str]) -> str:
+        """In double precision. SciPy's functions take one more argument, which those of C never look at."""
+        text, wide = self.text, self.vector(DOUBLE)
+        self.functions.add(node.data)
+        operands = [self._cast(each, node.type, DOUBLE) for each in operands]
+        with text.loop(0, self.lanes, [(wide, "zeroinitializer")]) as turn:
+            numbers = [("double", text.let(f"extractelement {wide} {each}, i64 {turn.counter}")) for each in operands]
+            result = text.call("double", f"torchlm.{node.data}", *numbers, ("i32", 0))
+            turn.values[0] = text.let(f"insertelement {wide} {turn.values[0]}, double {result}, i64 {turn.counter}")
+        return self._cast(turn.values[0], DOUBLE, node.type)
+
+    def _patch(self, node: Node, condition: str, usual: str, argument: str) -> str:
+        text, type, before = self.text, self.vector(node.type), self.text.block
+        mask = text.let(f"bitcast {self.vector(BOOL)} {condition} to i{self.lanes}")
+        with text.only_if(text.let(f"icmp ne i{self.lanes} {mask}, 0"), rarely=True):
+            exact = self._by_lanes(node, [argument])
+            mended, inside = (
+                text.let(f"select {self.vector(BOOL)} {condition}, {type} {exact}, {type} {usual}"),
+                text.block,
+            )
+        return text.let(f"phi {type} [{usual}, %{before}], [{mended}, %{inside}]")
+
+    def _address(self, node: Node, entry: str | int) -> str:
+        if isinstance(entry, int):
+            return self.text.offset("%work", self.place(node, entry))
+        return self.text.offset(self.text.offset("%work", self.place(node)), entry, self.size(node))
+
+    def _load(self, node: Node, entry: str | int) -> str:
+        text, type = self.text, self.stored_type(node)
+        entry = entry if node.length else 0
+        if node.op == "constant" and not node.length and _is_plain(node.data):
+            return self._literal(node.data, node.type)
+        if node.op == "constant":
+            start = self._tabulate(node.data.astype(type), node)
+            number = text.let(f"load {SCALARS[type]}, ptr {text.offset(start, entry, type.itemsize)}")
+            vector = self.vector(type)
+            first = text.let(f"insertelement {vector} poison, {SCALARS[type]} {number}, i64 0")
+            value = text.let(f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
+            return self._cast(value, type, node.type)
+        if node.op == "gather" and entry is self._counter:
+            which, places = node.data
+            offsets = np.array([self.place(each) for each in node.args])[which] + places * self.size(node)
+            offset = text.let(f"load i64, ptr {text.offset(self._tabulate(offsets.astype(np.int64)), entry, 8)}")
+            address = text.offset("%work", offset)
+        else:
+            address = self._address(node, entry)
+        return self._cast(text.let(f"load {self.vector(type)}, ptr {address}, align 16"), type, node.type)
+
+    def _tabulate(self, array: Any, constant: Node | None = None) -> str:
+        start = self._tabulated.get(constant) if constant else None
+        if start is None:
+            start = len(self.table)
+            self.table += array.tobytes() + bytes(-array.nbytes % 8)
+        if constant:
+            self._tabulated[constant] = start
+        return self.text.offset("%table", start)
+
+    def _literal(self, value: Any, type: Type) -> str:
+        if type == BOOL:
+            return f"splat (i1 {int(value)})"
+        scalar, pattern = SCALARS[type], int(np.asarray(value, type).view(f"i{type.itemsize}"))
+        return f"splat ({scalar} bitcast (i{8 * type.itemsize} {pattern} to {scalar}))"
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether LLVM could make use of knowing it. Subnormal numbers are the counts of shifts."""
+    return value.dtype == BOOL or not np.finfo(value.dtype).tiny < abs(value) < math.inf or abs(value) in (0.5, 1, 2)
+
+
+def _is_read_later(operand: Node, reader: Node) -> bool:
+    """Whether a node must be kept in memory for the sake of this reader."""
+    if operand in reader.read:
+        return True
+    return (
+        bool(operand.length) and operand.op not in _LOADED and operand.level < reader.level - (reader.op in REDUCTIONS)
+    )

@@ -1,0 +1,262 @@
+"""Elementary functions as graphs, so that they run on whole vectors. Each is good to a few units in the last place.
+
+The argument is reduced to a short interval, on which a Taylor series, shortened by Chebyshev's economization, is exact
+to the working precision. Infinities, NaN and subnormal numbers come out as in C.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from torchlm.native.graph import SINGLE, Node, Operand, Type
+
+_LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
+_PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
+_TERMS = 30
+
+_SERIES: dict[str, tuple[Callable[[int], float], float, float, float]] = {
+    "exp": (lambda k: 1 / math.factorial(k + 2), -0.3467, 0.3467, 0.12),
+    "log": (lambda k: 2 / (2 * k + 3), 0, 0.0295, 0.015),
+    "sin": (lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 3), 0, 0.62, 0.7),
+    "cos": (lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 2), 0, 0.62, 0.9),
+    "atan": (lambda k: (-1) ** (k + 1) / (2 * k + 3), 0, 0.1716, 0.18),
+    "erf": (lambda k: 2 / math.sqrt(math.pi) * (-1) ** k / (math.factorial(k) * (2 * k + 1)), 0, 1, 1.2),
+}
+"""The k-th coefficient, the interval, and the most that an error of the series counts in the relative error."""
+
+
+@cache
+def _coefficients(name: str, type: Type) -> list[float]:
+    term, low, high, weight = _SERIES[name]
+    coefficients, allowed = np.array([term(k) for k in range(_TERMS)]), float(np.finfo(type).eps) / 2 / weight
+    while (allowed := allowed - 2 * abs(coefficients[-1]) * ((high - low) / 4) ** (len(coefficients) - 1)) > 0:
+        least = Chebyshev.basis(len(coefficients) - 1, [low, high]).convert(kind=Polynomial).coef
+        coefficients = (coefficients - coefficients[-1] / least[-1] * least)[:-1]
+    return list(coefficients)
+
+
+def fused(a: Node, b: Operand, c: Operand) -> Node:
+    """a·b + c."""
+    return a.apply("fmuladd", b, c)
+
+
+def polynomial(x: Node, coefficients: Sequence[Operand]) -> Node:
+    """Horner's rule on pairs of terms, which halves the chain of dependent operations."""
+    pairs = [coefficients[k : k + 2] for k in range(0, len(coefficients), 2)]
+    terms = [fused(x, pair[1], pair[0]) if len(pair) == 2 else x.like(pair[0]) for pair in pairs]
+    total = terms.pop()
+    for term in reversed(terms):
+        total = fused(total, x * x, term)
+    return total
+
+
+def _series(name: str, x: Node) -> Node:
+    return polynomial(x, _coefficients(name, x.type))
+
+
+def _pieces(value: Fraction, bits: Sequence[int]) -> list[float]:
+    """Numbers of so many bits that add up to the value (Cody and Waite). Short ones have exact multiples."""
+    pieces = []
+    for count in bits:
+        unit = Fraction(2) ** (math.frexp(value)[1] - count)
+        pieces.append(float(piece := round(value / unit) * unit))
+        value -= piece
+    return pieces
+
+
+def _ln2(type: Type) -> list[float]:
+    return _pieces(_LN2, (15, 24) if type == SINGLE else (41, 53))
+
+
+def _shifter(type: Type) -> float:
+    """Adding this rounds a number to an integer, which then stands in the lowest bits."""
+    return 1.5 * 2.0 ** np.finfo(type).nmant
+
+
+def at_least(x: Node, low: Operand) -> Node:
+    """NaN where x is."""
+    return x.unless(x < low, low)
+
+
+def at_most(x: Node, high: Operand) -> Node:
+    return x.unless(x > high, high)
+
+
+def library(name: str, *args: Node) -> Node:
+    """A function of the C library or of SciPy, called lane by lane."""
+    return args[0].graph.elementwise("call", args[0].type, args, name)
+
+
+def _exponential(x: Node, tail: Node | None = None) -> tuple[Node, Node, Node]:
+    """eʳ − 1, and two factors of 2ᵏ, for x = k ln 2 + r. One factor would leave the range before the result does."""
+    info, (high, low) = np.finfo(x.type), _ln2(x.type)
+    reach, bias, shifter = 1.3 * info.maxexp, info.maxexp - 1, _shifter(x.type)
+    x = at_most(at_least(x, -reach), reach)
+    whole, half = fused(x, 1 / math.log(2), shifter + 2 * bias), fused(x, 0.5 / math.log(2), shifter + bias)
+    k = whole - (shifter + 2 * bias)
+    r = fused(k, -high, x)
+    r = fused(k, -low, r) if tail is None else r + fused(k, -low, tail)
+    factors = half.bits("shl", info.nmant), whole.bits("sub", half).bits("shl", info.nmant)
+    return fused(r * r, _series("exp", r), r), *factors
+
+
+def exp(x: Node, tail: Node | None = None) -> Node:
+    """`tail` is what rounding took from x."""
+    less_one, first, second = _exponential(x, tail)
+    return fused(less_one, first, first) * second
+
+
+def expm1(x: Node) -> Node:
+    less_one, first, second = _exponential(x)
+    scale = first * second
+    return fused(less_one, scale, scale - 1).where(x < 40, exp(x))
+
+
+def _logarithm(x: Node) -> tuple[Node, Node, Node]:
+    """Three terms of falling size that add up to log x, for x = 2ᵉ (1 + f). The first two are exact."""
+    info, (high, low) = np.finfo(x.type), _ln2(x.type)
+    root, one, unit = (int(np.array(each, x.type).view(f"u{x.type.itemsize}")) for each in (0.5**0.5, 1, 2**info.nmant))
+    subnormal = x < float(info.tiny)
+    shifted = x.unless(subnormal, x * 2.0**info.nmant).bits("add", one - root)
+    bias = x.like(2.0**info.nmant + info.maxexp - 1)
+    e = shifted.bits("lshr", info.nmant).bits("or", unit) - bias.unless(subnormal, bias + info.nmant)
+    f = shifted.bits("and", (1 << info.nmant) - 1).bits("add", root) - 1
+    s = f / (2 + f)  # log(1 + f) = 2 atanh s, and 2s = f − sf.
+    return e * high, f, fused(s, fused(s * s, _series("log", s * s), -f), e * low)
+
+
+def _at_the_ends(x: Node, logarithm: Node) -> Node:
+    return logarithm.where((x > 0) & (x < math.inf), x.unless(x < 0, math.nan).unless(x.matches(0), -math.inf))
+
+
+def log(x: Node) -> Node:
+    large, middle, small = _logarithm(x)
+    return _at_the_ends(x, large + (middle + small))
+
+
+def log1p(x: Node) -> Node:
+    rounded = 1 + x
+    large, middle, small = _logarithm(rounded)
+    return _at_the_ends(rounded, large + (middle + (small + (x - (rounded - 1)) / rounded)))
+
+
+def power(x: Node, y: Node) -> Node:
+    """exp(y log |x|), with the logarithm and the product in twice the precision."""
+    size = abs(x)
+    large, middle, small = _logarithm(size)
+    rough = large + middle
+    rest = ((large - rough) + middle) + small
+    head = rough + rest
+    product = y * _at_the_ends(size, head)
+    tail = fused(y, (rough - head) + rest, y.apply("fma", head, -product))
+    result = exp(product, tail.where(abs(product) < 1000, 0))
+    whole = y.apply("trunc").matches(y)
+    odd = whole & (y * 0.5).apply("trunc").differs(y * 0.5)
+    flipped = result.unless(odd & is_negative(x), -result)
+    result = flipped.unless((x < 0) & (size < math.inf) & ~whole, math.nan)
+    return result.unless(y.matches(0) | x.matches(1) | (x.matches(-1) & abs(y).matches(math.inf)), 1)
+
+
+def _circular(x: Node, name: str) -> Node:
+    """The sine and the cosine of one angle share all but their last steps."""
+    info, shifter = np.finfo(x.type), _shifter(x.type)
+    quadrant = fused(x, 2 / math.pi, shifter)
+    k, r = quadrant - shifter, x
+    for piece in _pieces(_PI / 2, [info.nmant + 1] * 3):
+        r = k.apply("fma", -piece, r)
+    sine, cosine = fused(r * r * r, _series("sin", r * r), r), fused(r * r, _series("cos", r * r), 1)
+    is_odd = quadrant.bits("shl", info.bits - 2).bits("and", 1 << info.bits - 2) > 0
+    if name == "cos":
+        sine, cosine, quadrant = cosine, sine, quadrant.bits("add", 1)
+    value = cosine.where(is_odd, sine).bits("xor", quadrant.bits("shl", info.bits - 2).bits("and", 1 << info.bits - 1))
+    return x.graph.elementwise("patch", x.type, [abs(x) > 2.0 ** (info.nmant - 8), value, x], name)
+
+
+def sin(x: Node) -> Node:
+    return _circular(x, "sin")
+
+
+def cos(x: Node) -> Node:
+    return _circular(x, "cos")
+
+
+def atan(x: Node) -> Node:
+    """Within π/8 of 0, π/4 or π/2."""
+    size = abs(x)
+    middle, far = size > math.sqrt(2) - 1, size > math.sqrt(2) + 1
+    t = size.unless(middle, size - 1).unless(far, -1) / (size + 1).where(middle, 1).unless(far, size)
+    offset = x.like(math.pi / 4).where(middle, 0).unless(far, math.pi / 2)
+    return (offset + fused(t * t * t, _series("atan", t * t), t)).apply("copysign", x)
+
+
+def is_negative(x: Node) -> Node:
+    """So is −0."""
+    return x.like(1).apply("copysign", x) < 0
+
+
+def atan2(y: Node, x: Node) -> Node:
+    ratio = (abs(y) / abs(x)).unless(abs(y).matches(abs(x)), y.differs(0).to(y.type))
+    return atan(ratio).unless(is_negative(x), math.pi - atan(ratio)).apply("copysign", y)
+
+
+def tanh(x: Node) -> Node:
+    less_one = expm1(-2 * abs(x))
+    return (less_one / (less_one + 2)).apply("copysign", x)
+
+
+def sinh(x: Node) -> Node:
+    less_one = expm1(abs(x))
+    return (0.5 * (less_one + less_one / (less_one + 1))).where(abs(x) < 40, cosh(x)).apply("copysign", x)
+
+
+def cosh(x: Node) -> Node:
+    less_one, first, second = _exponential(abs(x))
+    half = fused(less_one, first, first) * (0.5 * second)
+    return half + 0.25 / half
+
+
+_ERFC_CENTER = 3.75
+
+
+@cache
+def _erfcx_coefficients(type: Type) -> list[float]:
+    """Of (1 + 2x) erfcx x in t = (x − K)/(x + K), which is nearly constant for all x ≥ 0 (Shepherd and Laframboise)."""
+    from scipy.fft import dct
+    from scipy.special import erfcx
+
+    count = 4096  # So many nodes average out the rounding of the values.
+    x = _ERFC_CENTER / np.tan(np.pi * (np.arange(count) + 0.5) / (2 * count)) ** 2
+    series = dct((1 + 2 * x) * erfcx(x))[: 12 if type == SINGLE else 25] / count
+    series[0] /= 2
+    return list(np.polynomial.chebyshev.cheb2poly(series))
+
+
+def _scaled_tail(x: Node) -> Node:
+    """erfcx |x|."""
+    size = at_most(abs(x), 1e20)
+    t = (size - _ERFC_CENTER) / (size + _ERFC_CENTER)
+    return 0.5 * polynomial(t, _erfcx_coefficients(x.type)) / (0.5 + abs(x))
+
+
+def _exp_of_square(x: Node, sign: int) -> Node:
+    x = at_most(abs(x), 40)
+    return exp(sign * (x * x), sign * x.apply("fma", x, -(x * x)))
+
+
+def erfc(x: Node) -> Node:
+    tail = _scaled_tail(x) * _exp_of_square(x, -1)
+    return tail.unless(x < 0, 2 - tail)
+
+
+def erfcx(x: Node) -> Node:
+    tail = _scaled_tail(x)
+    return tail.unless(x < 0, 2 * _exp_of_square(x, 1) - tail)
+
+
+def erf(x: Node) -> Node:
+    far = (1 - _scaled_tail(x) * exp(-(x * x))).apply("copysign", x)
+    return far.unless(abs(x) < 1, x * _series("erf", x * x))

@@ -1,0 +1,111 @@
+"""Torch code for one fit, compiled, and run for many on all of torch's threads."""
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.basics.jit import MachineCode, vector_bytes
+from torchlm.native.assembly import ALIGNMENT
+from torchlm.native.graph import DOUBLE, SINGLE
+from torchlm.native.program import CLAIM, STOP, TOTAL, program_of
+from torchlm.native.symbols import address_of
+from torchlm.native.tape import Untraceable, record
+
+Pass = Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], tuple[Tensor, Sequence[Tensor], Sequence[Tensor]]]
+"""(fresh, state, inputs) → (running, state, outputs). In a fit's first pass `fresh` holds, and the state is rubbish."""
+
+KEPT = 32  # kernels
+_REGISTERS = 2  # to a vector; the second keeps the processor busy while the first waits for a result
+_LONGEST_CLAIM = 256  # fits
+_MOST_WORK = 1 << 29  # bytes
+
+
+class NativeKernel:
+    """Repeats a pass for each fit until it is not `running`, and gives the outputs of the last."""
+
+    def __init__(self, function: Pass, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
+        """From the tensors of one fit, all of one dtype and with a last axis of length 1. Raises Untraceable."""
+        self.dtype, count = inputs[0].dtype, len(state)
+        type = {torch.float32: SINGLE, torch.float64: DOUBLE}[self.dtype]
+        self.lanes = _REGISTERS * vector_bytes() // type.itemsize
+
+        def flat(fresh: Tensor, *tensors: Tensor) -> list[Tensor]:
+            running, following, outputs = function(fresh, tensors[:count], tensors[count:])
+            return [running, *(new.expand_as(old) for new, old in zip(following, state, strict=True)), *outputs]
+
+        tape = record(flat, [inputs[0].new_ones(1, dtype=torch.bool), *state, *inputs])
+        self.inputs = [tuple(each.shape[:-1]) for each in inputs]
+        self.outputs = [each.shape[:-1] for each in tape.outputs[1 + count :]]
+        if any(each.shape[-1:] != (1,) for each in (*tape.inputs, *tape.outputs)):
+            raise Untraceable("a tensor lacks the axis of the fits")
+        program = program_of(tape, count, type, self.lanes)
+        self.work, self._table = program.work, np.frombuffer(program.table + bytes(8), np.uint8).copy()
+        if self.work > _MOST_WORK:
+            raise Untraceable(f"each thread would need {self.work / 1e6:,.0f} MB")
+        self._run = _compiled(program.text, program.functions)
+
+    @classmethod
+    def of_function(cls, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> "NativeKernel":
+        """One that calls function(*inputs) once for each fit."""
+        return cls(lambda fresh, _, given: (torch.zeros_like(fresh), (), function(*given)), (), inputs)
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        """The last axis of each input is the fits, or 1 if they share it. All outputs have the inputs' dtype."""
+        size = next((each.shape[-1] for each in inputs if each.shape[-1] != 1), 1)
+        outputs = [torch.empty((*shape, size), dtype=self.dtype, device="cpu") for shape in self.outputs]
+        self.fill(inputs, outputs)
+        return outputs
+
+    def fill(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        size = outputs[0].shape[-1]
+        matrices = [self._matrix(each, shape, size, False) for each, shape in zip(inputs, self.inputs, strict=True)]
+        matrices += [self._matrix(each, shape, size, True) for each, shape in zip(outputs, self.outputs, strict=True)]
+        arrays = np.array([(each.ctypes.data, *each.strides[::-1]) for each in matrices], np.int64)
+        threads = max(1, min(torch.get_num_threads(), -(-size // self.lanes)))
+        control = np.zeros(4, np.int64)
+        control[TOTAL], control[CLAIM] = size, max(1, min(size // (16 * threads), _LONGEST_CLAIM))
+        memory = np.zeros((threads, self.work + 2 * ALIGNMENT), np.uint8)
+
+        def run(work: Any, _keeps_alive: object) -> None:
+            aligned = work.ctypes.data + -work.ctypes.data % ALIGNMENT
+            self._run(aligned, self._table.ctypes.data, arrays.ctypes.data, control.ctypes.data)
+
+        # The caller's thread only waits, so that it can hear Ctrl-C.
+        workers = [threading.Thread(target=run, args=(work, matrices), name="torchlm") for work in memory]
+        try:
+            for worker in workers:
+                worker.start()
+            for worker in workers:
+                while worker.is_alive():
+                    worker.join(0.1)
+        finally:
+            control[STOP] = 1
+
+    def _matrix(self, tensor: Tensor, shape: tuple[int, ...], size: int, written: bool) -> Any:
+        """As (entries, fits). The machine code checks nothing, so nothing reaches it but through here."""
+        sizes = (size,) if written else (size, 1)
+        if tensor.shape not in [(*shape, each) for each in sizes] or (tensor.dtype, tensor.is_cpu) != (
+            self.dtype,
+            True,
+        ):
+            raise ValueError(
+                f"a kernel for {self.dtype} of shape {(*shape, size)} on the CPU was given {tensor.dtype} of shape "
+                f"{tuple(tensor.shape)} on {tensor.device}"
+            )
+        rows = math.prod(shape)
+        if written:
+            return tensor.detach().view(rows, size).numpy()
+        return tensor.detach().resolve_neg().reshape(rows, tensor.shape[-1]).expand(rows, size).numpy()
+
+
+@lru_cache(KEPT)
+def _compiled(text: str, functions: frozenset[str]) -> Callable[..., None]:
+    code = MachineCode(text, {f"torchlm.{name}": address_of(name) for name in functions})
+    return code.function("run", *[ctypes.c_void_p] * 4)
