@@ -1,6 +1,7 @@
 """Changing the import is the whole migration."""
 
 import inspect
+import math
 
 import numpy as np
 import pandas as pd
@@ -234,12 +235,17 @@ def test_verbose(capsys):
         {"bounds": (0, [1, 2, 3])},
         {"bounds": (2, 3)},
         {"max_nfev": 0},
-        {"jacobian": "jacrev"},
     ],
 )
 def test_what_cannot_be_honoured_is_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         torchlm.least_squares(residuals, [1, 1], args=(T, Y), **options)
+
+
+def test_autograd_by_name_needs_a_function_that_can_be_traced():
+    assert torchlm.least_squares(lambda x: np.exp(x) - 2, [1], jacobian="jacrev").x == pytest.approx(np.log(2))
+    with pytest.raises(ValueError, match="jacrev"):
+        torchlm.least_squares(lambda x: math.exp(x[0]) - 2, [1], jacobian="jacrev")
 
 
 @pytest.mark.parametrize("name", ["factor", "args", "Dfun"])

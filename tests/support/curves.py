@@ -1,5 +1,7 @@
 """Curves with known answers, for torch or for NumPy."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -12,10 +14,24 @@ TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
 
 
 def decay(lib=torch):
+    """With NumPy it is opaque, so that the tests of both libraries cover both autograd and differences."""
+
     def decay(t, dose, rate):
         return dose * lib.exp(-rate * t)
 
-    return decay
+    return decay if lib is torch else opaque(decay)
+
+
+def opaque(model):
+    """A NumPy model as one that cannot be traced, like a call of compiled code."""
+
+    @functools.wraps(model)
+    def untraceable(*arguments, **keywords):
+        return model(
+            *(each if isinstance(each, tuple | dict) else np.asarray(each)[()] for each in arguments), **keywords
+        )
+
+    return untraceable
 
 
 def decay_jacobian(t, dose, rate):

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import sys
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -35,3 +36,11 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def with_note(error: Exception, note: str) -> Exception:
+    """The same exception, which now prints a note after its message."""
+    vars(error).setdefault("__notes__", []).append(note)
+    if sys.version_info < (3, 11) and len(error.args) == 1:
+        error.args = (f"{error.args[0]}\n{note}",)
+    return error

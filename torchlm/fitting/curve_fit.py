@@ -118,7 +118,7 @@ def curve_fit(
     """Fit ydata ≈ f(xdata, *params), with the arguments and the results of `scipy.optimize.curve_fit`.
 
     Args:
-        f: Written with torch it gets exact derivatives, and written with NumPy central differences.
+        f: Written with torch or NumPy. It gets exact derivatives where it can be traced, and otherwise differences.
         xdata: Shape (m,) or (k, m), or any object that `f` understands.
         ydata: Shape (m,), or whatever shape `f` returns; real or complex.
         p0: The start, of shape (n,). By default ones, moved inside the bounds.
@@ -158,6 +158,7 @@ def curve_fit(
         translation = translate(curve_fit, {"method": method} | kwargs, jac, count, kind)
         settings, solver = translation.settings, translation.settings.options
         policy = "raise" if nan_policy is None or (check_finite and nan_policy == "omit") else nan_policy
+        requested = "central" if callable(jac) else solver.jacobian
         y, errors = kind.take(ydata, "ydata"), []
         for x in _predictors(xdata, kind):
             is_level = not y.ndim and isinstance(x, Tensor) and x.ndim  # SciPy broadcasts one number.
@@ -167,7 +168,7 @@ def curve_fit(
             )
             data = data.dropped() if data.aligned else data
             try:
-                curve = Curve.of(function, data, space, solver.robust_loss, not kind.tensors, solver.jacobian)
+                curve = Curve.of(function, data, space, solver.robust_loss, not kind.tensors, requested)
                 break
             except (AttributeError, TypeError, LookupError, RuntimeError) as error:  # It may want the next form.
                 errors.append(error)

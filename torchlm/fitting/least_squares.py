@@ -38,8 +38,8 @@ def least_squares(
     """Minimize ½‖fun(x)‖², with the arguments and the result of `scipy.optimize.least_squares`.
 
     Args:
-        fun: fun(x, *args, **kwargs) → m residuals, real or complex. Written with torch it gets exact derivatives, and
-            written with NumPy central differences.
+        fun: fun(x, *args, **kwargs) → m residuals, real or complex. Written with torch or NumPy, it gets exact
+            derivatives where it can be traced, and otherwise central differences.
         x0: The start, of shape (n,). With tensors here or in `args` the results are tensors, and otherwise NumPy's.
         jac: A function like `fun` that returns the (m, n) Jacobian, or "cs" for the complex step. "2-point" and
             "3-point" both mean the best at hand.

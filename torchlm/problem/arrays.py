@@ -41,6 +41,16 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True)
 
 
+def in_double(tree: Any) -> Any:
+    """The same nest, with its floating tensors in double precision and on the CPU."""
+
+    def widened(tensor: Tensor) -> Tensor:
+        is_narrow = tensor.dtype in (torch.float32, torch.complex64)
+        return tensor.cpu().to(torch.promote_types(tensor.dtype, torch.float64)) if is_narrow else tensor
+
+    return map_arrays(widened, tree)
+
+
 def _tensors_in(value: Any) -> list[Tensor]:
     if isinstance(value, list) and len(value) > 1000 and isinstance(value[0], int | float):
         return []  # A long list of numbers is not worth walking.
@@ -173,3 +183,13 @@ def agree(first: Tensor, second: Tensor, share: Callable[[float], float] = round
     tolerance = share(max(torch.finfo(first.dtype).eps, torch.finfo(second.dtype).eps))
     size = first.abs().nan_to_num(0, 0, 0).amax().item()
     return torch.allclose(first, second.to(first.dtype), tolerance, tolerance * size, equal_nan=True)
+
+
+def survives(values: np.ndarray, dtype: torch.dtype) -> bool:
+    """Whether rounding to a precision keeps the differences between the values, as float32 does not for Unix time."""
+    if dtype.to_real() == torch.float64 or not (finite := values[np.isfinite(values)]).size:
+        return True
+    with np.errstate(all="ignore"):
+        error = np.abs(finite.astype(np.complex64 if finite.dtype.kind == "c" else np.float32) - finite).max()
+    spread = np.abs(finite - finite[0]).max() or np.abs(finite[0])
+    return bool(error <= rounding(torch.finfo(dtype).eps) * spread)

@@ -1,8 +1,8 @@
 """The user's function, written with torch or with NumPy, as a function from tensors to a tensor.
 
 One traced call tells which. Autograd is trusted only if no value that depends on a parameter left the graph on the way,
-as the derivatives would then be silently wrong. A function of operators alone runs in both libraries, and gets torch's
-exact derivatives if the two agree.
+as the derivatives would then be silently wrong. A NumPy function is translated to torch, and gets exact derivatives too
+if the two agree. One that cannot be translated is called with NumPy's arrays, as SciPy calls it.
 """
 
 import warnings
@@ -14,8 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import agree, as_tensor, leaves, map_arrays, to_numpy
+from torchlm.basics.checks import with_note
+from torchlm.basics.tolerances import half_digits
+from torchlm.problem.arrays import agree, as_tensor, in_double, leaves, map_arrays, to_numpy
+from torchlm.problem.effects import Reachable
 from torchlm.problem.trace import Structure, Trace
+from torchlm.problem.translation import Translated
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Adapter:
     """Call it as model(x, *parameters), with tensors. `x` may be any nest of tensors and other things."""
 
     function: Callable[..., Any]
+    """As the user wrote it."""
     subject: str = "the model"
     is_numpy: bool = False
     """Whether the function gets NumPy's arrays."""
@@ -35,6 +40,13 @@ class Adapter:
     """The dtype that its arguments must have, if it cannot take the working precision."""
     retraced: bool = False
     """Whether every call that autograd follows is traced, because the function branches."""
+    translated: Translated | None = None
+    """The torch function that is called in place of a NumPy one."""
+
+    @property
+    def plain(self) -> "Adapter":
+        """A translated or bilingual function as NumPy runs it; any other as it is."""
+        return Adapter(self.function, self.subject, is_numpy=True, copies=self.copies) if self.bilingual else self
 
     @property
     def differentiable(self) -> bool:
@@ -54,9 +66,11 @@ class Adapter:
         except (TypeError, RuntimeError, AttributeError, DeprecationWarning):
             if not self.bilingual or parameters[0].ndim > 1 or (len(parameters) > 1 and parameters[0].ndim):
                 raise
-            return replace(self, is_numpy=True)(x, *parameters)
+            return self.plain(x, *parameters)
 
     def _in_torch(self, x: Any, parameters: Sequence[Tensor]) -> Tensor:
+        if self.translated is not None:
+            return self.translated(x, *parameters)
         if self.precision is not None:
             x, parameters = map_arrays(lambda a: a.to(self.precision) if a.is_floating_point() else a, (x, parameters))
         if self.copies:
@@ -93,6 +107,7 @@ class _Attempt(NamedTuple):
     crosses: bool = False
     """Whether the function used the library whose arrays it was not given."""
     has_graph: bool = False
+    has_effects: bool = False
 
 
 def _in_torch(model: Adapter, x: Any, parameters: Sequence[Tensor], track: bool) -> _Attempt:
@@ -109,14 +124,15 @@ def _in_torch(model: Adapter, x: Any, parameters: Sequence[Tensor], track: bool)
     predictors = [each for each in leaves(given) if isinstance(each, Tensor)]
     structure = trace.structure(predictors, values, output)
     structure = structure._replace(differentiable=track and structure.differentiable)
-    copies, retraced = trace.writes_to([*predictors, *values]), structure.branches and structure.differentiable
+    copies = model.copies or trace.writes_to([*predictors, *values])
+    retraced = structure.branches and structure.differentiable
     model = replace(model, structure=structure, copies=copies, retraced=retraced)
     return _Attempt(model, output.detach(), None, trace.uses_numpy, output.requires_grad)
 
 
 def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
     """The arguments are read-only at first, which catches a write in the act: `x -= 0` leaves no other sign."""
-    returned = []
+    returned, before = [], Reachable(model.function, x)
 
     def guarded(*arguments: Any) -> Any:
         for array in leaves(arguments):
@@ -133,7 +149,30 @@ def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
         if isinstance(error, ValueError) and not model.copies:
             return _in_numpy(replace(model, copies=True), x, parameters)
         return _Attempt(model, error=error)
-    return _Attempt(model, output.detach(), crosses=isinstance(returned[0], Tensor))
+    return _Attempt(model, output.detach(), crosses=isinstance(returned[0], Tensor), has_effects=not before.is_intact())
+
+
+def _translated(plain: _Attempt, x: Any, parameters: Sequence[Tensor]) -> tuple[Adapter, Tensor] | None:
+    """A function that ran in NumPy as a torch function, if it has no side effects and the two give the same values."""
+    if plain.output is None or plain.crosses or plain.has_effects:
+        return None
+    translated, expected = Translated(plain.model.function), plain.output
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if not translated.learn(x, *parameters):
+            return None
+    # A zero would hide a term from the check. In float32 the check also finds what only float64 has the range for.
+    point = [each if each.all() else torch.where(each == 0, 0.3 + 0.01 * k, each) for k, each in enumerate(parameters)]
+    if parameters[0].dtype != torch.float64 or any(a is not b for a, b in zip(point, parameters, strict=True)):
+        elsewhere = _in_numpy(plain.model, *in_double((x, point))).output
+        point, expected = (list(parameters), expected) if elsewhere is None else (point, elsewhere)
+    model = replace(plain.model, is_numpy=False, translated=translated)
+    replayed = _in_torch(model, x, point, track=True)
+    if replayed.output is None or not replayed.model.differentiable:
+        return None
+    if not agree(expected.cpu(), replayed.output.cpu(), half_digits):
+        return None
+    return replace(replayed.model, bilingual=True), plain.output.to(replayed.output)
 
 
 def adapt(
@@ -151,9 +190,18 @@ def adapt(
     `jacobian` is the user's choice of a route: "central" needs no autograd, and the others but "auto" insist on it.
     """
     with_torch, with_numpy = Adapter(function, subject), Adapter(function, subject, is_numpy=True)
-    if jacobian == "central" and prefers_numpy and (plain := _in_numpy(with_numpy, x, parameters)).output is not None:
-        return plain.model, plain.output
+    plain = _in_numpy(with_numpy, x, parameters) if prefers_numpy else None
+    if plain is not None and plain.output is not None:
+        if jacobian == "central" or (jacobian == "auto" and plain.has_effects and not plain.crosses):
+            return plain.model, plain.output
+        if found := _translated(plain, x, parameters):
+            return found
     first = _in_torch(with_torch, x, parameters, track=True)
+    is_torch = first.output is not None and not first.crosses
+    if plain is None and not (is_torch and first.model.differentiable):
+        plain = _in_numpy(with_numpy, x, parameters)
+        if jacobian != "central" and (found := _translated(plain, x, parameters)):
+            return found
     if jacobian not in ("auto", "central"):
         if first.output is None or not first.has_graph:
             raise ValueError(
@@ -162,18 +210,12 @@ def adapt(
             ) from first.error
         structure = first.model.structure._replace(differentiable=True)
         return replace(first.model, structure=structure, retraced=False), first.output
-    attempts, is_torch = [first], first.output is not None and not first.crosses
-    if prefers_numpy or not (is_torch and first.model.differentiable):
-        attempts.append(second := _in_numpy(with_numpy, x, parameters))
-        if second.output is not None and not (second.crosses and is_torch):
-            if (
-                first.output is not None
-                and is_torch
-                and first.model.differentiable
-                and agree(first.output, second.output)
-            ):
-                return replace(first.model, bilingual=True), first.output
-            return second.model, second.output
+    if plain is not None and plain.output is not None and not (plain.crosses and is_torch):
+        is_exact = is_torch and first.model.differentiable
+        if is_exact and first.output is not None and agree(first.output, plain.output):
+            return replace(first.model, bilingual=True), first.output
+        return plain.model, plain.output
+    attempts = [first] if plain is None else [first, plain]
     if first.output is None:
         attempts.append(_in_torch(with_torch, x, parameters, track=False))
         if attempts[-1].output is None and isinstance(first.error, RuntimeError):  # A float32 network, say.
@@ -184,16 +226,30 @@ def adapt(
     raise _likeliest(attempts[0], attempts[1], prefers_numpy)
 
 
+def _wants_number(error: Exception) -> bool:
+    return any(words in str(error) for words in ("converted to Python scalars", "cannot be converted to Scalar"))
+
+
 def _likeliest(in_torch: _Attempt, in_numpy: _Attempt, prefers_numpy: bool) -> Exception:
     """The error from the library that the function seems to be written with. torch refuses arrays by TypeError."""
-    refuses_arrays = isinstance(in_numpy.error, TypeError | AttributeError)
+    refuses_arrays = isinstance(in_numpy.error, TypeError | AttributeError) and not _wants_number(in_numpy.error)
     is_numpy = in_torch.crosses or (prefers_numpy and not refuses_arrays)
     chosen, other = (in_numpy.error, in_torch.error) if is_numpy else (in_torch.error, in_numpy.error)
     assert chosen is not None
-    if repr(chosen) != repr(other):
-        libraries = ("NumPy", "torch") if is_numpy else ("torch", "NumPy")
-        chosen.add_note(
-            f"torchlm called {in_torch.model.subject} with {libraries[0]} arrays. With {libraries[1]} arrays it raised "
-            f"{other!r}. Write it with one library throughout."
+    subject, library = in_torch.model.subject, "np" if is_numpy else "torch"
+    if any(words in str(chosen) for words in ("truth value of an array", "Boolean value of Tensor")):
+        cure = f"write {library}.where(condition, a, b) for `if`, & for `and`, and {library}.maximum for `max`"
+    elif _wants_number(chosen):
+        cure = f"write {library}.sin for math.sin and so on, and leave out float()"
+    elif repr(chosen) != repr(other):
+        used, unused = ("NumPy", "torch") if is_numpy else ("torch", "NumPy")
+        return with_note(
+            chosen,
+            f"torchlm called {subject} with {used} arrays. With {unused} arrays it raised {other!r}. Write it with one "
+            "library throughout.",
         )
-    return chosen
+    else:
+        return chosen
+    return with_note(
+        chosen, f"torchlm gives {subject} whole arrays, not one number at a time: {cure}; or wrap it in np.vectorize."
+    )

@@ -1,0 +1,323 @@
+"""One call of a NumPy function, recorded as a list of steps.
+
+The function gets stand-ins, which hold NumPy's own values and note what is done with them. Whatever cannot be noted (an
+unknown function, a value that Python looks at) abandons the recording. Nothing is raised inside the user's code: from
+then on the stand-ins act as the values that they hold.
+"""
+
+import operator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchlm.problem.arrays import in_double, map_arrays, to_numpy
+from torchlm.problem.numpy_functions import ARITHMETIC, FUNCTIONS, array, assigned, item, twin_of_ufunc
+
+LONGEST = 500
+"""Steps. A longer recording comes from a Python loop, which NumPy runs many times faster than torch."""
+
+_LITERALS = (int, bool, str, type(None), type(Ellipsis), type, np.dtype)
+
+
+class Instruction(NamedTuple):
+    """values[result] = function(*(values[k] for k in operands))."""
+
+    name: str
+    """NumPy's name for it, such as "multiply", "exp", "erf" or "getitem"."""
+    function: Callable[..., Any]
+    """Written with torch."""
+    operands: tuple[int, ...]
+    result: int
+
+
+class Recording(NamedTuple):
+    """Values are numbered. The first are the arrays in the function's arguments, in their order."""
+
+    steps: list[Instruction]
+    constants: dict[int, Any]
+    """NumPy's arrays, which a replay makes tensors of, and plain Python values."""
+    output: int
+
+
+class OtherShape(RuntimeError):
+    """The function looked at a shape, which is not what it was when the recording was made."""
+
+
+def _require_shape(tensor: Tensor, shape: tuple[int, ...]) -> None:
+    if tensor.shape != shape:
+        raise OtherShape(f"the model was recorded for shape {shape}, not {tuple(tensor.shape)}")
+
+
+def _rows(tensor: Tensor, count: int) -> tuple[Tensor, ...]:
+    if len(rows := tensor.unbind()) != count:
+        raise OtherShape(f"the model was recorded for {count} rows, not {len(rows)}")
+    return rows
+
+
+def _with_keywords(function: Callable[..., Any], names: tuple[str, ...], *values: Any) -> Any:
+    return function(*values[: -len(names)], **dict(zip(names, values[-len(names) :], strict=True)))
+
+
+def _packed(kind: Callable[..., Any], *values: Any) -> Any:
+    return kind(values)
+
+
+def _plain(tree: Any) -> Any:
+    return map_arrays(operator.attrgetter("_value"), tree, _StandIn)
+
+
+class _Recorder:
+    def __init__(self) -> None:
+        self.steps: list[Instruction] = []
+        self.constants: dict[int, Any] = {}
+        self.count, self.abandoned = 0, False
+        self.issued: list[weakref.ref[_StandIn]] = []
+
+    def _next(self) -> int:
+        self.count += 1
+        return self.count - 1
+
+    def stand_in(self, value: Any, slot: int | None = None) -> "_StandIn":
+        kind = _ArrayStandIn if type(value) is np.ndarray and value.ndim else _StandIn
+        stand_in = kind(self, value, self._next() if slot is None else slot)
+        self.issued.append(weakref.ref(stand_in))
+        return stand_in
+
+    def constant(self, value: Any) -> int:
+        self.constants[slot := self._next()] = value
+        return slot
+
+    def step(self, name: str, function: Callable[..., Any], *operands: int) -> int:
+        self.steps.append(Instruction(name, function, operands, self._next()))
+        self.abandoned |= len(self.steps) > LONGEST
+        return self.count - 1
+
+    def slot(self, value: Any) -> int:
+        """Of an argument. Whole numbers stay Python's, as they may be axes or indices."""
+        if isinstance(value, _StandIn):
+            self.abandoned |= value._recorder is not self
+            return value._slot
+        if isinstance(value, np.integer | np.bool_):
+            return self.constant(value.item())
+        if isinstance(value, _LITERALS):
+            return self.constant(value)
+        if type(value) is slice:
+            return self.step("slice", slice, *map(self.slot, (value.start, value.stop, value.step)))
+        if type(value) is tuple or (type(value) is list and _plain(value) is not value):
+            return self.step("tuple", partial(_packed, type(value)), *map(self.slot, value))
+        is_plain = type(value) in (np.ndarray, list, range) or isinstance(value, float | complex | np.inexact)
+        constant = np.array(value, order="C") if is_plain else np.array(None)
+        self.abandoned |= constant.dtype.kind not in "biufc"
+        return self.constant(constant)
+
+    def operand(self, value: Any, kind: str, takes_numbers: bool = False) -> int:
+        """Of a ufunc, as the kind of number that NumPy computes with. torch would make float32 of a mask times 2.0."""
+        if takes_numbers and isinstance(value, int | float | complex | np.number) and not isinstance(value, _StandIn):
+            return self.constant(value.item() if isinstance(value, np.number) else value)
+        if not isinstance(value, _StandIn):
+            if type(value) in (list, tuple) and _plain(value) is not value:
+                return self.step("array", array, self.slot(value))
+            if isinstance(value, int | np.integer | np.bool_ | list | tuple) or type(value) is np.ndarray:
+                value = np.asarray(value)
+                value = value.astype(float) if kind in "fc" and value.dtype.kind in "biu" else value
+            return self.slot(value)
+        own = value._value.dtype.kind
+        if (own in "biu" and kind in "fc") or (own == "b" and kind in "iu"):
+            return self.cast(value, float if kind in "fc" else int)
+        return self.slot(value)
+
+    def cast(self, value: "_StandIn", kind: Any) -> int:
+        return self.step("astype", Tensor.type_as, self.slot(value), self.constant(np.zeros((), kind)))
+
+    def result(self, value: Any, slot: int, sources: Any = ()) -> Any:
+        """The stand-in for what a step gave, or the value itself if the recording has ended."""
+        self.abandoned |= not (type(value) is np.ndarray or isinstance(value, np.number | np.bool_))
+        if self.abandoned:
+            return value
+        stand_in = self.stand_in(value, slot)
+        for source in sources:
+            if isinstance(source, _StandIn) and np.may_share_memory(value, source._value):
+                source._is_shared = stand_in._is_shared = True
+        return stand_in
+
+    def call(self, name: str, value: Any, twin: Any, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+        """Note a call that gave `value`."""
+        self.abandoned |= twin is None
+        if self.abandoned:
+            return value
+        twin = partial(_with_keywords, twin, tuple(keywords)) if keywords else twin
+        slot = self.step(name, twin, *map(self.slot, (*arguments, *keywords.values())))
+        return self.result(value, slot, arguments)
+
+    def ufunc(self, ufunc: np.ufunc, *inputs: Any) -> Any:
+        value = ufunc(*[each._value if isinstance(each, _StandIn) else _plain(each) for each in inputs])
+        twin = twin_of_ufunc(ufunc)
+        if self.abandoned or twin is None or not isinstance(value, np.ndarray | np.generic):
+            self.abandoned = True
+            return value
+        kind, takes_numbers = value.dtype.kind, ufunc.__name__ in ARITHMETIC
+        operands = [self.operand(each, kind, takes_numbers) for each in inputs]
+        return self.result(value, self.step(ufunc.__name__, twin, *operands))
+
+    def indexes(self, index: Any) -> None:
+        """A mask that is computed, or the end of a slice, would give a shape that depends on values."""
+        for part in index if type(index) is tuple else (index,):
+            ends = (part.start, part.stop, part.step) if type(part) is slice else ()
+            self.abandoned |= isinstance(part, _StandIn) and part._value.dtype.kind == "b"
+            self.abandoned |= any(isinstance(end, _StandIn) for end in ends)
+
+
+class _StandIn:
+    """For one of NumPy's scalars."""
+
+    def __init__(self, recorder: _Recorder, value: Any, slot: int) -> None:
+        self._recorder, self._value, self._slot, self._is_shared = recorder, value, slot, False
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that `isinstance` and `np.isscalar` take the branch that they take for the value."""
+        return type(self._value)
+
+    def _revealed(self) -> Any:
+        self._recorder.abandoned = True
+        return self._value
+
+    def _shaped(self) -> Any:
+        recorder = self._recorder
+        if not recorder.abandoned:
+            recorder.step("shape", _require_shape, self._slot, recorder.constant(self._value.shape))
+        return self._value
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return (np.array if copy else np.asarray)(self._revealed(), dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        recorder, targets = self._recorder, keywords.get("out", ())
+        recorder.abandoned |= "raise" in np.geterr().values()  # The function may catch the error, and branch.
+        if method == "__call__" and not keywords:
+            return recorder.ufunc(ufunc, *inputs)
+        is_update = method == "__call__" and len(keywords) == len(targets) == 1 and targets[0] is inputs[0]
+        if is_update and type(targets[0]) is np.ndarray and not recorder.abandoned:
+            # `total += …` on a plain array. It is left as it was, so that any other name for it fails the check.
+            return recorder.ufunc(ufunc, *inputs)
+        recorder.abandoned = True
+        return getattr(ufunc, method)(*_plain(inputs), **_plain(keywords))
+
+    def __array_function__(self, function: Any, types: Any, arguments: Sequence[Any], keywords: Any) -> Any:
+        if function in (np.shape, np.ndim, np.size) and arguments and arguments[0] is self:
+            return function(self._shaped(), *arguments[1:], **keywords)
+        plain = _plain(tuple(arguments))
+        value = getattr(function, "__wrapped__", function)(*plain, **_plain(keywords))
+        return self._recorder.call(function.__name__, value, FUNCTIONS.get(function), arguments, keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_value":  # A copy that is still being made.
+            raise AttributeError(name)
+        found = getattr(self._value, name)
+        if name in ("shape", "ndim", "size"):
+            self._shaped()
+        elif name in _ATTRIBUTES:
+            return _ATTRIBUTES[name](self)
+        elif name in _METHODS and not self._recorder.abandoned:
+            return partial(_METHODS[name], self)
+        elif name != "dtype":
+            self._revealed()
+        return found
+
+    def __getitem__(self, index: Any) -> Any:
+        self._recorder.indexes(index)
+        return self._recorder.call("getitem", self._value[_plain(index)], item, (self, index), {})
+
+    def _astype(self, dtype: Any, **keywords: Any) -> Any:
+        value, recorder = self._value.astype(dtype, **keywords), self._recorder
+        recorder.abandoned |= value.dtype not in (np.float64, np.complex128, np.int64, np.bool_)
+        return recorder.result(value, recorder.cast(self, value.dtype), [self])
+
+
+class _ArrayStandIn(_StandIn):
+    """A write makes it stand for a new value, which is right as long as no view shares the old one."""
+
+    def __len__(self) -> int:
+        return len(self._shaped())
+
+    def __iter__(self) -> Iterator[Any]:
+        recorder = self._recorder
+        recorder.abandoned |= len(self._value) > LONGEST
+        if recorder.abandoned:
+            return iter(self._value)
+        rows = recorder.step("iter", _rows, self._slot, recorder.constant(len(self._value)))
+        slots = [
+            recorder.step("getitem", operator.getitem, rows, recorder.constant(k)) for k in range(len(self._value))
+        ]
+        return iter([recorder.result(row, slot, [self]) for row, slot in zip(self._value, slots, strict=True)])
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        recorder = self._recorder
+        recorder.indexes(index)
+        recorder.abandoned |= self._is_shared
+        self._value[_plain(index)] = _plain(value)
+        if not recorder.abandoned:
+            self._slot = recorder.step("setitem", assigned, self._slot, recorder.slot(index), recorder.slot(value))
+
+    def _update(self, ufunc: np.ufunc, other: Any) -> "_ArrayStandIn":
+        result = self._recorder.ufunc(ufunc, self, other)
+        self._value[...] = _plain(result)
+        self._recorder.abandoned |= self._is_shared or result.dtype != self._value.dtype
+        self._slot = result._slot if isinstance(result, _StandIn) else self._slot
+        return self
+
+
+_ATTRIBUTES: dict[str, Any] = {"T": np.transpose, "real": np.real, "imag": np.imag}
+_METHODS: dict[str, Any] = {
+    **{name: getattr(np, name) for name in ("sum", "mean", "std", "var", "prod", "max", "min", "cumsum", "cumprod")},
+    **{name: getattr(np, name) for name in ("clip", "dot", "ravel", "squeeze", "copy", "round", "conj", "conjugate")},
+    "flatten": lambda a, *order: np.copy(np.ravel(a, *order)),
+    "reshape": lambda a, *shape, **order: np.reshape(a, shape[0] if len(shape) == 1 else shape, **order),
+    "transpose": lambda a, *axes: np.transpose(a, axes[0] if len(axes) == 1 else axes or None),
+    "astype": _StandIn._astype,
+}
+_BINARY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power, "mod": np.mod}
+_BINARY |= {"floordiv": np.floor_divide, "matmul": np.matmul, "and": np.bitwise_and, "or": np.bitwise_or}
+_OTHERS = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal}
+_OTHERS |= {"ne": np.not_equal, "neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
+_REVEALING = "bool float int complex index round hash str repr format contains copy deepcopy reduce_ex"
+
+
+def _define_operators() -> None:
+    def define(kind: type, name: str, method: Callable[..., Any], detail: Any) -> None:
+        setattr(kind, f"__{name}__", lambda self, *others: method(self, detail, *others))
+
+    for name, ufunc in (_BINARY | _OTHERS).items():
+        define(_StandIn, name, lambda self, ufunc, *other: self.__array_ufunc__(ufunc, "__call__", self, *other), ufunc)
+    for name, ufunc in _BINARY.items():
+        define(
+            _StandIn, f"r{name}", lambda self, ufunc, left: self.__array_ufunc__(ufunc, "__call__", left, self), ufunc
+        )
+        define(_ArrayStandIn, f"i{name}", _ArrayStandIn._update, ufunc)
+    for name in _REVEALING.split():
+        define(_StandIn, name, lambda self, name, *others: getattr(self._revealed(), name)(*others), f"__{name}__")
+
+
+_define_operators()
+
+
+def record(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Recording | None:
+    """Call function(*arguments), where each tensor among the arguments stands for a NumPy array of its values."""
+    recorder = _Recorder()
+    try:
+        with np.errstate(all="ignore"):
+            output = function(
+                *map_arrays(lambda each: recorder.stand_in(to_numpy(each).copy()[()]), in_double(arguments))
+            )
+        output = list(output.values()) if isinstance(output, dict) else output
+        slot = recorder.operand(output, "f")
+    except Exception:  # It ran on plain arrays, so the stand-ins are at fault.
+        return None
+    finally:
+        output, is_whole, recorder.abandoned = None, not recorder.abandoned, True
+    keeps_values = any(reference() is not None for reference in recorder.issued)
+    return Recording(recorder.steps, recorder.constants, slot) if is_whole and not keeps_values else None

@@ -1,0 +1,116 @@
+"""A NumPy function as a torch function, which replays its recording."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.problem.arrays import Kind, map_arrays, survives
+from torchlm.problem.recording import OtherShape, Recording, record
+
+_RECORDINGS = 8  # Kept for one function: a fit sees a few shapes, and predictions may see any number.
+
+
+class _Program:
+    """A recording, with the arguments other than arrays that it holds for."""
+
+    def __init__(self, recording: Recording, layout: list[Any]) -> None:
+        self.recording, self.layout = recording, layout
+        last_use = {slot: k for k, step in enumerate(recording.steps) for slot in step.operands}
+        last_use.pop(recording.output, None)
+        self._steps = [
+            (function, operands, result, [slot for slot in operands if last_use.get(slot) == k])
+            for k, (_, function, operands, result) in enumerate(recording.steps)
+        ]
+        self._constants: dict[tuple[torch.dtype, torch.device], dict[int, Any]] = {}
+
+    def constants(self, dtype: torch.dtype, device: torch.device) -> dict[int, Any]:
+        if (found := self._constants.get((dtype, device))) is None:
+            with torch.inference_mode(False):
+                found = {slot: _placed(value, dtype, device) for slot, value in self.recording.constants.items()}
+            if all(type(each) is Tensor for each in found.values() if isinstance(each, Tensor)):  # Not a compiler's.
+                self._constants[dtype, device] = found
+        return found
+
+    def replay(self, inputs: list[Tensor]) -> Tensor:
+        last = inputs[-1]
+        values = self.constants(last.dtype.to_real(), last.device) | dict(enumerate(inputs))
+        for function, operands, result, spent in self._steps:
+            values[result] = function(*[values[slot] for slot in operands])
+            for slot in spent:
+                values[slot] = None
+        return values[self.recording.output]
+
+
+def _placed(constant: Any, dtype: torch.dtype, device: torch.device) -> Any:
+    """An array takes the precision of the parameters, unless that would lose what tells its entries apart."""
+    if not isinstance(constant, np.ndarray):
+        return constant
+    if constant.dtype.kind in "biu":
+        return torch.from_numpy(constant if constant.dtype.kind == "b" else constant.astype(np.int64)).to(device)
+    is_complex = constant.dtype.kind == "c"
+    constant = constant.astype(complex if is_complex else float, copy=False)
+    dtype = dtype if survives(constant, dtype) else Kind(True, device).dtype
+    return torch.from_numpy(constant).to(device, dtype.to_complex() if is_complex else dtype)
+
+
+def _split(tree: Any, inputs: list[Tensor], layout: list[Any]) -> None:
+    """The tensors in the order of `map_arrays`, and everything else about the arguments."""
+    if isinstance(tree, Tensor):
+        inputs.append(tree)
+        layout.append(Tensor)
+    elif type(tree) in (tuple, list, dict):
+        layout.extend(tree if type(tree) is dict else (len(tree),))
+        for branch in tree.values() if type(tree) is dict else tree:
+            _split(branch, inputs, layout)
+    else:
+        layout.append(tree)
+
+
+def _is_same(first: list[Any], second: list[Any]) -> bool:
+    pairs = zip(first, second, strict=False)
+    return len(first) == len(second) and all(a is b or (type(a) in (int, float, str) and a == b) for a, b in pairs)
+
+
+class Translated:
+    """Call it like the function, with tensors. Arguments that no recording holds for are recorded in their turn."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._programs: list[_Program] = []
+
+    @property
+    def recording(self) -> Recording:
+        """The first, whose arguments were those that the model was checked on."""
+        return self._programs[0].recording
+
+    def learn(self, *arguments: Any) -> bool:
+        """Record a call, if that can be done."""
+        if (recording := record(self.function, arguments)) is None:
+            return False
+        _split(arguments, [], layout := [])
+        self._programs[_RECORDINGS - 1 :] = [_Program(recording, layout)]
+        return True
+
+    def __call__(self, *arguments: Any) -> Tensor:
+        inputs, layout = list[Tensor](), list[Any]()
+        _split(arguments, inputs, layout)
+        for program in self._programs:
+            if _is_same(program.layout, layout):
+                try:
+                    return program.replay(inputs)
+                except OtherShape:
+                    continue
+        # No step depends on a value, and a tensor inside `vmap` has none to give.
+        if not self.learn(*map_arrays(lambda each: _ones(tuple(each.shape), each.dtype), arguments)):
+            raise RuntimeError("the model cannot be translated from NumPy for these arguments")
+        return self._programs[-1].replay(inputs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Translated, (self.function,)
+
+
+def _ones(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return torch.ones(shape, dtype=dtype, device="cpu")
