@@ -12,16 +12,18 @@ from torchlm.linear.cholesky import Cholesky
 from torchlm.linear.hessian import Hessian, Isotropic
 from torchlm.linear.qr import QR
 from torchlm.linear.refined import Refined
+from torchlm.linear.sparse.elimination import is_mostly_independent
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.system import Solver, System
 from torchlm.problem.bounds import binds
 from torchlm.solver import stopping
 from torchlm.solver.objective import Problem
-from torchlm.solver.scaling import Scaling, scaling_of
+from torchlm.solver.scaling import Scaling
 from torchlm.solver.state import State
 
 _CHEAP_HESSIAN = 32  # parameters
-_SPARSE_TAU = 1e-8  # A long chain bends as a whole at a tiny share of its diagonal, and damping would forbid that.
+_SCENE_TAU = 1e-4
+_GRAPH_TAU = 1e-8  # A long chain bends as a whole at a tiny share of its diagonal, and damping would forbid that.
 
 
 class Curvature(Enum):
@@ -91,15 +93,24 @@ class Linearization:
         return self.system is not None and isinstance(self.system.jacobian, BlockSparse)
 
     @property
+    def may_recede(self) -> bool:
+        """Whether most parameters are independent blocks, like the points of a scene. Some are then barely seen."""
+        jacobian = self.system and self.system.jacobian
+        return isinstance(jacobian, BlockSparse) and jacobian.pattern.analysis(is_mostly_independent)
+
+    @property
     def scaling(self) -> Scaling | Tensor:
         """That of the problem, except that a sparse one is not scaled as a network, whatever products it has."""
-        return scaling_of(self.problem.options.scaling) if self.is_sparse else self.problem.scaling
+        if not self.is_sparse or isinstance(option := self.problem.options.scaling, Tensor) or option != "auto":
+            return self.problem.scaling
+        return Scaling.FADING_MAX if self.may_recede else Scaling.RUNNING_MAX
 
     @property
     def tau(self) -> float:
         """The first damping, as a share of the diagonal."""
-        options = self.problem.options
-        return _SPARSE_TAU if self.is_sparse and options.tau is None else options.first_tau
+        if not self.is_sparse or self.problem.options.tau is not None:
+            return self.problem.options.first_tau
+        return _SCENE_TAU if self.may_recede else _GRAPH_TAU
 
     def _may_use_qr(self, essential: bool) -> bool:
         if self.system is None or self.problem.options.solver != "auto":

@@ -5,12 +5,16 @@ from enum import Enum
 import torch
 from torch import Tensor
 
+_FADING = 0.25
+
 
 class Scaling(Enum):
     IDENTITY = "identity"
     DIAGONAL = "diagonal"
     RUNNING_MAX = "running_max"
     """Moré's: a parameter whose influence fades stays damped, and so does not run off to a plateau."""
+    FADING_MAX = "fading_max"
+    """The same, but it forgets. A far point of a scene loses influence at every step, and has to keep moving."""
 
 
 def scaling_of(option: str | Tensor, is_network: bool = False) -> Scaling | Tensor:
@@ -26,7 +30,9 @@ def scale_of(
     """DᵀD, with None for the identity, from diag(JᵀJ) and its running maximum; and the new maximum."""
     if isinstance(scaling, Tensor):
         return scaling.square().view(-1, *[1] * (diagonal.ndim - 1)), largest
-    if scaling is Scaling.RUNNING_MAX:
+    if scaling is Scaling.FADING_MAX and largest is not None:
+        largest = _FADING * largest
+    if scaling in (Scaling.RUNNING_MAX, Scaling.FADING_MAX):
         diagonal = largest = diagonal.clone() if largest is None else torch.maximum(largest, diagonal)
     return None if scaling is Scaling.IDENTITY else positive(diagonal), largest
 

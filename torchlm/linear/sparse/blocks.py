@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchlm.linear.sparse.compiled import try_compiled
+
 _AT_ONCE = 2**17  # numbers; what stays in the cache
 
 
@@ -18,6 +20,8 @@ def add_products(
     count = len(left if lefts is None else lefts)
     (depth, height), width = left.shape[1:], right.shape[2]
     if not count * depth * height * width:
+        return total
+    if try_compiled(count, [(total, totals), (left, lefts), (right, rights)]):
         return total
     chunk = max(16, _AT_ONCE // max(height * width, depth * (height + width)))
     for start in range(0, count, chunk):

@@ -17,6 +17,7 @@ from torchlm.linear.sparse.symmetric import Lower, Tiles
 
 _LARGEST_BLOCK = 64
 _ROUNDS = 20
+_LARGEST_SHARE = 0.45  # of the columns may remain, for elimination to pay. Of a chain or a mesh, half remains.
 
 
 def block_table(blocks: np.ndarray, size: int) -> np.ndarray:
@@ -62,6 +63,12 @@ def independent_blocks(pattern: Pattern) -> np.ndarray:
     numbers = np.where(chosen[blocks], (np.cumsum(chosen) - 1)[blocks], -1)
     numbers[blocks < 0] = chosen.sum() + np.arange((blocks < 0).sum()) // size  # Untouched columns go too.
     return block_table(numbers, size)
+
+
+def is_mostly_independent(pattern: Pattern) -> bool:
+    count = pattern.shape[1]
+    eliminated, unused = (pattern.analysis(independent_blocks) < count).sum(), (pattern.blocks < 0).sum()
+    return bool(count - eliminated <= _LARGEST_SHARE * (count - unused))
 
 
 class Positions:

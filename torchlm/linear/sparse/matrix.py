@@ -58,6 +58,10 @@ class BlockSparse(Jacobian):
         values = [each * term.take(weights)[:, :, None] for term, each in pairs]
         return BlockSparse(self.name, self.pattern, values, self.memory_limit, self.like)
 
+    def absolute(self) -> "BlockSparse":
+        """|J|, entry by entry."""
+        return BlockSparse(self.name, self.pattern, [each.abs() for each in self.values], self.memory_limit, self.like)
+
     def triplets(self) -> tuple[Tensor, Tensor, Tensor]:
         """The row, column and value of each entry."""
         nothing = self.like.new_zeros(0, dtype=torch.int64)

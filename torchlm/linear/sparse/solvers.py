@@ -11,12 +11,11 @@ from torch import Tensor
 
 from torchlm.linear.cg import ConjugateGradients
 from torchlm.linear.sparse.blocks import add_products, inverse_factors, padded, products
-from torchlm.linear.sparse.elimination import Elimination, block_table, independent_blocks
+from torchlm.linear.sparse.elimination import Elimination, block_table, is_mostly_independent
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.sparse.pattern import Pattern, ranks_within
 from torchlm.linear.system import LeastSquaresSolver
 
-_LARGEST_SHARE = 0.45  # of the columns may remain, for elimination to pay. Of a chain or a mesh, half remains.
 _ITERATIONS = 5e4  # A factorization is too slow if it takes this many dense operations for each entry of J.
 _PATIENCE = 1e11  # Operations that are never too slow.
 _PRECONDITIONED = 12  # The widest block of the preconditioner.
@@ -38,16 +37,13 @@ class Schur(LeastSquaresSolver):
     @classmethod
     def suits(cls, jacobian: BlockSparse) -> bool:
         """Whether it fits, and is expected to be quicker than the solvers after it."""
-        pattern, count = jacobian.pattern, jacobian.shape[1]
-        if cls.eliminates:
-            eliminated, unused = (pattern.analysis(independent_blocks) < count).sum(), (pattern.blocks < 0).sum()
-            if count - eliminated > _LARGEST_SHARE * (count - unused):
-                return False
+        if cls.eliminates and not jacobian.pattern.analysis(is_mostly_independent):
+            return False
         if (plan := cls.plan_for(jacobian)) is None or plan.lower is None:
             return False
         if jacobian.like.device.type != "cpu" and plan.lower.keys is not None:
             return False
-        return plan.lower.factorization.work <= max(_PATIENCE, _ITERATIONS * pattern.entries)
+        return plan.lower.factorization.work <= max(_PATIENCE, _ITERATIONS * jacobian.pattern.entries)
 
     def prepare(self) -> tuple[Tensor, Tensor]:
         jacobian = self.system.jacobian
