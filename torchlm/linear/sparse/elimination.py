@@ -79,7 +79,7 @@ class Positions:
         if table.size and (table == table[0, 0] + np.arange(table.shape[1])).all():
             self.index = slice(table[0, 0], table[0, 0] + table.shape[1])
         else:
-            self.index = torch.as_tensor(table, device=device)[:, None]
+            self.index = torch.tensor(table, device=device)[:, None]
 
     def of(self, values: Tensor) -> Tensor:
         if isinstance(self.index, slice):
