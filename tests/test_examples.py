@@ -29,6 +29,7 @@ FINDINGS = {
     "oscillator": lambda v: v["result"].success and abs(v["model"].frequency.item() - 3) < 0.03,
     "poisson": lambda v: v["result"].history[-1].jacobian == "layers" and v["error"].abs().max() < 1e-3,
     "diffusivity": lambda v: v["optimizer"].last.jacobian == "layers" and abs(v["estimates"][-1] - 0.15) < 0.002,
+    "spectrum": lambda v: v["fit"].success and abs(v["area"] - 900) < 3 * v["error"],
     "digits": lambda v: (v["answers"] == v["labels"][v["test"]]).float().mean() >= 0.97,
 }
 

@@ -18,6 +18,7 @@ _HOMES = {  # In the order of the API reference.
     "GaussNewton": "optim.optimizers",
     "Newton": "optim.optimizers",
     "SteepestDescent": "optim.optimizers",
+    "Uncertainty": "optim.uncertainty",
     "DampingRule": "solver.damping",
     "Iteration": "solver.records",
     "Status": "solver.records",
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from torchlm.optim.optimizers import LevenbergMarquardt as LevenbergMarquardt
     from torchlm.optim.optimizers import Newton as Newton
     from torchlm.optim.optimizers import SteepestDescent as SteepestDescent
+    from torchlm.optim.uncertainty import Uncertainty as Uncertainty
     from torchlm.solver.damping import DampingRule as DampingRule
     from torchlm.solver.records import Iteration as Iteration
     from torchlm.solver.records import Status as Status

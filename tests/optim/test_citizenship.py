@@ -189,7 +189,8 @@ class HostReads(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         reads = "item tolist __bool__ __float__ __int__ __index__ cpu numpy nonzero equal linalg_cholesky linalg_solve"
-        self.count += func.__name__ in reads.split()
+        # The state of a generator, the only bytes here, is on the host whatever the device.
+        self.count += func.__name__ in reads.split() and args[0].dtype != torch.uint8
         return func(*args, **(kwargs or {}))
 
 

@@ -4,6 +4,8 @@ Each rank holds some rows of J. Sums over rows are reduced, after which every ra
 the same decisions. A NaN on one rank reaches all of them through those sums.
 """
 
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -14,6 +16,25 @@ from torch import Tensor
 from torchlm.linear.operator import Jacobian, triangle
 
 T = TypeVar("T")
+_INTERRUPTED = 2**20  # Failures are counted in ones, and interrupts in these.
+
+
+class _Deferred:
+    """A handler that notes Ctrl-C, so that all ranks can stop at the same place. A second one is not deferred."""
+
+    pending = False
+
+    def __call__(self, *_: object) -> None:
+        if self.take():
+            raise KeyboardInterrupt
+        self.pending = True
+
+    def take(self) -> bool:
+        pending, self.pending = self.pending, False
+        return pending
+
+
+_deferred = _Deferred()
 
 
 class Alone:
@@ -25,7 +46,27 @@ class Alone:
     def count(self, rows: int) -> int:
         return rows
 
+    def largest(self, number: float) -> float:
+        return number
+
+    def gather(self, vector: Tensor) -> Tensor:
+        return vector
+
     def together(self, work: Callable[[], T]) -> T:
+        return work()
+
+    def agree(self, asks: Callable[[], object]) -> bool:
+        """Whether a callback asks to stop, on any rank."""
+
+        def answer() -> bool:
+            try:
+                return bool(asks())
+            except StopIteration:
+                return True
+
+        return self.count(int(self.together(answer))) > 0
+
+    def in_step(self, work: Callable[[], T]) -> T:
         return work()
 
     def join(self, jacobian: Jacobian) -> Jacobian:
@@ -49,6 +90,17 @@ class Ranks(Alone):
         dist.all_reduce(value, dist.ReduceOp.MIN, group=self.group)
         return int(value)
 
+    def largest(self, number: float) -> float:
+        value = torch.tensor(number, dtype=torch.float32, device=self.device)
+        dist.all_reduce(value, dist.ReduceOp.MAX, group=self.group)
+        return float(value)
+
+    def gather(self, vector: Tensor) -> Tensor:
+        """Every rank's vector, of any length, one after the other."""
+        lengths = self.stack_rows(torch.tensor([len(vector)], device=self.device)).tolist()
+        rows = self.stack_rows(torch.nn.functional.pad(vector, (0, max(lengths) - len(vector)))[None])
+        return torch.cat([row[:length] for row, length in zip(rows, lengths, strict=True)])
+
     def from_first(self, value: Tensor) -> Tensor:
         value = value.clone()
         dist.broadcast(value, group=self.group, group_src=0)
@@ -64,12 +116,29 @@ class Ranks(Alone):
         """Run the user's code. If it raises on any rank it raises on all, so that none waits for a sum."""
         try:
             result = work()
-        except Exception:
-            self.count(1)
+        except BaseException as error:
+            self.count(_INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1)
             raise
-        if failed := self.count(0):
+        is_main = threading.current_thread() is threading.main_thread()
+        interrupted, failed = divmod(self.count(_INTERRUPTED * (is_main and _deferred.take())), _INTERRUPTED)
+        if interrupted:
+            raise KeyboardInterrupt(f"on {interrupted} rank(s)")
+        if failed:
             raise RuntimeError(f"the closure raised an exception on {failed} other rank(s); see their tracebacks")
         return result
+
+    def in_step(self, work: Callable[[], T]) -> T:
+        """Run work that sums over ranks. Ctrl-C waits for the next `together`, where every rank hears of it."""
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            return work()
+        try:
+            signal.signal(signal.SIGINT, _deferred)
+            return work()
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            if _deferred.take():
+                raise KeyboardInterrupt
 
     def join(self, jacobian: Jacobian) -> Jacobian:
         return Summed(jacobian, self)

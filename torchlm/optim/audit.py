@@ -1,9 +1,12 @@
 """Mistakes in a closure that would otherwise give a wrong fit in silence.
 
-The audit costs two evaluations, so it runs before an optimizer's first step and after a step that stalls.
+The audit costs a few evaluations, so it runs before an optimizer's first step and after a step that stalls.
 """
 
+import traceback
 import warnings
+from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
 import torch
@@ -11,8 +14,10 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
-from torchlm.basics.tolerances import half_digits
-from torchlm.jacobians.graph import is_network, kind_of, leaf_id, nodes_under
+from torchlm.basics.tolerances import half_digits, near_zero, rounding
+from torchlm.basics.wording import listed
+from torchlm.jacobians import check
+from torchlm.jacobians.graph import Graph, is_network, kind_of, leaf_id, nodes_under
 from torchlm.jacobians.layout import tensors_in
 from torchlm.jacobians.source import detached
 from torchlm.optim.closure import Closure
@@ -28,12 +33,15 @@ class _Watch(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
+        self.is_reentrant = False
         self.blown_up: dict[int, tuple[torch.Size, ...]] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name == "backward":
             raise ValueError(f"closure called backward(), as a closure for LBFGS does; {RIGHT_CLOSURE}")
+        if not torch.is_grad_enabled() and not self.is_reentrant:  # With constant inputs it leaves no node.
+            self.is_reentrant = any(map(_is_checkpoint, traceback.walk_stack(None)))
         result = func(*args, **(kwargs or {}))
         if name in _DIFFERENCES and len(args) > 1 and all(isinstance(each, Tensor) for each in (*args[:2], result)):
             a, b = args[:2]
@@ -42,8 +50,12 @@ class _Watch(TorchFunctionMode):
         return result
 
 
-def audit(closure: Closure, x: Tensor, needs_graph: bool) -> bool:
-    """Returns whether the closure computes a network."""
+def _is_checkpoint(call: tuple[FrameType, int]) -> bool:
+    return call[0].f_code.co_name == "forward" and call[0].f_globals.get("__name__") == "torch.utils.checkpoint"
+
+
+def audit(closure: Closure, x: Tensor, needs_graph: bool, labels: Callable[[], list[str]]) -> bool:
+    """Returns whether the closure computes a network. `labels` gives the names of its parameters."""
     with _Watch() as watch:
         output = closure.output(x)
     with torch.enable_grad():
@@ -56,23 +68,31 @@ def audit(closure: Closure, x: Tensor, needs_graph: bool) -> bool:
             "Give them one shape, with squeeze(-1) or unsqueeze(-1)",
             stacklevel=2,
         )
-    second = closure.graph(x).residuals
-    _check_repeatable(first.detach(), second.detach())
+    graph = closure.graph(x)
+    second = graph.residuals
+    is_repeatable = _check_repeatable(first.detach(), second.detach())
     ours = set(map(id, closure.parameters.tensors))
     _check_fresh(set(nodes_under(first)) & set(nodes_under(second)), ours)
     if needs_graph:
-        _check_attached(parts, ours)
+        if watch.is_reentrant or any(kind_of(node) == "CheckpointFunction" for node in nodes_under(second)):
+            raise ValueError(
+                "the model uses reentrant checkpointing, which hides its parameters from autograd.grad; pass "
+                "use_reentrant=False to torch.utils.checkpoint.checkpoint"
+            )
+        if _check_attached(parts, ours) and is_repeatable:
+            _check_hidden(closure, x, graph, labels)
     return is_network(second)
 
 
-def _check_repeatable(first: Tensor, second: Tensor) -> None:
-    if (first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm():
+def _check_repeatable(first: Tensor, second: Tensor) -> bool:
+    if differ := bool((first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm()):
         warnings.warn(
             "closure returned different residuals for the same parameters, so trials cannot be compared. torch's own "
             "random draws are replayed within a step, but not NumPy's, a torch.Generator or an iterator: draw the "
             "batch outside the closure",
             stacklevel=2,
         )
+    return not differ
 
 
 def _check_fresh(shared: set[Node], ours: set[int]) -> None:
@@ -90,7 +110,7 @@ def _check_fresh(shared: set[Node], ours: set[int]) -> None:
         frontier += children
 
 
-def _check_attached(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> None:
+def _check_attached(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> bool:
     loose = [
         name or index
         for index, (name, part) in enumerate(parts)
@@ -104,3 +124,41 @@ def _check_attached(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> N
             "look for detach(), no_grad(), or autograd.grad() without create_graph=True",
             stacklevel=2,
         )
+    return not loose
+
+
+def _check_hidden(closure: Closure, x: Tensor, graph: Graph, labels: Callable[[], list[str]]) -> None:
+    """Entries without a gradient are moved both ways. At a saddle or a kink the two changes are not opposite."""
+    residuals, eps = graph.residuals.detach(), closure.eps
+    seed = check.probe(residuals.numel(), x.dtype, x.device).view(residuals.shape)
+    if not (unseen := graph.pull_back(seed) == 0).any():
+        return
+    step = near_zero(eps) * check.probe(len(x), x.dtype, x.device) * torch.where(x == 0, 1, x)
+    if (bounds := closure.parameters.bounds) is not None:
+        unseen &= (x - step.abs() > bounds.low) & (x + step.abs() < bounds.high)
+
+    def has_slope(mask: Tensor) -> bool:
+        try:
+            up, down, half = (closure.values(x + share * step * mask) - residuals for share in (1, -1, 0.5))
+        except (ArithmeticError, ValueError, RuntimeError):
+            return False
+        curved = (up + down).norm() + (up - 2 * half).norm()
+        return bool(up.norm() > 10 * curved + rounding(eps) * residuals.norm())
+
+    if not unseen.any() or not has_slope(unseen):
+        return
+    culprits = []
+    for label, columns in zip(labels(), closure.parameters.split(torch.arange(len(x), device=x.device)), strict=True):
+        if len(suspects := columns[unseen[columns]]) and has_slope(
+            torch.zeros_like(unseen).index_fill_(0, suspects, True)
+        ):
+            entries = unseen[columns].nonzero().tolist()
+            culprits.append(
+                label if len(entries) in (columns.numel(), 0) else f"{label} at {listed(list(map(str, entries[:4])))}"
+            )
+    warnings.warn(
+        f"autograd finds no derivative for {listed(culprits or ['some parameters'])}, although that changes the "
+        "residuals; look for detach(), .data, item(), no_grad() or an operation that has no derivative, or use "
+        'jacobian="central"',
+        stacklevel=2,
+    )

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -9,43 +10,46 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchlm.basics.checks import check_count
-from torchlm.basics.memory import default_limit
+from torchlm.basics.checks import check_choice, check_count, suggestion
+from torchlm.basics.memory import default_limit, in_words
 from torchlm.basics.stored import FORMAT, current_layout
 from torchlm.fitting.result import Result
-from torchlm.jacobians.choice import CLOSURE, choose_routes
+from torchlm.linear.operator import Jacobian
 from torchlm.linear.ranks import Alone, Ranks
+from torchlm.optim import frameworks
 from torchlm.optim import state_dict as checkpoint
-from torchlm.optim.groups import Groups, check_group, check_parameters, whole_vector
+from torchlm.optim.explanation import Account, explanation
+from torchlm.optim.groups import GROUP_OPTIONS, Groups, check_group, check_parameters, whole_vector
 from torchlm.optim.state_dict import Memory
-from torchlm.optim.step import RouteCache, Step
+from torchlm.optim.step import RouteCache, Step, closures_in
+from torchlm.optim.uncertainty import Uncertainty
+from torchlm.optim.validation import EarlyStopping
 from torchlm.reporting import tensorboard
 from torchlm.reporting.progress import watching
-from torchlm.solver.options import Options
+from torchlm.solver.options import SCALINGS, Options
 from torchlm.solver.records import Iteration, Status
 from torchlm.solver.single import Stop, run
 from torchlm.solver.state import State
 
 Closures = Callable[[], Any] | Sequence[Callable[[], Any]]
-_GLOBAL_OPTIONS = (*(field.name for field in dataclasses.fields(Options)), "writer", "process_group")
 
 
 class LeastSquaresOptimizer(torch.optim.Optimizer):
     _method: ClassVar[str]
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], options: Options, writer: Any, group: Any) -> None:
-        if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
-            raise TypeError(f"process_group must be a group such as torch.distributed.group.WORLD, not {group!r}")
+        self._check_options(options)
         self._options, self._memory = options, Memory(State(), [], None)
-        self._writer, self._process_group = tensorboard.check_writer(writer), group
+        self._writer, self._process_group = tensorboard.check_writer(writer), frameworks.check_process_group(group)
         self._forget()
         super().__init__(params, defaults)
 
     def _forget(self) -> None:
         """Drop what is only a cache."""
-        self._cache, self._audited = RouteCache(choose_routes(self._options.jacobian, CLOSURE)), False
+        self._cache, self._audited = RouteCache.of(self._options, self._memory.by_differences), False
         self._limits: dict[torch.device, int] = {}
         self._residuals: Tensor | None = None
+        self._account: Account | None = None
 
     @property
     def last(self) -> Iteration | None:
@@ -74,28 +78,51 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
         After any exception, Ctrl-C included, the parameters and the optimizer are as they were.
         """
-        groups, (state, moving, _) = Groups(self.param_groups), self._memory
-        if moving != groups.indices:
-            state = dataclasses.replace(state, scale=None, cost=None)
-            self._audited = False
-        like = groups.parameters[0].detach()
-        if state.scale is not None:  # The model may have changed device or dtype since the last step.
-            state = dataclasses.replace(state, scale=state.scale.to(like))
-        ranks = Alone() if self._process_group is None else Ranks(self._process_group, like.device)
-        limit = self._memory_limit(like.device, ranks)
-        step = Step(type(self).__name__, self._method, self._options, groups, closure, self._cache, limit, ranks)
-        with step.guarded():
-            if not self._audited:
-                step.check_start()
-            advance = step.take(state)
-            if self._audited and advance.record.status == Status.STALLED:
-                step.audit()
-            if self._writer is not None:
-                tensorboard.log_iteration(self._writer, advance.record)
-            step.commit(advance.x)
-            self._audited, self._residuals = True, advance.residuals
-            self._memory = Memory(advance.state, groups.indices, advance.record)
+        before = self._memory, self._audited, self._residuals, self._account
+        try:
+            step = self._step_of(closure, Groups(self.param_groups), self._cache)
+            return step.guarded(lambda: self._advance(step))
+        except BaseException:
+            self._memory, self._audited, self._residuals, self._account = before
+            raise
+
+    def _ranks(self, device: torch.device) -> Alone:
+        return Ranks(self._process_group, device) if self._process_group else Alone()
+
+    def _step_of(self, closure: Any, groups: Groups, cache: RouteCache, method: str | None = None) -> Step:
+        ranks = self._ranks(device := groups.parameters[0].device)
+        limit, name = self._memory_limit(device, ranks), type(self).__name__
+        return Step(
+            name, method or self._method, self._options, groups, closure, cache, limit, ranks, self._memory.decay
+        )
+
+    def _advance(self, step: Step) -> Tensor:
+        memory, indices = self._memory, step.groups.indices
+        if is_new := memory.moving != indices:
+            memory = memory._replace(moving=indices, origin=None).with_state(scale=None, cost=None)
+        if memory.state.scale is not None:  # The model may have changed device or dtype since the last step.
+            memory = memory.with_state(scale=memory.state.scale.to(step.x))
+        if is_new := is_new or not self._audited:
+            frameworks.check_surroundings(self._process_group)
+            step.check_start()
+        advance = step.take(memory.state)
+        if not is_new and advance.record.status == Status.STALLED:
+            step.audit()
+        account = step.account(advance)
+        # The last moment at which an error or an interrupt on one rank undoes the step on all.
+        step.ranks.together(lambda: tensorboard.log_iteration(self._writer, advance.record))
+        step.commit(advance.x)
+        self._memory = memory._replace(state=advance.state, last=advance.record, decay=step.decay)
+        self._audited, self._residuals, self._account = True, advance.residuals, account
         return advance.cost_before
+
+    def _looking_at(self, closure: Any, method: str = "lm", groups: Groups | None = None) -> Step:
+        """A step that is not to be taken. It has routes of its own, since its closure may be another."""
+        cache = RouteCache.of(self._options, self._memory.by_differences)
+        step = self._step_of(closure, groups or Groups(self.param_groups), cache, method)
+        if self.last is None:
+            step.join_ranks()
+        return step
 
     def _memory_limit(self, device: torch.device, ranks: Alone) -> int:
         if device not in self._limits:
@@ -109,6 +136,9 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         max_iter: int = 1000,
         progress: bool | None = None,
         callback: Callable[[Iteration], object] | None = None,
+        *,
+        validation: Closures | None = None,
+        patience: int = 6,
     ) -> Result:
         """Step until a stopping test holds, or `max_iter` times.
 
@@ -117,26 +147,156 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             max_iter: The most iterations. A run that spends them does not report success.
             progress: Whether to show a bar. By default it appears in a terminal or notebook after two seconds.
             callback: Called with each `Iteration`. It stops the run by returning True or raising StopIteration.
+            validation: A closure like the first, on held-out data; it may also return its cost as a scalar. The run
+                ends with `Status.VALIDATION` once that cost stops falling. However the run ends, the parameters and
+                buffers go back to where it was least.
+            patience: How many steps in a row may fail to lower the validation cost.
 
         Returns:
             A `Result` whose `x` is a flat copy of all the parameters; they themselves are updated in place. It has no
             `jac`, `grad` or `optimality`, which would cost another linearization.
         """
         history, max_iter = list[Iteration](), check_count("max_iter", max_iter)
+        patience, early = check_count("patience", patience), None
+        ranks = self._ranks(Groups(self.param_groups).parameters[0].device)
+        if validation is not None:
+            closures_in(validation, "validation")
+            early = EarlyStopping(
+                lambda: self._looking_at(validation, "steepest_descent"), self._parameters(), patience
+            )
+            self._memory = early.begin(self._looking_at(closure, self._method), self._memory)
 
         def step() -> Iteration:
             self.step(closure)
+            if early is not None:
+                self._memory = early.follow(self._memory)
             assert self.last is not None
             history.append(self.last)
+            tensorboard.log_validation(self._writer, self.last)
             return self.last
 
-        spent = Stop.spent(f"{max_iter} iterations", "max_iter")
+        def limit() -> Stop | None:
+            stop = early and early.limit(self._memory)
+            return stop or (self._spent(max_iter) if len(history) == max_iter else None)
+
         with watching(progress, callback) as watch:
-            status, message = run(step, watch, lambda: spent if len(history) == max_iter else None)
+            stop = ranks.in_step(lambda: run(step, lambda record: ranks.agree(lambda: watch(record)), limit))
+        cost = history[-1].cost
+        if early is not None:
+            self._memory, stop = early.end(self._memory, stop)
+            best = self._looking_at(closure, self._method)
+            self._residuals = residuals = best.observe(lambda: best.problem.residuals(best.x))
+            if self.last is not history[-1]:
+                cost = best.problem.costs(best.x, residuals)[0].item()
+                self._memory = self._memory.with_record(cost=cost)
         tensorboard.flush(self._writer)
         x, active = whole_vector(self.param_groups)
         counts = {"nfev": sum(1 + record.trials for record in history), "njev": len(history)}
-        return Result(x, history[-1].cost, status, message, history, self._residuals, active_mask=active, **counts)
+        return Result(x, cost, *stop, history, self._residuals, active_mask=active, **counts)
+
+    def _spent(self, max_iter: int) -> Stop:
+        stop, groups = Stop.spent(f"{max_iter} iterations", "max_iter"), Groups(self.param_groups)
+        is_short = groups.paused or groups.shortening() < 0.5
+        if is_short and (self._method != "steepest_descent" or self._options.line_search):
+            return stop._replace(message=f"not converged after {max_iter} iterations: {groups.lr_advice()}")
+        return stop
+
+    def jacobian(self, closure: Closures) -> Tensor:
+        """The m × n Jacobian of the residuals at the present parameters, as a sparse COO tensor if it is sparse.
+
+        Rows are in the order of the flattened residuals, and are this rank's own. Columns are in the order of the
+        parameters that require gradients. No robust loss or weight decay enters it.
+
+        Raises:
+            MemoryError: A dense Jacobian does not fit in `memory_limit`.
+        """
+        step = self._looking_at(closure, groups=Groups([group | {"lr": 1.0} for group in self.param_groups]))
+
+        def matrix(jacobian: Jacobian) -> Tensor:
+            if (sparse := jacobian.sparse()) is not None:
+                return sparse
+            (rows, columns), limit, start = jacobian.shape, step.memory_limit, 0
+            if (need := 1.25 * rows * columns * step.x.element_size()) > limit:
+                raise MemoryError(
+                    f"the {rows:,} × {columns:,} Jacobian needs {in_words(need)}, but memory_limit is "
+                    f"{in_words(limit)}; raise it, or ask for fewer residuals at a time"
+                )
+            dense = step.x.new_empty(rows, columns)
+            for block in jacobian.row_blocks():
+                dense[start : (start := start + len(block))] = block
+            return dense
+
+        def work() -> Tensor:
+            jacobian = step.linearized()[1]
+            return step.ranks.together(lambda: matrix(jacobian))
+
+        return step.observe(work)
+
+    def uncertainty(self, closure: Closures, absolute_sigma: bool = False) -> Uncertainty:
+        """Error bars by the Laplace approximation at the present parameters, which should be a minimum.
+
+        Args:
+            closure: As for `step`, on all the data. Put the model in eval mode first.
+            absolute_sigma: Whether the residuals are already divided by their standard deviations. Otherwise their
+                common scale is estimated from their sum of squares.
+        """
+        if absolute_sigma not in (True, False):
+            raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; divide the residuals by σ")
+        step = self._looking_at(closure)
+        if not self._memory.decay.values.keys() >= set(step.groups.by_evidence):
+            raise ValueError('weight_decay="evidence" has no value before the first step; minimize, or load a state')
+        frameworks.check_surroundings(self._process_group if self.last is None else False)
+
+        def work() -> Uncertainty:
+            step.audit()
+            return Uncertainty._of(step, self.param_groups, bool(absolute_sigma))
+
+        return step.observe(work)
+
+    def explain(self) -> str:
+        """In words: the route that each parameter's columns took in the last step, the solver, why, and any cure."""
+        if self._account is None or self.last is None:
+            return "No step has been taken since this optimizer was made or loaded; call step first."
+        return explanation(self._account, self.last, Groups(self.param_groups).labels(self._cache.names))
+
+    def configure(self, **options: Any) -> None:
+        """Change any arguments of the constructor between steps. `lr`, `weight_decay` and `bounds` go to every group.
+
+        The state is kept, but for μ under another `scaling`, whose units it has. An error changes nothing.
+        """
+        known = {
+            name
+            for cls in type(self).__mro__
+            if cls.__module__ == "torchlm"
+            for name in inspect.signature(cls).parameters
+        }
+        for name in options.keys() - (known := known - {"params"}):
+            raise TypeError(f"{type(self).__name__} has no option {name!r}{suggestion(name, known)}")
+        common = {name: options.pop(name) for name in GROUP_OPTIONS if name in options}
+        writer = tensorboard.check_writer(options.pop("writer", self._writer))
+        process_group = frameworks.check_process_group(options.pop("process_group", self._process_group))
+        old, new, memory = self._options, dataclasses.replace(self._options, **options), self._memory
+        self._check_options(new)
+        groups = [group | common for group in self.param_groups]
+        for group in groups:
+            check_group(group)
+        changed = {name for name in options if getattr(new, name) != getattr(old, name)}
+        if "scaling" in changed:
+            memory = memory.with_state(damping=None, scale=None, stream=None)
+        if changed & {"loss", "f_scale", "loss_dim"} or common.keys() & {"weight_decay", "bounds"}:
+            memory = memory.with_state(cost=None)  # Another cost is not new data.
+        if "jacobian" in options or "solver" in changed:
+            memory = memory._replace(by_differences=False)
+            self._cache.routes, self._audited = RouteCache.of(new).routes, False
+        if "memory_limit" in changed or process_group is not self._process_group:
+            self._limits, self._audited = {}, self._audited and process_group is self._process_group
+        for target, group in zip([*self.param_groups, self.defaults], [*groups, groups[0]], strict=True):
+            target.update({name: group[name] for name in common})
+        self._options, self._memory, self._writer, self._process_group = new, memory, writer, process_group
+
+    def _check_options(self, options: Options) -> None:
+        """Refuse what `Options` allows but this method does not."""
+        check_choice("scaling", options.scaling, SCALINGS)
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
@@ -146,7 +306,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
         try:
             check_parameters([parameter for parameter in self._parameters() if parameter.requires_grad])
-            check_group(self.param_groups[-1], _GLOBAL_OPTIONS)
+            check_group(self.param_groups[-1])
         except Exception:
             self.param_groups.pop()
             raise
@@ -168,8 +328,6 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
         def read(_: torch.optim.Optimizer, saved: dict[str, Any]) -> None:
             loaded.extend(checkpoint.load(saved, self._method, self._options, self._parameters()))
-            if not {"state", "param_groups"} <= saved.keys():
-                raise ValueError("this state dict is damaged: it lacks its state or param_groups")
 
         def adopt(_: torch.optim.Optimizer) -> None:
             self._options, self._memory = loaded

@@ -17,7 +17,7 @@ class Parameters:
     """The user's tensors, written from a vector of the space."""
 
     def __init__(self, tensors: Sequence[Tensor], space: Space) -> None:
-        self.tensors, self.split, self.start = tensors, space.split, space.start
+        self.tensors, self.split, self.start, self.bounds = tensors, space.split, space.start, space.bounds
         self._loaded: Tensor | None = self.start
 
     def load(self, x: Tensor) -> None:
@@ -27,6 +27,11 @@ class Parameters:
             for tensor, piece in zip(self.tensors, self.split(x), strict=True):
                 tensor.data.copy_(piece)
             self._loaded = x
+
+    def refresh(self) -> Tensor:
+        """The values that the tensors have now, which others may have written."""
+        self._loaded = now = torch.cat([tensor.detach().reshape(-1) for tensor in self.tensors])
+        return now
 
 
 class _Substitute(TorchFunctionMode):
@@ -55,8 +60,8 @@ class Closure(Evaluator):
     def output(self, x: Tensor) -> Any:
         """Grad mode is always on, because a closure may differentiate its own model."""
         self.parameters.load(x)
-        with torch.enable_grad(), self.replay.running(self.key):
-            return self.closure()
+        with torch.enable_grad():
+            return self.replay.run(self.key, self.closure)
 
     def values(self, x: Tensor) -> Tensor:
         residuals = self.flat(self.output(x), x).detach()
@@ -79,4 +84,4 @@ class Closure(Evaluator):
         self.parameters.load(x)
 
     def rewind(self) -> None:
-        self.replay.before[self.key].restore()
+        self.replay.rewind(self.key)

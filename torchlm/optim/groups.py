@@ -1,6 +1,7 @@
 """Parameter groups, as the flat vectors that the iteration works on."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -9,19 +10,37 @@ from torch import Tensor
 from torchlm.basics.checks import check_number, suggestion
 from torchlm.problem.prior import Prior
 from torchlm.problem.space import Parameter, Space, check_inside
+from torchlm.solver.options import Options
 
 GROUP_OPTIONS = ("lr", "weight_decay", "bounds")
+EVIDENCE = "evidence"
+_GLOBAL_OPTIONS = {*Options.__dataclass_fields__, "writer", "process_group"}
 
 
-def check_group(group: dict[str, Any], global_options: Iterable[str]) -> None:
+def _check_no_global_option(group: dict[str, Any]) -> None:
+    if not _GLOBAL_OPTIONS.isdisjoint(group):
+        key = next(key for key in group if key in _GLOBAL_OPTIONS)
+        raise ValueError(
+            f"{key} belongs to the whole optimizer, not to a group; take it out of the group, and pass it to the "
+            f"constructor or call optimizer.configure({key}=...)"
+        )
+
+
+def _decay_of(group: dict[str, Any]) -> float | str:
+    if not isinstance(decay := group["weight_decay"], str):
+        return check_number("weight_decay", decay)
+    if decay != EVIDENCE:
+        raise ValueError(f'weight_decay must be a number of at least 0, or "evidence", not {decay!r}')
+    return decay
+
+
+def check_group(group: dict[str, Any]) -> None:
     """Check a group, and reduce its options to what `torch.load(weights_only=True)` accepts."""
+    _check_no_global_option(group)
     for key in group:
-        if key in global_options:
-            raise ValueError(f"{key} belongs to the whole optimizer, not to a group; pass it to the constructor")
         if key not in GROUP_OPTIONS and (close := suggestion(key, GROUP_OPTIONS)) and key != "initial_lr":
             raise ValueError(f"the group option {key!r} is unknown{close}")
-    for name in ("lr", "weight_decay"):
-        group[name] = check_number(name, group[name])
+    group["lr"], group["weight_decay"] = check_number("lr", group["lr"]), _decay_of(group)
     group["bounds"] = _plain_bounds(group["bounds"])
     for parameter in group["params"] if group["bounds"] else ():
         if (bounds := space_of({0: (parameter, group)}).bounds) is not None and not (bounds.low <= bounds.high).all():
@@ -87,6 +106,8 @@ class Groups:
     """The parameters that a step may move: those that require gradients, in groups whose `lr` is not 0."""
 
     def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
+        for group in groups:
+            _check_no_global_option(group)
         every = [(parameter, group) for group in groups for parameter in group["params"]]
         trainable = [index for index, (p, _) in enumerate(every) if p.requires_grad and p.numel()]
         if not trainable:
@@ -97,21 +118,45 @@ class Groups:
         self.indices = moving or trainable
         self.parameters = [every[index][0] for index in self.indices]
         self._groups = [every[index][1] for index in self.indices]
+        numbers = {id(group): number for number, group in enumerate(groups)}
+        self._numbers = [numbers[id(group)] for group in self._groups]
+        self._decays = {number: _decay_of(groups[number]) for number in self._numbers}
+        self.by_evidence = [number for number, decay in self._decays.items() if decay == EVIDENCE]
+        """The groups, by position, whose weight decay is estimated."""
+        self._all = groups
         check_parameters(self.parameters)
         self.space = space_of({index: every[index] for index in self.indices})
 
-    def _spread(self, name: str) -> Tensor | float:
-        values = [check_number(name, group[name]) for group in self._groups]
+    def _spread(self, values: Sequence[Any]) -> Any:
+        """A vector, or the one value that all parameters have."""
         return values[0] if len(set(values)) == 1 else self.space.spread(values)
 
     def step_scale(self) -> Tensor | float:
-        return self._spread("lr")
+        return self._spread([check_number("lr", group["lr"]) for group in self._groups])
+
+    def mask(self, number: int) -> Tensor:
+        """The entries of a group."""
+        return self.space.spread([float(each == number) for each in self._numbers]) > 0
+
+    def labels(self, found: Mapping[int, str]) -> list[str]:
+        """For all the optimizer's parameters: the names that it was given, or else those `found` by their ids."""
+        labels: list[str] = []
+        for group in self._all:
+            for parameter, name in zip_longest(group["params"], group.get("param_names", ())):
+                name = name or found.get(id(parameter))
+                labels.append(f"parameter {len(labels)}" + (f" ({name})" if name else ""))
+        return labels
 
     def shortening(self) -> float:
         return min(1.0, *(float(group["lr"]) or 1.0 for group in self._groups))
 
-    def prior(self) -> Prior | None:
-        decay, x = self._spread("weight_decay"), self.space.start
+    def lr_advice(self) -> str:
+        least = min(float(group["lr"]) for group in self._groups)
+        return f"lr={least:g} takes only that share of each step, whose length is already right, so leave lr at 1"
+
+    def prior(self, estimated: Mapping[int, float]) -> Prior | None:
+        decays = self._decays | {number: estimated.get(number, 0.0) for number in self.by_evidence}
+        decay, x = self._spread([decays[number] for number in self._numbers]), self.space.start
         if isinstance(decay, Tensor):
             return Prior(decay)
         return Prior(x.new_full((), decay).expand_as(x)) if decay else None

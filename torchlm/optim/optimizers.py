@@ -8,7 +8,7 @@ from torchlm.basics.checks import check_choice
 from torchlm.basics.stored import public
 from torchlm.optim.base import LeastSquaresOptimizer
 from torchlm.solver.damping import DampingRule
-from torchlm.solver.options import SCALINGS, Options
+from torchlm.solver.options import Options
 
 _HESSIAN_ROUTES = ("auto", "jacrev", "jacfwd", "autograd", "central")
 
@@ -28,7 +28,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         params: Tensors or parameter groups, all float32 or all float64, on one device. A group may set its own `lr`,
             `weight_decay` and `bounds`.
         lr: Scales the step. Parameters whose `lr` is 0 are held still.
-        weight_decay: λ; adds ½λ‖θ‖² to the cost.
+        weight_decay: λ; adds ½λ‖θ‖² to the cost. "evidence" estimates λ from the data as the run goes.
         bounds: (low, high), each a number, a tensor that broadcasts to every parameter, or None.
         jacobian: "auto", "layers", "sparse", "autograd", "jacrev", "jacfwd" or "central". "auto" is the fastest that
             is right.
@@ -50,7 +50,8 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         max_trials: The most trial steps in one call of `step`.
         memory_limit: Bytes for the Jacobian and the solver. By default half of what is free at the first step.
         writer: A TensorBoard `SummaryWriter`.
-        process_group: A `torch.distributed` group whose ranks each hold a share of the residuals.
+        process_group: A `torch.distributed` group whose ranks each hold a share of the residuals. False says that
+            each rank fits a problem of its own; with several ranks, None does the same but warns.
         loss_dim: The axis along which the residuals of one observation lie. A robust loss then sees their norm.
 
     >>> import torch, torchlm
@@ -70,7 +71,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        weight_decay: float = 0.0,
+        weight_decay: float | str = 0.0,
         bounds: tuple[Any, Any] | None = None,
         jacobian: str = "auto",
         solver: str = "auto",
@@ -90,7 +91,6 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         process_group: Any = None,
         loss_dim: int | None = None,
     ) -> None:
-        check_choice("scaling", scaling, SCALINGS)
         super().__init__(*_arguments(locals()))
 
 
@@ -115,7 +115,7 @@ class GaussNewton(LeastSquaresOptimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        weight_decay: float = 0.0,
+        weight_decay: float | str = 0.0,
         bounds: tuple[Any, Any] | None = None,
         jacobian: str = "auto",
         solver: str = "auto",
@@ -155,7 +155,7 @@ class Newton(LeastSquaresOptimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        weight_decay: float = 0.0,
+        weight_decay: float | str = 0.0,
         bounds: tuple[Any, Any] | None = None,
         jacobian: str = "auto",
         solver: str = "auto",
@@ -171,9 +171,11 @@ class Newton(LeastSquaresOptimizer):
         process_group: Any = None,
         loss_dim: int | None = None,
     ) -> None:
-        check_choice("Newton's jacobian", jacobian, _HESSIAN_ROUTES)
-        check_choice("Newton's solver", solver, ("auto", "cholesky"))
         super().__init__(*_arguments(locals()))
+
+    def _check_options(self, options: Options) -> None:
+        check_choice("Newton's jacobian", options.jacobian, _HESSIAN_ROUTES)
+        check_choice("Newton's solver", options.solver, ("auto", "cholesky"))
 
 
 @public()
@@ -196,7 +198,7 @@ class SteepestDescent(LeastSquaresOptimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        weight_decay: float = 0.0,
+        weight_decay: float | str = 0.0,
         bounds: tuple[Any, Any] | None = None,
         jacobian: str = "auto",
         line_search: bool = True,

@@ -7,19 +7,26 @@ Format 2 holds only what `torch.load(weights_only=True)` accepts:
 - "state": the fields of `State`, with "damping" and "stream" as dicts of their own fields, or None.
 - "moving": which parameters, by position, the vector "scale" covers.
 - "last": the fields of the last `Iteration`, or None.
+- "decay": the fields of `Decay`, for the groups whose weight decay is estimated.
+- "origin": the parameters before the first step, if there are few; and "by_differences": whether autograd failed them.
+- "best": the fields of `BestStep` while `minimize` is watching a validation cost, or None.
 
-Format 1 lacks the option "loss_dim", which takes its default.
+Format 1 lacks the last four and the option "loss_dim", which take their defaults.
 
 It is kept apart from the per-parameter "state", which `torch.optim` casts to each parameter's dtype on loading. A
 change of format needs a new version, a migration here, and a checkpoint of the old format in the tests.
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Container, Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchlm.inference.evidence import Decay
+from torchlm.optim.groups import GROUP_OPTIONS, check_group
 from torchlm.solver.damping import DampingState
 from torchlm.solver.options import Options
 from torchlm.solver.records import Iteration, Status
@@ -27,6 +34,8 @@ from torchlm.solver.state import State, Stream
 
 KEY = "torchlm"
 VERSION = 2
+_ADDED = ("decay", "origin", "by_differences", "best")
+_NUMBERS = ("iteration", "pivot", "rough_pivot", "shift", "length")
 
 
 class Memory(NamedTuple):
@@ -35,17 +44,48 @@ class Memory(NamedTuple):
     state: State
     moving: list[int]
     last: Iteration | None
+    decay: Decay = Decay({})
+    origin: Tensor | None = None
+    by_differences: bool = False
+    best: "BestStep | None" = None
+
+    def with_state(self, **changes: Any) -> "Memory":
+        return self._replace(state=dataclasses.replace(self.state, **changes))
+
+    def with_record(self, **changes: Any) -> "Memory":
+        assert self.last is not None
+        return self._replace(last=dataclasses.replace(self.last, **changes))
+
+
+class BestStep(NamedTuple):
+    """The point with the least validation cost."""
+
+    cost: float
+    latest: float
+    """The validation cost now. A run that begins with the same one is the same run."""
+    waited: int
+    """The steps since."""
+    tensors: list[Tensor]
+    """The parameters, and then the buffers that training changes."""
+    memory: Memory
 
 
 def describe(options: Options, memory: Memory) -> dict[str, Any]:
     """The entry as a pickle holds it, with any damping rule of the user's."""
-    state, last = memory.state, memory.last
+    return {"options": dict(vars(options)), **_describe_memory(memory)}
+
+
+def _describe_memory(memory: Memory) -> dict[str, Any]:
+    state, last, best = memory.state, memory.last, memory.best
     damping = state.damping and {name: float(value) for name, value in state.damping._asdict().items()}
     return {
-        "options": dict(vars(options)),
         "state": vars(state) | {"damping": damping, "stream": state.stream and state.stream._asdict()},
         "moving": list(memory.moving),
         "last": None if last is None else dataclasses.asdict(last) | {"status": int(last.status)},
+        "decay": memory.decay._asdict(),
+        "origin": memory.origin,
+        "by_differences": memory.by_differences,
+        "best": best and best._asdict() | {"memory": _describe_memory(best.memory)},
     }
 
 
@@ -69,9 +109,26 @@ def load(saved: Any, method: str, options: Options, parameters: Sequence[Tensor]
             f"this state dict is of the method {entry.get('method')!r}, not {method!r}; use that optimizer"
         )
     try:
+        _require(entry, _ADDED if version > 1 else ())
+        _require(entry["options"], Options.__dataclass_fields__.keys() - ({"loss_dim"} if version == 1 else set()))
+        _require(saved, ("state", "param_groups"))
+        for group in saved["param_groups"]:
+            _require(group, ("params", *GROUP_OPTIONS))
+            check_group({name: group[name] for name in GROUP_OPTIONS} | {"params": []})
         return _read_options(entry["options"], options), read_memory(entry, parameters)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"this state dict is damaged, or is of another model: {error!r}") from error
+
+
+def _require(saved: Container[str], names: Iterable[str]) -> None:
+    if missing := [name for name in names if name not in saved]:
+        raise ValueError(f"this state dict is damaged: it lacks {', '.join(sorted(missing))}")
+
+
+def _check_numbers(numbers: Mapping[Any, Any], least: float = -math.inf) -> None:
+    for name, value in numbers.items():
+        if not ((value >= least).all() if isinstance(value, Tensor) else isinstance(value, Real) and value >= least):
+            raise ValueError(f"this state dict is damaged: its {name} is {value!r}")
 
 
 def _read_options(saved: Mapping[str, Any], current: Options) -> Options:
@@ -83,6 +140,21 @@ def _read_options(saved: Mapping[str, Any], current: Options) -> Options:
 
 def read_memory(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Memory:
     saved, moving, last = entry["state"], list(entry["moving"]), entry["last"]
+    _require(saved, (*_NUMBERS, "scale", "cost"))
+    _require(saved["stream"] or Stream._fields, Stream._fields)
+    _require(entry.get("decay", Decay._fields), Decay._fields)
+    decay = Decay(**entry.get("decay", {"values": {}}))
+    _check_numbers({name: value for name, value in decay._asdict().items() if name != "values"})
+    origin, best = entry.get("origin"), entry.get("best")
+    sizes = {name: saved[name] for name in _NUMBERS} | {
+        f"weight decay {key}": each for key, each in decay.values.items()
+    }
+    _check_numbers(sizes | (saved["damping"] or {}) | ({} if saved["scale"] is None else {"scale": saved["scale"]}), 0)
+    optional = {"cost": saved["cost"], "last cost": last and last["cost"], "origin": origin, **(saved["stream"] or {})}
+    _check_numbers({name: value for name, value in optional.items() if value is not None})
+    if best is not None:
+        best = BestStep(**best | {"memory": read_memory(best["memory"], parameters)})
+        _check_numbers({"validation cost": best.cost, "count of steps since the best": best.waited})
     state = State(**saved)
     state.damping = saved["damping"] and DampingState(**saved["damping"])
     state.stream = saved["stream"] and Stream(**saved["stream"])
@@ -90,4 +162,5 @@ def read_memory(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Memor
         if state.scale.shape != (size := sum(parameters[index].numel() for index in moving),):
             raise ValueError(f"this state dict is for {state.scale.numel()} parameters, but the optimizer has {size}")
         state.scale = state.scale.to(parameters[moving[0]].detach(), copy=True)
-    return Memory(state, moving, None if last is None else Iteration(**{**last, "status": Status(last["status"])}))
+    record = None if last is None else Iteration(**{**last, "status": Status(last["status"])})
+    return Memory(state, moving, record, decay, origin, bool(entry.get("by_differences")), best)

@@ -1,25 +1,30 @@
 """One call of `step`: from groups and closures to a `Problem`, and back to the user's tensors."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchlm.inference.evidence import Decay, reestimate
+from torchlm.jacobians.choice import CLOSURE, choose_routes
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import Source
 from torchlm.jacobians.streamed import Streamed
-from torchlm.linear.choice import SOLVERS, require_memory
+from torchlm.linear.choice import SOLVERS, SPARSE_SOLVERS, require_memory
 from torchlm.linear.hessian import Hessian
+from torchlm.linear.operator import Jacobian
 from torchlm.linear.ranks import Alone, Ranks
 from torchlm.optim.audit import RIGHT_CLOSURE, audit
 from torchlm.optim.closure import Closure, Parameters
+from torchlm.optim.explanation import Account
 from torchlm.optim.groups import Groups
 from torchlm.optim.replay import Replay
-from torchlm.solver.linearization import Curvature
+from torchlm.optim.switches import Switches, WithoutAutocast
+from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.methods import METHODS
 from torchlm.solver.objective import Problem
 from torchlm.solver.options import Options
@@ -28,6 +33,8 @@ from torchlm.solver.scaling import scaling_of
 from torchlm.solver.single import Advance, iterate, pause
 from torchlm.solver.state import State
 
+T = TypeVar("T")
+
 
 @dataclass
 class RouteCache:
@@ -35,16 +42,28 @@ class RouteCache:
 
     routes: list[Route]
     is_network: bool = False
+    draws: bool = False
+    """Whether it drew random numbers."""
+    autocasts: bool | None = None
+    """Whether it turns autocast on; None until that is known."""
+    names: dict[int, str] = field(default_factory=dict)
+    """What its modules call the parameters, by their ids."""
+
+    @classmethod
+    def of(cls, options: Options, by_differences: bool = False) -> "RouteCache":
+        requested = "sparse" if options.jacobian == "auto" and options.solver in SPARSE_SOLVERS else options.jacobian
+        return cls(choose_routes("central" if by_differences else requested, CLOSURE))
 
 
-def closures_in(closure: Any) -> Sequence[Callable[[], Any]]:
+def closures_in(closure: Any, subject: str = "step") -> Sequence[Callable[[], Any]]:
     if callable(closure):
         return [closure]
     if isinstance(closure, Sequence) and closure and all(map(callable, closure)):
         return closure
     came = "nothing" if closure is None else f"a {type(closure).__name__}"
     raise TypeError(
-        f"step needs a closure that computes the residuals, or a list of such closures, but got {came}; {RIGHT_CLOSURE}"
+        f"{subject} needs a closure that computes the residuals, or a list of such closures, but got {came}; "
+        + (RIGHT_CLOSURE if subject == "step" else "write `lambda: model(x) - y`")
     )
 
 
@@ -63,12 +82,12 @@ class _Checked(Closure):
                 "Return a single residual with shape (1,)"
             )
         if residuals.numel() == 0 and not self.may_be_empty:
-            raise ValueError("closure returned no residuals; is the batch empty?")
+            raise ValueError(f"{self.subject} returned no residuals; is the batch empty?")
         return residuals
 
 
 class Step:
-    """Inside `with step.guarded()`, any exception leaves parameters, buffers and generators as they were."""
+    """The closures as a problem at the present parameters. All work on it is done inside `guarded` or `observe`."""
 
     def __init__(
         self,
@@ -80,66 +99,198 @@ class Step:
         cache: RouteCache,
         memory_limit: int,
         ranks: Alone,
+        decay: Decay | None = None,
+        may_be_empty: bool = False,
     ) -> None:
+        if options.jacobian != "central" and torch.is_inference_mode_enabled():
+            raise ValueError(
+                f"{name} was called under torch.inference_mode(), which switches off the autograd that it needs; call "
+                "it outside, or use torch.no_grad() instead"
+            )
         self.method, self.options, self.groups, self.cache, self.ranks = METHODS[method], options, groups, cache, ranks
         self.parameters = Parameters(groups.parameters, groups.space)
         self.x = x = groups.space.start
-        self.replay = Replay(x.device)
-        if self.method.needs is Curvature.HESSIAN:
-            require_memory(Hessian, len(x), x.element_size(), memory_limit)
-        elif options.solver != "auto":  # Before the first Jacobian is paid for.
-            solver = SOLVERS[options.solver]
-            require_memory(solver, solver.side((0, len(x))), x.element_size(), memory_limit)
+        self.replay, self.decay, self.memory_limit = Replay(x.device, cache.draws), decay or Decay({}), memory_limit
         in_parts = not callable(closure) or isinstance(ranks, Ranks)
-        wants = {"takes_objective": self.method.needs is not Curvature.GAUSS_NEWTON, "may_be_empty": in_parts}
-        self.closures = [
-            _Checked(each, self.parameters, self.replay, name=name, **wants) for each in closures_in(closure)
-        ]
+        takes_objective = self.method.needs is not Curvature.GAUSS_NEWTON
+        wants = {"takes_objective": takes_objective, "may_be_empty": in_parts or may_be_empty}
+        closures = closures_in(closure)
+        if options.loss_dim is not None and self.method.needs is Curvature.HESSIAN and len(closures) > 1:
+            raise ValueError(f"{name} cannot apply loss_dim to a list of closures; pass one, or use LevenbergMarquardt")
+        self._precise = None if cache.autocasts is False else WithoutAutocast(x.device.type)
+        if self._precise is not None:
+            closures = [partial(_call_under, self._precise, each) for each in closures]
+        self.closures = [_Checked(each, self.parameters, self.replay, name=name, **wants) for each in closures]
         checks = options.jacobian == "auto" and not in_parts, in_parts
-        parts = [Source(each, cache.routes, memory_limit, groups.space.bounds, *checks) for each in self.closures]
-        self.source = parts[0] if callable(closure) else Streamed(parts)
+        self.parts = [Source(each, cache.routes, memory_limit, groups.space.bounds, *checks) for each in self.closures]
+        self.source = self.parts[0] if callable(closure) else Streamed(self.parts)
 
-    @contextmanager
-    def guarded(self) -> Iterator[None]:
-        try:
-            # A compiled graph hides its layers and allows only one backward pass, so compiled models run uncompiled.
-            with torch.no_grad(), torch.compiler.set_stance("force_eager"):
-                yield
-        except BaseException:
-            self.parameters.load(self.parameters.start)
+    @cached_property
+    def problem(self) -> Problem:
+        groups, scaling = self.groups, scaling_of(self.options.scaling, self.cache.is_network)
+        limits = groups.prior(self.decay.values), groups.space.bounds, groups.step_scale()
+        shapes = partial(_shapes_of, self.closures)
+        return Problem(self.source, self.options, scaling, *limits, self.ranks, groups.shortening(), shapes)
+
+    def guarded(self, work: Callable[[], T], before: Tensor | None = None) -> T:
+        """Any exception leaves parameters, buffers and generators as they were. So does success, given `before`."""
+        switches = Switches(self.x)
+
+        def undo() -> None:
+            self.parameters.load(self.parameters.start if before is None else before)
             self.replay.undo()
+
+        try:  # No context manager, which an interrupt could catch on its way in or out.
+            switches.set()
+            result = self.ranks.in_step(work)
+            if before is not None:
+                undo()
+            switches.restore()
+            return result
+        except BaseException:
+            undo()
+            switches.restore()
             raise
+
+    def observe(self, work: Callable[[], T]) -> T:
+        """For work that only looks, at the step's own point, wherever the parameters have gone since."""
+        return self.guarded(work, self.parameters.refresh())
+
+    def join_ranks(self) -> None:
+        """Like DistributedDataParallel, begin where the first rank is."""
+        if isinstance(self.ranks, Ranks):
+            self.x = self.ranks.from_first(self.x)
 
     def check_start(self) -> None:
         """The checks that are worth their time once, when the optimizer first meets its parameters."""
-        # `Replay` finds buffers with a global hook, which may fire twice without harm.
-        warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are global hooks")
-        if isinstance(self.ranks, Ranks):  # Like DistributedDataParallel, begin where the first rank is.
-            self.x = self.ranks.from_first(self.x)
+        self._check_memory()
+        self.join_ranks()
         self.groups.check_inside(self.x)
         self.cache.is_network = self.ranks.count(int(self.audit())) > 0
+        self.cache.autocasts = self._precise is not None and self._precise.met
+
+    def _check_memory(self) -> None:
+        """Before the first Jacobian is paid for."""
+        count, sizes = len(self.x), (self.x.element_size(), self.memory_limit)
+        if self.method.needs is Curvature.HESSIAN:
+            require_memory(Hessian, count, *sizes)
+        elif self.options.solver != "auto":
+            solver = SOLVERS[self.options.solver]
+            require_memory(solver, solver.side((0, count)), *sizes)
 
     def audit(self) -> bool:
         needs_graph = self.options.jacobian != "central"
-        return any(self.ranks.together(lambda: [audit(each, self.x, needs_graph) for each in self.closures]))
+        found = self.ranks.together(lambda: [audit(each, self.x, needs_graph, self.labels) for each in self.closures])
+        self.labels()
+        return any(found)
+
+    def labels(self) -> list[str]:
+        """Of the parameters that move."""
+        for module in self.replay.modules:
+            for name, parameter in module.named_parameters():
+                self.cache.names.setdefault(id(parameter), name)
+        labels = self.groups.labels(self.cache.names)
+        return [labels[index] for index in self.groups.indices]
+
+    def misfit(self) -> float:
+        """The cost without its prior."""
+        residuals = self.problem.residuals(self.x)
+        return self.ranks.sum(self.problem.misfit(residuals)).item()
+
+    def linearized(self) -> tuple[Tensor, Jacobian]:
+        """This rank's residuals and their Jacobian, with the checks that the iteration would make."""
+        for part in self.parts:
+            part.check_at_once = True
+        while True:
+            residuals, jacobian = self.ranks.together(lambda: self.source.linearize(self.x))
+            if self.ranks.count(int(not residuals.isfinite().all())):
+                raise ValueError("the closure gives NaN or inf at these parameters; check the data, and the parameters")
+            if self.ranks.join(jacobian).transposed_times(torch.ones_like(residuals)).isfinite().all():
+                return residuals, jacobian
+            if not self.source.fall_back(nonfinite=True):
+                raise ValueError(
+                    'the derivatives are NaN or inf at these parameters; move away, or use jacobian="central"'
+                )
 
     def take(self, state: State) -> Advance:
-        groups, bounds = self.groups, self.groups.space.bounds
-        scaling, rates = scaling_of(self.options.scaling, self.cache.is_network), groups.step_scale()
-        problem = Problem(
-            self.source, self.options, scaling, groups.prior(), bounds, rates, self.ranks, groups.shortening()
-        )
+        problem, bounds = self.problem, self.groups.space.bounds
         # The bounds, or the parameters, may have changed since the last step.
         self.x = x = self.x if bounds is None else bounds.project(self.x)
-        advance = pause(problem, x, state) if groups.paused else iterate(problem, self.method, problem.policy, x, state)
+        self._check_memory()
+        self.bends = self._bends(state)
+        policy = problem.policy._replace(geodesic=self.bends)
+        if self.groups.paused:
+            advance = pause(problem, x, state)
+        elif self.groups.by_evidence:
+            local = Linearization(problem, x, self.method.needs, state)
+            advance = self._follow_evidence(local, iterate(problem, self.method, policy, x, state, local))
+        else:
+            advance = iterate(problem, self.method, policy, x, state)
         if advance.residuals.ndim == 0 and problem.loss is not None:
             raise ValueError("loss= applies to residuals, but closure returned a scalar; return the residuals")
         if advance.record.status == Status.NONFINITE:
             warnings.warn(advance.record.message, RuntimeWarning, stacklevel=2)
         return advance
 
+    def _bends(self, state: State) -> bool:
+        """Whether to use geodesic acceleration."""
+        if self.options.geodesic != "auto":
+            return bool(self.options.geodesic)
+        return False
+
+    def _follow_evidence(self, local: Linearization, advance: Advance) -> Advance:
+        """Re-estimate the weight decay. The run has not ended while that changes, and a change is not new data."""
+        state, record = advance.state, advance.record
+        if advance.residuals.ndim == 0:
+            raise ValueError('weight_decay="evidence" needs the residuals, but closure returned a scalar')
+        if record.status == Status.NONFINITE:
+            return advance._replace(record=replace(record, weight_decay=dict(self.decay.values)))
+        if state.stream is not None and state.stream.steps == 2:
+            warnings.warn(
+                'the residuals change from step to step, but weight_decay="evidence" takes them for all the data, so '
+                "on mini-batches or under dropout its λ is not that of the data set; pass the batches as a list of "
+                "closures, or set a number",
+                stacklevel=2,
+            )
+        if local.needs is not Curvature.GAUSS_NEWTON or advance.cost_before is not local.costs[0]:
+            local = Linearization(self.problem, local.x, Curvature.GAUSS_NEWTON, State())
+        masks = {number: self.groups.mask(number) for number in self.groups.by_evidence}
+        before = self.decay
+        self.decay, effective, added = reestimate(
+            local, advance.x, advance.residuals, masks, before, self.cache.is_network
+        )
+        decays = {number: self.decay.values[number] for number in masks}
+        record = replace(record, weight_decay=decays, effective_parameters=effective)
+        if self.decay.values != before.values:
+            state = replace(state, cost=record.cost + added)
+            record = replace(record, status=Status.UNFINISHED, message="")
+        return advance._replace(state=state, record=record)
+
+    def account(self, advance: Advance) -> Account:
+        count, remarks = len(self.groups.indices), []
+        if self.method is METHODS["lm"]:
+            scaling = getattr(self.problem.scaling, "value", "fixed")
+            remarks.append(f'Scaling "{scaling}"; geodesic acceleration {"on" if self.bends else "off"}.')
+        if advance.state.stream is not None:
+            remarks.append("The data change from step to step, so a floor under μ keeps the steps from fitting noise.")
+        if self.groups.paused or self.problem.shortening < 1:
+            remarks.append(f"Cure for slow progress: {self.groups.lr_advice()}.")
+        origins = [] if self.groups.paused else self.parts[-1].origins(count)
+        shape = advance.residuals.numel(), len(self.x)
+        return Account(self.options, self.groups.indices, origins, shape, self.memory_limit, remarks)
+
     def commit(self, x: Tensor) -> None:
         self.parameters.load(x)
         self.replay.finish()
+        self.cache.draws = self.replay.draws
         if x is not self.parameters.start:  # Let autograd notice graphs from before the step, as with any optimizer.
             torch.autograd.graph.increment_version(self.groups.parameters)
+
+
+def _shapes_of(closures: Sequence[Closure]) -> list[tuple[int, ...]]:
+    return [shape for each in closures if each.layout is not None for shape in each.layout.shapes]
+
+
+def _call_under(mode: WithoutAutocast, closure: Callable[[], Any]) -> Any:
+    with mode:
+        return closure()

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from torchlm.reporting.summary import encodable
 from torchlm.solver.records import Iteration
 
 _PATIENCE = 2.0  # seconds
@@ -32,7 +33,7 @@ def watching(
 
         def watch(record: Iteration) -> object:
             if bar is not None:
-                bar.set_postfix_str(f"cost={record.cost:.6g} μ={record.mu:.2g}", refresh=False)
+                bar.set_postfix_str(encodable(f"cost={record.cost:.6g} μ={record.mu:.2g}", sys.stderr), refresh=False)
                 bar.update()
             return callback is not None and callback(record)
 

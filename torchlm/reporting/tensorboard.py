@@ -27,6 +27,8 @@ def check_writer(writer: Any) -> Any:
 
 
 def log_iteration(writer: Any, record: Iteration) -> None:
+    if writer is None:
+        return
     if hasattr(writer, "add_custom_scalars") and writer not in _laid_out:
         _laid_out.add(writer)
         writer.add_custom_scalars(_LAYOUT)
@@ -34,6 +36,15 @@ def log_iteration(writer: Any, record: Iteration) -> None:
         writer.add_scalar(f"torchlm/{name}", getattr(record, name), record.index)
     for name, cost in record.cost_terms.items():
         writer.add_scalar(f"torchlm/cost_terms/{name}", cost, record.index)
+    for position, (group, decay) in enumerate(record.weight_decay.items()):
+        writer.add_scalar("torchlm/weight_decay" + (f"/{group}" if position else ""), decay, record.index)
+    if record.effective_parameters is not None:
+        writer.add_scalar("torchlm/effective_parameters", record.effective_parameters, record.index)
+
+
+def log_validation(writer: Any, record: Iteration) -> None:
+    if writer is not None and record.validation_cost is not None:
+        writer.add_scalar("torchlm/validation_cost", record.validation_cost, record.index)
 
 
 def flush(writer: Any) -> None:

@@ -67,6 +67,8 @@ class Problem:
     ranks: Alone = field(default_factory=Alone)
     shortening: float = 1.0
     """The least learning rate, if it is below 1."""
+    shapes: Callable[[], Sequence[tuple[int, ...]]] | None = None
+    """Gives those of the tensors in the residuals, once they have been evaluated. `loss_dim` needs them."""
 
     @property
     def policy(self) -> Policy:
@@ -74,7 +76,8 @@ class Problem:
 
     @cached_property
     def loss(self) -> Loss | None:
-        return self.options.robust_loss
+        loss, dim = self.options.robust_loss, self.options.loss_dim
+        return loss if loss is None or dim is None or self.shapes is None else loss.over(self.shapes(), dim)
 
     @property
     def term_names(self) -> list[str]:
@@ -91,8 +94,8 @@ class Problem:
         """The whole cost, then that of each named term."""
         costs = [self.misfit(residuals)]
         if terms := self.source.terms:
-            for name in self.term_names:
-                costs.append(self.misfit(torch.cat([residuals[rows] for term, rows in terms if term == name])))
+            each = 0.5 * residuals * residuals if self.loss is None else self.loss.costs(residuals)
+            costs += [torch.cat([each[rows] for term, rows in terms if term == name]).sum() for name in self.term_names]
             costs = list(self.ranks.sum(torch.stack(costs)))
         else:
             costs[0] = self.ranks.sum(costs[0])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 from torchlm.basics.stored import Stored, public
 
@@ -65,3 +66,12 @@ class Iteration(Stored):
     """How the step was solved for."""
     cost_terms: Mapping[str, float] = field(default_factory=dict)
     """The cost of each named term after the iteration."""
+    weight_decay: Mapping[int, float] = field(default_factory=dict)
+    """λ after the iteration, by the index of each group that has `weight_decay="evidence"`."""
+    effective_parameters: float | None = None
+    """With `weight_decay="evidence"`: how many directions in the parameters the data determine."""
+    validation_cost: float | None = None
+    """With `validation=`: the cost of its residuals after the iteration, without any weight decay."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"weight_decay": {}} | state)

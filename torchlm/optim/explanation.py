@@ -1,0 +1,59 @@
+"""`explain`: how the last step got its derivatives and solved for its step, in words."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchlm.basics.memory import in_words
+from torchlm.jacobians.route import Origin
+from torchlm.reporting.summary import encodable
+from torchlm.solver.options import Options
+from torchlm.solver.records import Iteration
+
+_WIDTH = 100
+_SOLVERS = {
+    "cholesky": "it factors a {n:,} × {n:,} matrix",
+    "kernel": "there are fewer residuals than parameters, so it factors the {m:,} × {m:,} matrix JJᵀ",
+    "qr": "JᵀJ had lost too many digits for Cholesky",
+    "cg": "no factorization fits in memory_limit, which is {limit}. Cure: raise it, or fit fewer parameters",
+    "schur": "J is sparse, with many parameters in independent blocks, which are eliminated first",
+    "sparse_cholesky": "JᵀJ is sparse",
+    "none": "steepest descent solves no system",
+}
+
+
+class Account(NamedTuple):
+    """What a step knows beyond its record."""
+
+    options: Options
+    indices: Sequence[int]
+    origins: Sequence[Origin]
+    shape: tuple[int, int]
+    memory_limit: int
+    remarks: Sequence[str]
+
+
+def explanation(account: Account, record: Iteration, labels: Sequence[str]) -> str:
+    """`labels` name all of the optimizer's parameters."""
+    options, (rows, columns) = account.options, account.shape
+    lines = [f"Step {record.index}: {rows:,} residuals, {columns:,} parameters, {record.trials} trial(s)."]
+    members: dict[Origin, list[str]] = {}
+    for index, origin in zip(account.indices, account.origins, strict=False):
+        members.setdefault(origin, []).append(labels[index])
+    for (route, why, cure), names in members.items():
+        lines.append(f'Jacobian by "{route}": {", ".join(names)}.')
+        why = "; ".join(filter(None, ["you asked for it" * (options.jacobian == route), why]))
+        lines += [f"    {head}: {text}." for head, text in (("Why", why), ("Cure", cure)) if text]
+    if held := [label for index, label in enumerate(labels) if index not in account.indices]:
+        lines.append(f"Held still, by requires_grad=False or lr=0: {', '.join(held)}.")
+    if account.origins:
+        why = "you asked for it" if options.solver == record.solver else _SOLVERS.get(record.solver, "it suits J")
+        lines.append(
+            f'Solver "{record.solver}": {why.format(m=rows, n=columns, limit=in_words(account.memory_limit))}.'
+        )
+    lines += account.remarks
+    lines += [
+        f"Weight decay of group {index}, by the evidence: {decay:.3g}." for index, decay in record.weight_decay.items()
+    ]
+    lines += [f"Outcome: {record.message}."] * bool(record.message)
+    return "\n".join(textwrap.fill(encodable(line), _WIDTH, subsequent_indent=" " * 8) for line in lines)

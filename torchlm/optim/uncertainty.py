@@ -1,0 +1,177 @@
+"""Error bars for the parameters of an optimizer, and for any function of them."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.memory import in_words
+from torchlm.basics.stored import FORMAT, current_layout, public
+from torchlm.inference.errors import Scatter
+from torchlm.inference.laplace import as_plain_data, from_plain_data, posterior_of
+from torchlm.jacobians.layout import real
+from torchlm.linear.ranks import Alone
+from torchlm.optim.groups import Groups
+from torchlm.optim.step import RouteCache, Step
+from torchlm.solver.options import Options
+
+T = TypeVar("T")
+
+
+@public()
+class Uncertainty:
+    """The Laplace approximation at the parameters of an optimizer, from its method `uncertainty`.
+
+    The covariance is s²(JᵀJ + Λ)⁻¹, with s the `noise` and Λ the weight decay, which acts as a prior. Whatever the data
+    and the prior do not determine has an infinite error. A parameter that is held still has none.
+
+    >>> import torch, torchlm
+    >>> y, mean = torch.tensor([1.0, 2.0, 6.0]), torch.zeros(1, requires_grad=True)
+    >>> optimizer = torchlm.LevenbergMarquardt([mean])
+    >>> _ = optimizer.minimize(lambda: mean - y)
+    >>> uncertainty = optimizer.uncertainty(lambda: mean - y)
+    >>> round(uncertainty.noise**2, 3), round(uncertainty.stderr(mean).item() ** 2, 3)  # 7, and 7/3
+    (7.0, 2.333)
+    """
+
+    noise: float
+    """The standard deviation of a residual: √(‖r‖²/(m − γ)), or 1 with `absolute_sigma`."""
+    effective_parameters: float
+    """γ, the number of directions that the data determine. Without weight decay it is the rank of J."""
+
+    @classmethod
+    def _of(cls, step: Step, groups: list[dict[str, Any]], absolute_sigma: bool) -> "Uncertainty":
+        """Under a robust loss the errors are Huber's, as those of `fit` are."""
+        self, problem, x = cls.__new__(cls), step.problem, step.x
+        residuals, jacobian = step.linearized()
+        count, loss = step.ranks.count(len(residuals)), problem.loss
+        if loss is not None and step.options.loss_dim is not None:  # Huber's formula is for single residuals.
+            weights = loss.weights(residuals)
+            residuals, jacobian, loss = residuals * weights, jacobian.weighted(weights), None
+        every = step.ranks.gather(residuals)
+        scatter = Scatter((every @ every).item() / 2, count, None, absolute_sigma, loss, every)
+        curvature = float(scatter.scales(count)[1])
+        if loss is not None:
+            jacobian = jacobian.weighted(torch.full_like(residuals, math.sqrt(curvature)))
+        precision = torch.zeros_like(x) if problem.prior is None else problem.prior.precision
+        self._error = step.ranks.largest(max(part.column_error for part in step.parts))
+        self._posterior = posterior_of(step.ranks.join(jacobian), precision, self._error, step.ranks)
+        self.effective_parameters = float(self._posterior.effective()[0])
+        self._variance = float(scatter.scales(count - self.effective_parameters)[0])
+        self.noise = 1.0 if absolute_sigma else math.sqrt(self._variance / curvature)
+        self._groups = [group | {"params": list(group["params"]), "weight_decay": 0.0} for group in groups]
+        self._moving, self._x, self._route = list(step.groups.parameters), x, step.options.jacobian
+        self._step = None if self._posterior.jacobian is None else step
+        return self
+
+    def _at_solution(self, work: Callable[[], T]) -> T:
+        """A Jacobian that is not stored calls the closure for each product."""
+        return work() if self._step is None else self._step.observe(work)
+
+    def _indices(self, tensor: Tensor) -> Tensor:
+        """The column of each entry, in the tensor's shape; −1 for those that are held still."""
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"expected a parameter such as model.weight, not a {type(tensor).__name__}")
+        start = 0
+        for parameter in self._moving + [each for group in self._groups for each in group["params"]]:
+            count, offset = parameter.numel(), (tensor.data_ptr() - parameter.data_ptr()) // parameter.element_size()
+            reach = sum((length - 1) * stride for length, stride in zip(tensor.shape, tensor.stride(), strict=True))
+            is_part = (
+                tensor.dtype == parameter.dtype and tensor.device == parameter.device and 0 <= offset < count - reach
+            )
+            if tensor is parameter or is_part:
+                columns = torch.arange(start, start + count, device=self._x.device).view(parameter.shape)
+                columns = columns.masked_fill(columns >= len(self._x), -1)
+                if tensor is parameter:
+                    return columns
+                laid_out = torch.empty_like(parameter, dtype=torch.long, device=self._x.device).copy_(columns)
+                return laid_out.as_strided(tensor.shape, tensor.stride(), offset)
+            start += count
+        raise ValueError(
+            f"this tensor of shape {tuple(tensor.shape)} is not one of the optimizer's parameters, or a slice of one; "
+            "for anything computed from them, use predict(lambda: ...)"
+        )
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        """What is undetermined stays so in an exact fit, and all is if the noise cannot be estimated."""
+        if self._variance == math.inf:
+            return torch.full_like(values, math.inf)
+        return torch.where(values.isinf(), math.inf, self._variance * values)
+
+    def stderr(self, parameter: Tensor) -> Tensor:
+        """The standard errors of a parameter, or of a slice of one such as `cameras[3]`, in its shape."""
+        indices = self._indices(parameter)
+        errors, moving = self._x.new_zeros(indices.shape), indices >= 0
+        if moving.any():
+            errors[moving] = self._scaled(self._at_solution(lambda: self._posterior.variances(indices[moving]))).sqrt()
+        return errors
+
+    def covariance(self, *parameters: Tensor) -> Tensor:
+        """The covariance matrix of the entries of these parameters or slices, in order; by default of all that move.
+
+        Raises:
+            MemoryError: The matrix does not fit in `memory_limit`.
+        """
+        indices = torch.cat([self._indices(each).reshape(-1) for each in parameters or self._moving])
+        count, limit = len(indices), self._posterior.memory_limit
+        if (need := 4 * count * count * self._x.element_size()) > limit:
+            raise MemoryError(
+                f"a {count:,} × {count:,} covariance needs {in_words(need)}, but memory_limit is {in_words(limit)}; "
+                "name fewer parameters or slices of them, or use stderr"
+            )
+        matrix = self._scaled(self._at_solution(lambda: self._posterior.covariance(indices.clamp(min=0))))
+        return matrix.masked_fill_((indices < 0)[:, None] | (indices < 0), 0)
+
+    def predict(self, function: Callable[[], Tensor], noise: bool = False) -> tuple[Tensor, Tensor]:
+        """The value of a function of the parameters, and its standard deviation by linearization.
+
+        Args:
+            function: Takes no arguments and returns a tensor, as `lambda: model(x_new)` does. The deviation of a
+                complex one holds those of its real and imaginary parts.
+            noise: Whether to add the scatter of a new measurement, in the units of the residuals.
+
+        Raises:
+            ValueError: The parameters have changed since `uncertainty` was called.
+        """
+        if not callable(function):
+            came = type(function).__name__
+            raise TypeError(f"predict needs a function such as `lambda: model(x_new)`, but got a {came}")
+        groups, values = Groups(self._groups), list[Tensor]()
+        x = groups.space.start
+        if (x.dtype, x.device) != (self._x.dtype, self._x.device) or not torch.equal(x, self._x):
+            raise ValueError("the parameters have changed since this Uncertainty was made; call uncertainty again")
+
+        def flat() -> Tensor:
+            if not isinstance(value := function(), Tensor):
+                raise TypeError(f"the function of predict must return one tensor, not a {type(value).__name__}")
+            values[:] = values or [value.detach().clone()]
+            return value.reshape(1) if value.ndim == 0 else value
+
+        def variances() -> Tensor:
+            posterior, blocks = self._posterior, step.linearized()[1].row_blocks()
+            parts = (part for block in blocks for part in block.split(posterior.chunk) if len(part))
+            return torch.cat(
+                [x[:0], *(self._at_solution(lambda part=part: posterior.solve(part)[1]) for part in parts)]
+            )  # type: ignore[misc]
+
+        options, limit = Options(jacobian=self._route), self._posterior.memory_limit
+        step = Step("predict", "lm", options, groups, flat, RouteCache.of(options), limit, Alone(), may_be_empty=True)
+        deviations = (self._scaled(step.observe(variances)) + (self.noise**2 if noise else 0)).sqrt()
+        value = values[0]
+        deviations = deviations.view(real(value).shape)
+        return value, torch.view_as_complex(deviations) if value.is_complex() else deviations
+
+    def __repr__(self) -> str:
+        counts = f"effective_parameters={self.effective_parameters:.4g} of {len(self._x)}"
+        return f"Uncertainty(noise={self.noise:.4g}, {counts})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle it together with the model, so that it still knows the parameters."""
+        posterior = self._at_solution(lambda: as_plain_data(self._posterior))
+        return vars(self) | {"format": FORMAT, "_step": None, "_posterior": posterior}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state := current_layout("Uncertainty", state))
+        self._posterior = from_plain_data(state["_posterior"], self._error)

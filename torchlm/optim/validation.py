@@ -1,0 +1,77 @@
+"""Early stopping: watch the cost of held-out data, and go back to where it was least."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchlm.optim.state_dict import BestStep, Memory
+from torchlm.optim.step import Step
+from torchlm.solver.records import Status
+from torchlm.solver.single import Stop
+
+
+class EarlyStopping:
+    """The best point so far is in `Memory.best`, so that a run which is resumed from a checkpoint still knows it."""
+
+    def __init__(self, validation: Callable[[], Step], parameters: Sequence[Tensor], patience: int) -> None:
+        self.validation, self.parameters, self.patience = validation, parameters, patience
+        self.buffers: list[tuple[nn.Module, str]] = []
+
+    def _cost(self) -> float:
+        step = self.validation()
+        for each in step.closures:
+            each.subject = "validation"
+        return step.observe(step.misfit)
+
+    def _tensors(self) -> list[Tensor]:
+        return [*self.parameters, *(getattr(module, name) for module, name in self.buffers)]
+
+    def _here(self, cost: float, memory: Memory) -> BestStep:
+        return BestStep(cost, cost, 0, [each.detach().clone() for each in self._tensors()], memory._replace(best=None))
+
+    def begin(self, training: Step, memory: Memory) -> Memory:
+        """The start is a candidate too."""
+        if not math.isfinite(cost := self._cost()):
+            raise ValueError("validation gives NaN or inf at the start; check its data for NaN")
+        training.observe(training.misfit)
+        self.buffers = [key for snapshot in training.replay.before.values() for key in snapshot.buffers]
+        best = memory.best
+        if best and best.latest == cost and [each.shape for each in best.tensors] == [t.shape for t in self._tensors()]:
+            return memory
+        start = self._here(cost, memory)
+        moved = dict(zip(map(id, training.groups.parameters), training.parameters.split(training.x), strict=True))
+        tensors = [moved.get(id(live), kept) for live, kept in zip(self._tensors(), start.tensors, strict=True)]
+        return memory._replace(best=start._replace(tensors=tensors))  # Ranks begin where the first one is.
+
+    def follow(self, memory: Memory) -> Memory:
+        """After a step. One that did not move spends no patience."""
+        cost, best, last = self._cost(), memory.best, memory.last
+        assert last is not None
+        memory = memory.with_record(validation_cost=cost)
+        if best is None or cost < best.cost or (cost == best.cost and not best.waited):
+            return memory._replace(best=self._here(cost, memory))
+        return memory._replace(
+            best=best._replace(latest=cost, waited=best.waited + max(last.accepted, not best.waited))
+        )
+
+    def limit(self, memory: Memory) -> Stop | None:
+        if memory.best is None or memory.best.waited < self.patience:
+            return None
+        return Stop(Status.VALIDATION, f"the validation cost has not fallen in {memory.best.waited} steps")
+
+    def end(self, memory: Memory, stop: Stop) -> tuple[Memory, Stop]:
+        """Go back to the best point, however the run ended."""
+        best = memory.best
+        if best is None or not best.waited:
+            return memory._replace(best=None), stop
+        with torch.no_grad():
+            for tensor, value in zip(self._tensors(), best.tensors, strict=True):
+                tensor.copy_(value)
+        last = best.memory.last
+        where = "the start" if last is None or last.validation_cost is None else f"iteration {last.index}"
+        message = f"{stop.message}; restored the parameters of {where}, with validation cost {best.cost:.6g}"
+        stop = Stop(Status.VALIDATION if stop.status > 0 else stop.status, message)
+        restored = best.memory._replace(last=last or memory.last).with_state(iteration=memory.state.iteration)
+        return restored.with_record(status=stop.status, message=message, validation_cost=best.cost), stop
