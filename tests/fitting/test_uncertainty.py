@@ -74,7 +74,9 @@ def test_profile_intervals_are_where_the_sum_of_squares_crosses_its_limit(lib):
     limit = fit.chi_square * (1 + scipy.stats.f.ppf(0.95, 1, 4) / 4)
     intervals = fit.confidence_intervals(method="profile")
     for k in intervals["k"]:
-        assert np.linalg.lstsq((1 - np.exp(-k * time))[:, None], demand)[1] == pytest.approx(limit, rel=1e-6)
+        assert np.linalg.lstsq((1 - np.exp(-k * time))[:, None], demand, rcond=None)[1] == pytest.approx(
+            limit, rel=1e-6
+        )
     for a in intervals["a"]:
         held = scipy.optimize.least_squares(lambda k, a: a * (1 - np.exp(-k * time)) - demand, 0.5, args=(a,))
         assert 2 * held.cost == pytest.approx(limit, rel=1e-6)

@@ -63,7 +63,7 @@ class Fit:
     message: str
     history: list[Iteration]
     jacobian: str
-    """How the derivatives were computed: "autograd", or "central" for a model written with NumPy."""
+    """How the derivatives were computed: "autograd", or "central" for a model that cannot be traced."""
     nfev: int
     minima: list[Any]
     """After a search: the distinct minima, best first, each with `params`, `cost` and the `count` of its starts."""
