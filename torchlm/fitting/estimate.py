@@ -14,18 +14,23 @@ from torch.linalg import vector_norm
 from torchlm.basics.memory import in_words
 from torchlm.basics.scalars import divide
 from torchlm.basics.wording import listed
+from torchlm.fitting.caveats import on_groups, on_narrow_loss
+from torchlm.fitting.gradients import sensitivity_with_errors_in_x
 from torchlm.fitting.profiles import CoordinateProfile, FunctionProfile, Optimum, for_refits
 from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.settings import Settings
+from torchlm.inference.arrow import BlockInformation, Triangles
 from torchlm.inference.conditioning import Conditioning
-from torchlm.inference.covariance import reduced
+from torchlm.inference.covariance import Information, reduced
 from torchlm.inference.ending import mask_of
-from torchlm.inference.errors import Scatter, errors_of
+from torchlm.inference.errors import Scatter, block_errors, errors_of
 from torchlm.inference.ladder import Idle
 from torchlm.inference.propagation import Derived, OfParameters
 from torchlm.inference.sensitivity import sensitivity
+from torchlm.jacobians.grouped import FEW_COLUMNS, Arrow
 from torchlm.problem.arrays import real_vector
 from torchlm.problem.curve import Curve
+from torchlm.problem.grouped import GroupedCurve
 
 Interval = tuple[Tensor, Tensor]
 
@@ -60,16 +65,26 @@ class Estimate:
             self.residuals, jacobian, error, self.cost = run.residuals, run.jacobian, run.column_error, run.cost
         self.active = curve.space.active(x)
         self.known_noise = absolute or data.noise.known
-        if data.noise.known and (scoring := data.noise.scoring(curve.fitted(x))):
+        if data.noise.known and data.sigma_x is None and (scoring := data.noise.scoring(curve.fitted(x))):
             jacobian = derivatives.of_prediction(curve, x, data.x, data.y).weighted(scoring[1].reshape(-1))
         scatter = Scatter(self.cost, data.count, curve.space.prior, self.known_noise, curve.loss, self.residuals)
-        self.information, dof, variance, curvature = errors_of(reduced(jacobian), error, mask_of(idle, x), scatter)
+        self.information: Information | BlockInformation
+        if len(x) > FEW_COLUMNS and (arrow := Arrow.of(curve.space, jacobian)):
+            rows = Triangles.of(arrow, arrow.entries(jacobian))
+            self.information, dof, variance, curvature = block_errors(rows, error, mask_of(idle, x), scatter)
+        else:
+            self.information, dof, variance, curvature = errors_of(reduced(jacobian), error, mask_of(idle, x), scatter)
         self.dof, self.variance = int(dof), float(variance)
         self.noise = 1.0 if self.known_noise else self.variance / float(curvature)
         """The variance of a new residual. Under a robust loss `variance` is instead what scales the covariance."""
         self.notes: list[str] = []
         self.explained: set[int] = set()
         """The undetermined coordinates that the notes account for."""
+        if isinstance(curve, GroupedCurve):
+            is_large = isinstance(self.information, BlockInformation)
+            self.notes, self.explained = on_groups(curve, self.information.undetermined, is_large)
+        if curve.loss is not None and self.variance < math.inf:
+            self.notes += on_narrow_loss(curve.loss, self.residuals, self.dof)
 
     @property
     def prediction(self) -> Tensor:
@@ -156,6 +171,17 @@ class Estimate:
         gradients, moves = self._gradients()
         return _padded(self.information.correlation(gradients), moves).fill_diagonal_(1)
 
+    def for_all(self, rows: Tensor) -> Tensor:
+        """Derivatives of the free coordinates, on the first axis, as those of all the entries of `values`."""
+        gradients, moves = self._gradients()
+        if gradients is not None:
+            flat, lost = rows.flatten(1), rows.flatten(1).isinf().any(1)
+            flat = gradients.to(rows.dtype) @ flat.masked_fill(lost[:, None], 0)
+            rows = flat.masked_fill((gradients[:, lost] != 0).any(1, True), math.inf).view(-1, *rows.shape[1:])
+        full = rows.new_zeros(len(moves), *rows.shape[1:])
+        full[moves] = rows
+        return full
+
     def refit(self, start: Tensor, held: Sequence[int] = ()) -> Solution:
         """From another start, with some coordinates held there."""
         settings = for_refits(self.settings, self.curve)
@@ -227,8 +253,8 @@ class Estimate:
 
     def variances(self, x: Any, prediction: Tensor, index: Tensor | None = None) -> Tensor:
         """Of the fitted curve at x, for each real number in it."""
-        jacobian = self.settings.derivatives.of_prediction(self.curve, self.x, x, prediction)
-        variances = torch.cat([self.information.variances(block) for block in jacobian.row_blocks()])
+        jacobian = self.settings.derivatives.of_prediction(self.curve, self.x, x, prediction, index)
+        variances = self.information.deviations_of(jacobian).square()
         return (self.variance * variances).nan_to_num(math.inf, math.inf)
 
     def scatter(self, prediction: Tensor, sigma: Tensor | None, at_data: bool) -> Tensor | None:
@@ -245,10 +271,18 @@ class Estimate:
 
     @cached_property
     def sensitivity(self) -> Tensor:
+        self._require_square(len(self.x))
+        if self.curve.data.sigma_x is not None:
+            return sensitivity_with_errors_in_x(self.curve, self.x, (self.active != 0) | self.information.undetermined)
         return sensitivity(self.curve, self.settings.derivatives, self.x, mask_of(self.idle, self.x))
 
     def conditioning(self) -> Conditioning:
         information, y = self.information, self.curve.data.y
+        if not isinstance(information, Information):
+            self._require_square(len(self.x))
+            source = self.settings.derivatives.source(self.curve)
+            rows, idle = reduced(source.checked(self.x)[1]), mask_of(self.idle, self.x)
+            information = Information(rows, source.column_error, self.curve.space.prior, idle)
         values = information.singular_values
         if information.rank < len(values):
             return Conditioning(math.inf, information.rank, values)

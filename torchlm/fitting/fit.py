@@ -1,7 +1,7 @@
 """Curve fitting with named parameters."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -11,15 +11,18 @@ from torchlm.basics.wording import counted
 from torchlm.fitting.estimate import Estimate
 from torchlm.fitting.fit_result import Fit
 from torchlm.fitting.gradients import attached
-from torchlm.fitting.large_data import confirmed, minimize_curve
+from torchlm.fitting.large_data import confirmed
+from torchlm.fitting.plan import solve_curve
 from torchlm.fitting.settings import Settings, outside_inference_mode
 from torchlm.fitting.starts import Search
 from torchlm.problem.arrays import Kind, as_predictors
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
+from torchlm.problem.grouped import GroupedCurve, with_groups
 from torchlm.problem.losses import LOSSES
 from torchlm.problem.names import declare, read_signature, space_of_one_fit
 from torchlm.problem.noise import Noise
+from torchlm.problem.orthogonal import with_sigma_x
 from torchlm.problem.space import Space
 
 
@@ -51,12 +54,15 @@ def fit(
     p0: Any = None,
     *,
     sigma: Any = None,
+    sigma_x: Any = None,
     absolute_sigma: bool = False,
     weights: Any = None,
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
     prior: Mapping[str, tuple[Any, Any]] | None = None,
     tied: Mapping[str, Callable[..., Any]] | None = None,
+    groups: Any = None,
+    shared: Iterable[str] = (),
     loss: str = "linear",
     f_scale: float = 1.0,
     nan_policy: str = "raise",
@@ -78,12 +84,19 @@ def fit(
             value or prior is one.
         sigma: The standard deviation of y, one or one for each point; or its (m, m) covariance matrix. For complex y,
             a complex `sigma` holds those of the real and of the imaginary part.
+        sigma_x: The standard deviation of x, on the scale of `sigma`, which is 1 if it is left out. The fit then takes
+            the distances to the curve (orthogonal distance regression). It is nested as x is, with 0 or None for what
+            is exact.
         absolute_sigma: Whether `sigma` is the true size of the noise, or is to be rescaled by the residuals.
         weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|².
         bounds: {name: (low, high)}, with None for no limit; or SciPy's (lows, highs).
         fixed: {name: value}.
         prior: {name: (mean, sd)}. Each adds ½((value − mean)/sd)² to the cost.
         tied: {name: function}. The parameter is computed from those that the function's arguments name.
+        groups: A label for each point, or for each row of y. The model is written for one group, and each group gets
+            its own value of every parameter. These may be given in `p0`, `bounds`, `fixed` and `prior` as a dict by
+            label, or as an array in the order of the sorted labels.
+        shared: The parameters that have one value for all the groups.
         loss: "linear"; the robust "soft_l1", "huber", "cauchy" or "arctan"; or "poisson" for counts.
         f_scale: The size of weighted residual at which a robust loss takes effect.
         nan_policy: "raise", or "omit" to leave out the points that have a NaN.
@@ -111,7 +124,7 @@ def fit(
     >>> print(f"{fit.params['rate']:.4f} ± {fit.stderr['rate']:.4f}")
     0.2420 ± 0.0081
     """
-    kind = Kind.of(x=x, y=y, p0=p0, sigma=sigma, weights=weights, fixed=fixed, prior=prior)
+    kind = Kind.of(x=x, y=y, p0=p0, sigma=sigma, sigma_x=sigma_x, weights=weights, fixed=fixed, prior=prior)
     check_choice("loss", loss, (*LOSSES, "poisson"))
     if absolute_sigma not in (True, False):
         raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; the errors go in sigma")
@@ -120,25 +133,35 @@ def fit(
         settings = Settings.of(fit, given, kind.device)
         signature = read_signature(model, p0, fixed, tied)
         declared = declare(signature, p0, bounds, fixed, prior)
-        space_of = partial(space_of_one_fit, declared, kind, signature.ties)
-        space = space_of()
         data = Data(None if x is None else as_predictors(x, kind.take), Noise(kind.take(y, "y")))
+        shared = () if shared is None else shared
+        if groups is None and tuple(shared):
+            raise ValueError("shared names the parameters that are common to all groups, so it needs groups= too")
+        grouping, data = (None, data) if groups is None else with_groups(data, groups)
+        space_of = partial(space_of_one_fit, declared, kind, signature.ties, grouping, shared)
+        space = space_of()
+        data = data if sigma_x is None else with_sigma_x(data, sigma_x, kind)
         data = read_data(data, kind, sigma, weights, loss == "poisson", nan_policy)
         solver = settings.options
 
         def curve_of(space: Space) -> Curve:
-            return Curve.of(signature.function, data, space, solver.robust_loss, not kind.tensors, solver.jacobian)
+            return GroupedCurve.of(
+                signature.function, data, space, solver.robust_loss, not kind.tensors, solver.jacobian
+            )
 
         curve = _in_either_shape(curve_of, space, lambda: space_of(keep_axes=True))
         space = curve.space
-        if data.count + space.priors < len(space.start):
+        if data.count + space.priors < (needed := len(space.start if grouping is None else space.is_shared)):
             raise ValueError(
-                f"y has {counted(data.count, 'point')}, fewer than the {len(space.start)} free parameters; add "
-                "data, fix some parameters, or give them a prior"
+                f"y has {counted(data.count, 'point')}, fewer than the {needed} free parameters; add data, fix some "
+                "parameters, or give them a prior"
             )
-        searches, search = starts is not None or space.start.isnan().any(), Search(model, starts, seed, search_budget)
-        solve = search.minimize if searches else minimize_curve
-        curve, solution = confirmed(curve, lambda each: solve(each, settings))
+        search = Search(model, starts, seed, search_budget)
+        if data.sigma_x is not None:
+            curve.check_errors_in_x(curve.probe.points())
+        curve, solution = confirmed(curve, lambda each: solve_curve(each, search, settings))
+        if data.sigma_x is not None:
+            curve.check_errors_in_x(solution.x[None])
         values = attached(curve, solution)
         kind = kind._replace(tensors=kind.tensors or values.requires_grad)
         estimate = Estimate(curve.detached(), settings, solution.x, solution.idle, bool(absolute_sigma), solution)

@@ -1,19 +1,29 @@
 """The parameters of a fitted curve, with their derivatives with respect to whatever requires them."""
 
 import warnings
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlm.fitting.run import Solution
-from torchlm.inference.implicit import attach_minimum
+from torchlm.inference.implicit import attach_minima, attach_minimum, wants_gradients
+from torchlm.jacobians.autograd import pull_back
 from torchlm.problem.arrays import leaves
 from torchlm.problem.curve import Curve
+from torchlm.problem.orthogonal import Displacements
+from torchlm.problem.trace import Trace
+
+
+def _requires_gradients(inputs: Any) -> bool:
+    return torch.is_grad_enabled() and any(isinstance(each, Tensor) and each.requires_grad for each in leaves(inputs))
 
 
 def warn_of_lost_gradients(subject: str, inputs: Any) -> None:
-    if torch.is_grad_enabled() and any(isinstance(each, Tensor) and each.requires_grad for each in leaves(inputs)):
+    if _requires_gradients(inputs):
         warnings.warn(
             f"the data require gradients, but autograd cannot follow {subject}, so the result carries none; "
             "write it with torch alone",
@@ -21,9 +31,65 @@ def warn_of_lost_gradients(subject: str, inputs: Any) -> None:
         )
 
 
+def _cost_at_feet(curve: Curve, theta: Tensor) -> Tensor:
+    """With errors in x. Each point's nearest is a minimum of its own, which moves with θ and with the data."""
+    displacements, values, loss = Displacements(curve.data), curve.space.values(theta), curve.loss
+    feet, exact = curve.detached().feet(theta.detach()).z, displacements.sigma == 0
+
+    def squares(z: Tensor) -> Tensor:
+        z = torch.where(exact, displacements.x, z)
+        return displacements.squares(displacements.errors(lambda x: curve.evaluate(x, values), z), z)
+
+    def of_some(z: Tensor, points: Tensor) -> Tensor:
+        return squares(feet.index_copy(1, points, z.T))[points]
+
+    total = squares(attach_minima(of_some, feet.T, torch.ones_like(exact[0]), exact.T).T)
+    cost = total.sum() / 2 if loss is None else loss.scale**2 / 2 * loss.value(total / loss.scale**2).sum()
+    return cost if curve.space.prior is None else cost + curve.space.prior.cost(theta)
+
+
+def _follows_x(curve: Curve, theta: Tensor) -> bool:
+    """Whether autograd can follow the orthogonal distances."""
+    displacements = Displacements(curve.data.detached())
+    if not curve.model.differentiable or (curve.loss is not None and displacements.outputs > 1):
+        return False
+    z, values = displacements.x.clone().requires_grad_(), curve.space.detached().values(theta)
+    with suppress(RuntimeError), torch.enable_grad():
+        with Trace() as trace:
+            output = curve.evaluate(displacements.predictors(z), values)
+        return trace.structure((), [z], output).differentiable
+    return False
+
+
 def attached(curve: Curve, solution: Solution) -> Tensor:
     """`curve` holds the caller's tensors with their graphs."""
-    if curve.model.differentiable:
-        return attach_minimum(curve.cost, solution.x, solution.pinned)
-    warn_of_lost_gradients(curve.model.subject, (curve.data.x, vars(curve.data.noise), curve.space.prior))
-    return solution.x
+    data, x = curve.data, solution.x
+    inputs = data.x, data.sigma_x, vars(data.noise), curve.space.prior, curve.space.fixed
+    if data.sigma_x is not None and curve.model.differentiable:
+        if not (_requires_gradients(inputs) or wants_gradients(lambda: curve.predict(x))):
+            return x
+        if _follows_x(curve, x):
+            return attach_minimum(partial(_cost_at_feet, curve), x, solution.pinned, _columns(curve))
+    elif curve.model.differentiable:
+        return attach_minimum(curve.cost, x, solution.pinned, _columns(curve))
+    warn_of_lost_gradients(curve.model.subject, inputs)
+    return x
+
+
+def _columns(curve: Curve) -> tuple[Tensor, Tensor] | None:
+    """Each group's own coordinates, and the shared, if the groups meet in those alone."""
+    space = curve.space
+    if space.groups is None or not curve.data.noise.independent or space.is_shared.all():
+        return None
+    return space.columns[:, ~space.is_shared], space.columns[0, space.is_shared]
+
+
+def sensitivity_with_errors_in_x(curve: Curve, x: Tensor, pinned: Tensor) -> Tensor:
+    """∂θ/∂y, of shape (n, *y.shape)."""
+    if not _follows_x(curve, x):
+        raise ValueError("with sigma_x, the sensitivity needs a model that autograd can follow; write it with torch")
+    with torch.enable_grad():
+        y = curve.data.y.clone().requires_grad_()
+        curve = replace(curve, data=replace(curve.data, noise=curve.data.noise.with_y(y)))
+        values = attach_minimum(partial(_cost_at_feet, curve), x, pinned, _columns(curve))
+        return torch.stack([pull_back(value, [y], retain_graph=True)[0] for value in values])

@@ -1,14 +1,15 @@
 """What a pickled `Fit` holds of its problem: plain data, from which the estimate is made again."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from torchlm.fitting.estimate import Estimate
 from torchlm.fitting.settings import Settings
 from torchlm.inference.ladder import Idle
 from torchlm.problem.bounds import Bounds
-from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
+from torchlm.problem.grouped import GroupedCurve
+from torchlm.problem.groups import Grouping
 from torchlm.problem.names import ByKeyword
 from torchlm.problem.noise import Correlated, Noise, Poisson, Relative, SplitNoise
 from torchlm.problem.prior import Prior
@@ -37,6 +38,8 @@ def save(estimate: Estimate) -> dict[str, Any]:
         "x": data.x,
         "noise": (kind, {each.name: getattr(data.noise, each.name) for each in fields(data.noise)}),
         "kept": data.kept,
+        "sigma_x": data.sigma_x,
+        "groups": space.groups and (space.groups.labels, data.index, sorted(space.per_group)),
         "shapes": space.shapes,
         "fixed": space.fixed,
         "ties": space.ties and (space.ties.functions, space.ties.names),
@@ -57,6 +60,13 @@ def load(saved: dict[str, Any]) -> Estimate:
     function = function if ties is None else Tied(function, ties)
     space = Space(saved["shapes"], saved["fixed"], x, bounds and Bounds(*bounds), prior and Prior(*prior), ties)
     data, options = Data(saved["x"], _NOISES[kind](**noise), saved["kept"]), Options(**saved["options"])
-    curve = Curve.of(function, data, space, options.robust_loss, saved["prefers_numpy"], options.jacobian)
+    data = replace(data, sigma_x=saved.get("sigma_x"))
+    if saved.get("groups"):
+        labels, index, per_group = saved["groups"]
+        space, data = (
+            replace(space, groups=Grouping(labels), per_group=frozenset(per_group)),
+            replace(data, index=index),
+        )
+    curve = GroupedCurve.of(function, data, space, options.robust_loss, saved["prefers_numpy"], options.jacobian)
     idle = {j: Idle(why) for j, why in saved["idle"].items()}
     return Estimate(curve.detached(), Settings(options, saved["method"]), x, idle, saved["absolute_sigma"], None)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchlm.basics.scalars import Scalar, divide, where
 from torchlm.basics.tolerances import column_tolerance
+from torchlm.inference.arrow import BlockInformation, Triangles
 from torchlm.inference.covariance import Information
 from torchlm.linear.normal import diagonal_of
 from torchlm.linear.unrolled import UnrolledFactor
@@ -65,6 +66,20 @@ def errors_of(rows: Tensor, error: float, idle: Tensor | None, scatter: Scatter)
     if scatter.loss is not None:
         information = Information(rows * curvature.sqrt()[..., None, None], error, scatter.prior, idle)
     return Errors(information, dof, variance, curvature)
+
+
+def block_errors(
+    rows: Triangles, error: float, idle: Tensor, scatter: Scatter
+) -> tuple[BlockInformation, Scalar, Scalar, Scalar]:
+    """The same, for a fit in groups."""
+    information = BlockInformation(rows, error, scatter.prior, idle)
+    dof = scatter.freedom(information.rank)
+    variance, curvature = scatter.scales(dof)
+    if scatter.loss is not None:
+        information = BlockInformation(
+            rows._replace(matrices=rows.matrices * curvature**0.5), error, scatter.prior, idle
+        )
+    return information, dof, variance, curvature
 
 
 def quick_errors(gram: Tensor, scatter: Scatter) -> tuple[Tensor, Tensor]:

@@ -33,13 +33,56 @@ def wants_gradients(evaluate: Callable[[], Tensor]) -> bool:
     return torch.is_grad_enabled() and evaluate().requires_grad
 
 
-def attach_minimum(cost: Callable[[Tensor], Tensor], solution: Tensor, pinned: Tensor | None = None) -> Tensor:
-    """The minimum (n,) of a cost, with its derivatives. `pinned` marks the parameters that a bound holds."""
+def attach_minimum(
+    cost: Callable[[Tensor], Tensor],
+    solution: Tensor,
+    pinned: Tensor | None = None,
+    groups: tuple[Tensor, Tensor] | None = None,
+) -> Tensor:
+    """The minimum (n,) of a cost, with its derivatives. `pinned` marks the parameters that a bound holds.
+
+    `groups` are the coordinates (G, k) of some blocks that meet in the cost only through the other, shared ones.
+    """
+    if groups is not None:
+        return _attach_in_groups(
+            cost, solution, torch.zeros_like(solution).bool() if pinned is None else pinned, *groups
+        )
     batch = solution[None]
     succeeded = solution.new_ones(1, dtype=torch.bool)
     held = None if pinned is None else pinned[None]
     attached = attach_minima(lambda theta, _: cost(theta[0])[None], batch, succeeded, held)
     return solution if attached is batch else attached[0]
+
+
+def _attach_in_groups(
+    cost: Callable[[Tensor], Tensor], solution: Tensor, pinned: Tensor, own: Tensor, shared: Tensor
+) -> Tensor:
+    """The Hessian is [A B; Bᵀ C] with a block of A for each group, and is inverted through its Schur complement."""
+    if not torch.is_grad_enabled() or not (sample := cost(solution.detach())).requires_grad:
+        return solution
+    solution = solution.detach()
+
+    def gradient(theta: Tensor) -> Tensor:
+        return _pull_back(cost(theta), theta, create_graph=True).masked_fill(pinned, 0)
+
+    slope = gradient(leaf := solution.clone().requires_grad_())
+    products = torch.stack([_pull_back(slope[each].sum(), leaf) for each in (*own.T, *shared)], 1)
+    products = products.masked_fill(pinned[:, None], 0)
+    if not _is_smooth((products + 0 * slope.detach()[:, None])[None]):
+        return _Constant.apply(solution, sample)
+    (blocks, border), corner = products[own].tensor_split([own.shape[1]], 2), products[shared, own.shape[1] :]
+    scale = torch.empty_like(solution)
+    scale[own], scale[shared] = blocks.diagonal(dim1=1, dim2=2).abs().sqrt(), corner.diagonal().abs().sqrt()
+    inverses = _invert_hessian(blocks, _reciprocal(scale[own])[..., None])
+    coupling = inverses @ border
+    complement = _invert_hessian(corner - (border.mT @ coupling).sum(0), _reciprocal(scale[shared])[:, None])
+
+    def solve(right: Tensor) -> Tensor:
+        common = complement @ (right[shared] - (coupling * right[own][..., None]).sum((0, 1)))
+        step = torch.zeros_like(right).index_put((own,), _apply(inverses, right[own]) - coupling @ common)
+        return step.index_put((shared,), common)
+
+    return _follow(gradient, _sharpen(solution[None], solve(slope.detach())[None], scale[None])[0], solve)
 
 
 def attach_minima(
@@ -73,7 +116,7 @@ def attach_minima(
             inverse = _invert_hessian(hessian[smooth], _reciprocal(scale)[..., None])
             sharpened = _sharpen(solution[chunk], _apply(inverse, slope[smooth]), scale)
             indices.append(chunk)
-            parts.append(_follow(partial(gradient, chunk), sharpened, inverse))
+            parts.append(_follow(partial(gradient, chunk), sharpened, partial(_apply, inverse)))
     if not parts:
         return _Constant.apply(solution, sample)
     return solution.index_copy(0, torch.cat(indices), torch.cat(parts))
@@ -98,7 +141,7 @@ def attach_root(equations: Callable[[Tensor], Tensor], solution: Tensor, pinned:
     if sample.numel() > (~pinned).sum():  # If such equations come to disagree, their sizes decide the compromise.
         rows = torch.ones_like(rows)
     inverse = columns.mT * torch.linalg.pinv(rows * jacobian * columns) * rows.mT
-    return _follow(condition, _sharpen(solution[None], _apply(inverse, value), scale), inverse)[0]
+    return _follow(condition, _sharpen(solution[None], _apply(inverse, value), scale), partial(_apply, inverse))[0]
 
 
 def _sharpen(solution: Tensor, step: Tensor, scale: Tensor) -> Tensor:
@@ -113,12 +156,12 @@ def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices * vectors[:, None]).sum(-1)
 
 
-def _follow(condition: _Condition, solution: Tensor, inverse: Tensor) -> Tensor:
+def _follow(condition: _Condition, solution: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
     """The chord steps."""
     theta = solution
     for _ in range(_EXACT_ORDERS):
         value = condition(theta if theta.requires_grad else theta.clone().requires_grad_())
-        theta = theta - _apply(inverse, value - value.detach())
+        theta = theta - solve(value - value.detach())
     return theta
 
 

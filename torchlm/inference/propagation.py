@@ -5,15 +5,20 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
-from torch import Tensor, finfo
+import torch
+from torch import Tensor
 
 from torchlm.inference.covariance import FactoredCovariance
 from torchlm.inference.derived import SUBJECT, Quantity
+from torchlm.jacobians import check
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.evaluator import Function
+from torchlm.jacobians.grouped import FEW_COLUMNS, Arrow, group_routes
+from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.model import adapt
+from torchlm.problem.probe import points_near
 from torchlm.problem.space import Space
 from torchlm.problem.ties import Formula
 from torchlm.problem.trace import Structure
@@ -32,7 +37,7 @@ class OfParameters:
         self.model, value = adapt(formula, None, values, prefers_numpy=prefers_numpy, subject=SUBJECT)
         if value.is_complex():
             raise TypeError(f"{SUBJECT} returned complex values; derive their real and imaginary parts, or magnitude")
-        self.eps = finfo(value.dtype).eps
+        self.eps = torch.finfo(value.dtype).eps
         self.differentiable = self.model.differentiable and (space.ties is None or space.ties.differentiable)
 
     def of_values(self, untied: Sequence[Tensor]) -> Tensor:
@@ -54,8 +59,33 @@ class Derived:
     @cached_property
     def jacobian(self) -> Jacobian:
         function, space = self.function, self.function.space
-        routes = choose_routes("autograd", Structure(differentiable=function.differentiable))
-        return CachedSource(Function(function, function.eps), routes, self.limit, space.bounds, True).checked(self.x)[1]
+        if space.groups and len(self.x) > FEW_COLUMNS and self.value.shape[:1] == (len(space.groups),):
+            index = torch.arange(len(self.value), device=self.x.device).repeat_interleave(self.value[0].numel())
+            if self._is_by_group():
+                return self._by(group_routes(Arrow(space, index), function.differentiable))
+        return self._by(choose_routes("autograd", Structure(differentiable=function.differentiable)))
+
+    def _by(self, routes: list[Route]) -> Jacobian:
+        function, bounds = Function(self.function, self.function.eps), self.function.space.bounds
+        return CachedSource(function, routes, self.limit, bounds, may_rescue=True).checked(self.x)[1]
+
+    def _is_by_group(self) -> bool:
+        """Whether a value for each group depends on that group alone: moving half of them leaves the others' alone."""
+        space, x, value = self.function.space, self.x, self.value
+        other = points_near(x, space)[1]
+        half = check.probe(len(value), x.dtype, x.device)
+        for moved in (half > half.median(), half <= half.median()):
+            own = space.columns[moved][:, ~space.is_shared]
+            try:
+                if (
+                    not self.function(x.index_put((own,), other[own]))[~moved]
+                    .nan_to_num()
+                    .equal(value[~moved].nan_to_num())
+                ):
+                    return False
+            except (ArithmeticError, ValueError):
+                return False
+        return True
 
     @property
     def errors(self) -> Tensor:

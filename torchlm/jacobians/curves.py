@@ -1,8 +1,9 @@
 """The source of a `Curve`: whole, or in chunks if it is large."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,16 +12,21 @@ from torch import Tensor
 from torchlm.jacobians.central import Central, Guided
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.chunked import Chunked
+from torchlm.jacobians.differences import Evaluate
 from torchlm.jacobians.evaluator import Function
+from torchlm.jacobians.grouped import Arrow, group_routes
+from torchlm.jacobians.orthogonal import Orthogonal
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.curve import LARGE, Curve
 from torchlm.problem.data import Data
+from torchlm.problem.grouped import GroupedCurve
 from torchlm.problem.noise import Noise
 from torchlm.problem.probe import SAMPLE
 
 _CHUNK, _NUMPY_CHUNK = 2**16, 2**15  # points
+_BY_GROUP = ("auto", "autograd", "sparse", "central")
 
 
 class Derivatives(NamedTuple):
@@ -45,19 +51,38 @@ class Derivatives(NamedTuple):
             routes = [self._chunked(curve), *routes]
         return self._of(curve, routes if self.supplied is None else [self.supplied])
 
-    def of_prediction(self, curve: Curve, theta: Tensor, x: Any, like: Tensor) -> Jacobian:
-        """The Jacobian of the model itself at any x, where its output has the shape and dtype of `like`."""
-        bare = replace(curve, data=Data(x, Noise(torch.zeros_like(like))))
+    def of_prediction(self, curve: Curve, theta: Tensor, x: Any, like: Tensor, index: Tensor | None = None) -> Jacobian:
+        """The Jacobian of the model itself at any x, where its output has the shape and dtype of `like`.
+
+        `index` has the group of x or of each of its rows, if these are not the data's.
+        """
+        index = curve.data.index if index is None else index
+        bare = replace(curve, data=Data(x, Noise(torch.zeros_like(like)), index=index))
         return self._replace(supplied=None).source(bare).checked(theta)[1]
 
     def _routes(self, curve: Curve) -> list[Route]:
-        structure = curve.model.structure
-        structure = structure._replace(elementwise=structure.elementwise and curve.data.noise.independent)
-        return choose_routes(self.requested, structure, tuple(curve.data.y.shape), self.shares)
+        structure, shape = curve.structure, tuple(curve.data.y.shape)
+        routes = choose_routes(self.requested, structure, shape, self.shares)
+        if curve.data.sigma_x is not None and curve.displacements.outputs == 1:
+            plain = curve.with_exact_x()
+            return [Orthogonal(curve, partial(self._with, plain, self._routes(plain))), *routes]
+        if isinstance(curve, GroupedCurve) and curve.data.noise.independent and self.requested in _BY_GROUP:
+            exact = structure.differentiable and self.requested != "central"
+            return [*group_routes(Arrow.of_curve(curve), exact, shape if curve.takes_copies else None), *routes]
+        return routes
 
     def _of(self, curve: Curve, routes: list[Route], is_part: bool = False) -> CachedSource:
-        in_bulk = curve.residuals_around if curve.model.is_numpy and not curve.model.copies else None
-        function = Function(curve.residuals, curve.eps, in_bulk)
+        return self._with(curve, routes, curve.residuals, curve.residuals_around if curve.in_bulk else None, is_part)
+
+    def _with(
+        self,
+        curve: Curve,
+        routes: list[Route],
+        residuals: Callable[[Tensor], Tensor],
+        in_bulk: Evaluate | None = None,
+        is_part: bool = False,
+    ) -> CachedSource:
+        function = Function(residuals, curve.eps, in_bulk)
         return CachedSource(function, routes, self.memory_limit, curve.space.bounds, self.requested == "auto", is_part)
 
     def _chunked(self, curve: Curve) -> Chunked:

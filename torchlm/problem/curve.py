@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from torchlm.problem.arrays import map_arrays, real_vector, to_numpy
 from torchlm.problem.data import Data
 from torchlm.problem.losses import Loss, misfit
 from torchlm.problem.model import Adapter, adapt
+from torchlm.problem.orthogonal import Displacements, Feet
 from torchlm.problem.probe import SAMPLE, Probe, points_near
 from torchlm.problem.space import Space
 from torchlm.problem.trace import Structure
@@ -66,7 +67,21 @@ class Curve:
     @property
     def structure(self) -> Structure:
         """What is proved of the residuals as a function of the coordinates."""
-        return self.model.structure
+        structure = self.model.structure
+        if self.data.sigma_x is not None:  # The search for the nearest points leaves no graph.
+            return Structure(separable=structure.separable)
+        return structure._replace(elementwise=structure.elementwise and self.data.noise.independent)
+
+    @property
+    def in_bulk(self) -> bool:
+        """Whether `residuals_around` applies."""
+        return self.model.is_numpy and not self.model.copies and self.data.sigma_x is None
+
+    def over(self, space: Space, data: Data | None = None) -> "Curve":
+        """A plain curve of the same model, with other parameters or data."""
+        data = data or self.data
+        probe = Probe(self.model, data, space, lambda: points_near(space.starting_from(space.ones).start, space))
+        return Curve(self.model, data, space, self.loss, self.eps, probe)
 
     def probed_at(self, points: Tensor | None) -> "Curve":
         """With what the trace leaves open judged at these rows of parameters; with None, nothing is assumed."""
@@ -112,7 +127,39 @@ class Curve:
         return self.predict(theta).detach().to(self.data.y.dtype).expand(self.data.y.shape)
 
     def residuals(self, theta: Tensor) -> Tensor:
+        if self.data.sigma_x is not None:
+            return self.feet(theta).residuals
         return self.data.noise.residuals(self.predict(theta))
+
+    @cached_property
+    def displacements(self) -> Displacements:
+        return Displacements(self.data)
+
+    @torch.no_grad()
+    def feet(self, theta: Tensor) -> Feet:
+        """With errors in x: the point of the curve that is nearest to each of the data."""
+        values = self.space.values(theta)
+        return self.displacements.feet(lambda x: self.evaluate(x, values), self.eps)
+
+    def with_exact_x(self, z: Tensor | None = None) -> "Curve":
+        """Without errors in x, at the data's predictors or at those of some `Feet`."""
+        x = self.data.x if z is None else self.displacements.predictors(z)
+        return replace(self, data=replace(self.data, x=x, sigma_x=None))
+
+    @torch.no_grad()
+    def check_errors_in_x(self, points: Tensor | None) -> None:
+        """What the trace leaves open is judged at these rows of parameters."""
+        for theta in () if points is None or self.model.structure.separable else points:
+            with suppress(ArithmeticError, ValueError):
+                values = self.space.values(theta)
+                if not self.displacements.is_pointwise(partial(self.evaluate, values=values)):
+                    break
+        else:
+            return
+        raise ValueError(
+            "sigma_x needs each prediction to depend on its own x alone, but this model mixes points, as x.mean() "
+            "or a convolution does; compute such constants outside the model, or leave out sigma_x"
+        )
 
     def cost(self, theta: Tensor) -> Tensor:
         cost = misfit(real_vector(self.residuals(theta)), self.loss)

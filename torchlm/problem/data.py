@@ -60,15 +60,22 @@ class Data:
     def take(self, rows: slice | Tensor) -> "Data":
         """Some rows, or the points of a mask over aligned data. Predictors that have no rows stay whole."""
 
+        index, (x, sigma_x) = self.index, self.rows_of((self.x, self.sigma_x), rows)
+        if index is not None and isinstance(rows, Tensor) and rows.ndim > index.ndim:
+            index = index.view(-1, *[1] * (rows.ndim - 1)).expand(rows.shape)
+        index = None if index is None else index[rows]
+        return replace(self, x=x, noise=self.noise.take(rows), index=index, sigma_x=sigma_x)
+
+    def rows_of(self, predictors: Any, rows: slice | Tensor) -> Any:
         def pick(array: Tensor) -> Tensor:
             axis = self.row_axis(array) if array.ndim else None
             return array if axis is None else array[(*[slice(None)] * axis, rows)]
 
-        index, (x, sigma_x) = self.index, map_arrays(pick, (self.x, self.sigma_x))
-        if index is not None and isinstance(rows, Tensor) and rows.ndim > 1:
-            index = index.view(-1, *[1] * (rows.ndim - 1)).expand(rows.shape)
-        index = None if index is None else index[rows]
-        return replace(self, x=x, noise=self.noise.take(rows), index=index, sigma_x=sigma_x)
+        return map_arrays(pick, predictors)
+
+    def group(self, number: int) -> "Data":
+        assert self.index is not None
+        return replace(self.take((self.index == number).nonzero()[:, 0]), index=None, kept=None)
 
     def sample(self, count: int) -> Tensor:
         """Rows from all over the data, with no period of their own: the same ones each time."""
@@ -83,7 +90,15 @@ class Data:
         if (present := self.noise.present) is None:
             return self
         rest = self.take(present)
-        return replace(rest, noise=replace(rest.noise, present=None), kept=present)
+        return replace(rest, noise=replace(rest.noise, present=None), kept=self._keeping(present))
+
+    def _keeping(self, points: Tensor) -> Tensor:
+        return points if self.kept is None else self.kept.masked_scatter(self.kept, points)
+
+    def flattened(self) -> "Data":
+        """Aligned data as one list of points."""
+        everything = torch.ones_like(self.y, dtype=torch.bool)
+        return replace(self.take(everything), kept=self._keeping(everything))
 
     def mismatch(self) -> str:
         """Words for predictors whose lengths are not y's; empty if there are none."""
@@ -138,7 +153,7 @@ def _gaps(name: str, array: Tensor | None) -> Tensor | None:
 
 def _gaps_in_x(data: Data, omit: bool) -> list[Tensor]:
     found = []
-    for name, array in named_predictors(data.x, data.x_name).items():
+    for name, array in (named_predictors(data.x, data.x_name) | named_predictors(data.sigma_x, "sigma_x")).items():
         if (gaps := _gaps(name, array)) is None:
             continue
         if not omit:
@@ -185,6 +200,11 @@ def read_data(
     if family is Relative:
         refuse(noise.y == 0, f"{data.y_name} is 0", 'weights="relative" divides by it, so remove it or pass sigma')
     if covariance is not None:
+        if data.sigma_x is not None:
+            raise ValueError(
+                "sigma_x needs independent points, so sigma cannot be a covariance matrix; give one for each"
+            )
         noise = Correlated(noise.y, None, noise.present, stated=True, covariance=covariance)
     data = replace(data, noise=noise)
-    return data.dropped() if in_x else data
+    data = data.dropped() if in_x else data
+    return data.flattened() if data.index is not None and data.index.ndim > 1 else data

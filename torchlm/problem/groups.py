@@ -118,3 +118,42 @@ def _factorized(labels: Any) -> tuple[Grouping, Tensor]:
     except TypeError:  # Such as numbers beside strings.
         order = sorted(range(len(distinct)), key=lambda j: (type(distinct[j]).__name__, str(distinct[j])))
     return Grouping([distinct[j] for j in order]), torch.from_numpy(np.argsort(order)[index].astype(np.int64))
+
+
+class Partition:
+    """The rows of each group, in their order."""
+
+    def __init__(self, index: Tensor, count: int) -> None:
+        self.index, self.sizes = index, torch.bincount(index, minlength=count)
+        self._order, self._first = index.argsort(stable=True), self.sizes.cumsum(0) - self.sizes
+
+    def rows(self, group: int) -> Tensor:
+        return self._order[self._first[group] :][: self.sizes[group]]
+
+    def _tables(self, keys: Tensor) -> list[tuple[Tensor, Tensor]]:
+        tables, order = [], torch.cat([self._order, self._order.new_full((1,), len(self.index))])
+        for key in keys[self.sizes > 0].unique().tolist():
+            members = ((keys == key) & (self.sizes > 0)).nonzero()[:, 0]
+            steps = torch.arange(int(self.sizes[members].max()), device=order.device)
+            places = (self._first[members, None] + steps).masked_fill(steps >= self.sizes[members, None], -1)
+            tables.append((members, order[places]))
+        return tables
+
+    @cached_property
+    def equal(self) -> list[tuple[Tensor, Tensor]]:
+        """For each size, the groups (b,) that have it and their rows (b, size)."""
+        return self._tables(self.sizes)
+
+    @cached_property
+    def places(self) -> Tensor:
+        """Where each row stands among those of `equal`."""
+        return torch.cat([rows.reshape(-1) for _, rows in self.equal]).argsort()
+
+    @cached_property
+    def similar(self) -> list[tuple[Tensor, Tensor]]:
+        """Like `equal`, for sizes within a factor of four. Rows are padded with the one after the last."""
+        return self._tables(((self.sizes.max() / self.sizes.clamp(min=1)).log2() / 2).floor())
+
+    def totals(self, values: Tensor) -> Tensor:
+        """The sum over each group's rows."""
+        return values.new_zeros(len(self.sizes), *values.shape[1:]).index_add_(0, self.index, values)

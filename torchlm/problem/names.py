@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -231,7 +231,6 @@ def declare(signature: Signature, p0: Any, bounds: Any, fixed: Any = None, prior
 def _per_group(signature_names: Sequence[str], ties: Ties | None, shared: Any) -> set[str]:
     """The untied parameters that `shared` does not name."""
     names = ties.names if ties else signature_names
-    shared = [shared] if isinstance(shared, str) else shared
     if isinstance(shared, Mapping) or not isinstance(shared, Iterable):
         raise TypeError(f"shared must be a list of parameter names, such as [{names[0]!r}], not {shared!r}")
     common = by_name("shared", dict.fromkeys(shared), names)
@@ -272,6 +271,7 @@ def space_of_one_fit(
     keep_axes: bool = False,
 ) -> Space:
     """An array of one entry counts as a number, unless `keep_axes`."""
+    shared = [shared] if isinstance(shared, str) else list(shared) if isinstance(shared, Iterator) else shared
     own = set() if groups is None else _per_group([each.name for each in declared], ties, shared)
     parameters = []
     for each in declared:
@@ -286,7 +286,7 @@ def space_of_one_fit(
         parameters.append(each)
     own -= {each.name for each in parameters if each.shape[:1] != (len(groups or ()),)}  # Fixed at one value for all.
     own = ties.following(own) if ties else own
-    for name in own.intersection([shared] if isinstance(shared, str) else shared):
+    for name in own.intersection(shared):
         raise ValueError(f"{name} is shared, but is tied to parameters that differ between groups; share those instead")
     return replace(Space.of(parameters, kind.numbers(0.0)), ties=ties, groups=groups, per_group=frozenset(own))
 

@@ -210,13 +210,10 @@ class Space:
 
     def in_group(self, group: int) -> "Space":
         """The space of one group on its own."""
-        own, inside = self.columns[group], self.per_group
+        inside = self.per_group
         shapes = {name: shape[name in inside :] for name, shape in self.shapes.items()}
         fixed = {name: value[group] if name in inside else value for name, value in self.fixed.items()}
-        bounds, prior = map_arrays(lambda each: each[own], (tuple(self.bounds or ()), tuple(self.prior or ())))
-        return Space(
-            shapes, fixed, self.start[own], self.bounds and Bounds(*bounds), self.prior and Prior(*prior), self.ties
-        )
+        return replace(self._part(self.columns[group]), shapes=shapes, fixed=fixed, groups=None, per_group=frozenset())
 
     def spread(self, values: Sequence[Any]) -> Tensor:
         """A vector from one value for each free parameter."""
@@ -250,6 +247,16 @@ class Space:
     def detached(self) -> "Space":
         prior = self.prior and Prior(*map_arrays(Tensor.detach, tuple(self.prior)))
         return replace(self, fixed=map_arrays(Tensor.detach, self.fixed), prior=prior)
+
+    def holding(self, values: dict[str, Tensor]) -> "Space":
+        """With more of the parameters fixed."""
+        kept = self.spread([name not in values for name in self.free]) > 0
+        return replace(self._part(kept), fixed=self.fixed | values)
+
+    def _part(self, coordinates: Tensor) -> "Space":
+        bounds, prior = map_arrays(lambda each: each[coordinates], (tuple(self.bounds or ()), tuple(self.prior or ())))
+        limits = {"bounds": self.bounds and Bounds(*bounds), "prior": self.prior and Prior(*prior)}
+        return replace(self, start=self.start[coordinates], **limits)
 
     def pinning(self, held: Sequence[int] | Tensor, start: Tensor) -> "Space":
         """From this start, with bounds that keep some coordinates there."""

@@ -1,0 +1,57 @@
+"""Why some of an estimate's errors are infinite or not to be trusted, where the cause is a group or the loss."""
+
+from torch import Tensor
+
+from torchlm.basics.wording import counted, listed
+from torchlm.problem.grouped import GroupedCurve
+from torchlm.problem.losses import Loss
+
+_NORMAL_MEDIAN = 0.6745  # of |r|/σ
+_NARROW = 0.5
+"""The share of the noise below which f_scale leaves too few points to measure the curvature of the cost."""
+
+
+def on_groups(curve: GroupedCurve, undetermined: Tensor, always: bool) -> tuple[list[str], set[int]]:
+    """Notes on the groups whose own parameters are undetermined, and those coordinates.
+
+    If that is so of a shared parameter or of every large group, the model is at fault, which `always` reports too.
+    """
+    space, shared = curve.space, curve.space.is_shared
+    assert space.groups is not None
+    columns = space.columns[:, ~shared]
+    lost, small = undetermined[columns], curve.counts < columns.shape[1]
+    general = bool(undetermined[space.columns[0, shared]].any()) or (bool(lost[~small].any(1).all()) and not always)
+    notes, explained = [], set()
+    for which, are_small in ((lost.any(1) & small, True), (lost.any(1) & ~small & (not general), False)):
+        if not (numbers := which.nonzero()[:, 0].tolist()):
+            continue
+        names = [
+            name for name, part in space.by_name(undetermined).items() if name in space.per_group and part[which].any()
+        ]
+        who, one = f"group{'s' * (len(numbers) > 1)} {space.groups.spelt(numbers)}", len(numbers) == 1
+        if are_small:
+            has = (
+                f"has {counted(int(curve.counts[which]), 'point')}, too few for its"
+                if one
+                else "have too few points for their"
+            )
+            why = (
+                f"{who} {has} {counted(columns.shape[1], 'parameter')}, which leaves {listed(names)} undetermined there"
+            )
+        else:
+            why = f"the data of {who} do not determine {listed(names)}"
+        others = "" if which.all() else ", but the other groups are not affected"
+        notes.append(f"{why}{others}; add points, share a parameter, or give it a prior")
+        explained |= set(columns[which][lost[which]].tolist())
+    return notes, explained
+
+
+def on_narrow_loss(loss: Loss, residuals: Tensor, dof: int) -> list[str]:
+    """Such a fit passes through as many points as it has parameters, and those say nothing of the noise."""
+    noise = residuals.abs().topk(min(dof, len(residuals))).values.median().item() / _NORMAL_MEDIAN
+    if not loss.scale < _NARROW * noise:
+        return []
+    return [
+        f"f_scale = {loss.scale:g} is far below the noise, about {noise:.2g}, so the errors rest on a few points and "
+        "may be much too small; set f_scale to the size of the noise, or above it"
+    ]
