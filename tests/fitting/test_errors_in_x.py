@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchlm
+from tests.support.curves import opaque
 from tests.support.packed import assert_agrees, flat, reference
 from torchlm import models
 
@@ -48,7 +49,7 @@ def test_the_line_of_pearson_and_york(p0):
 
 
 @pytest.mark.parametrize("p0", [None, [1, 0, 2]])
-@pytest.mark.parametrize("model", [peak, peak_in_numpy])
+@pytest.mark.parametrize("model", [peak, opaque(peak_in_numpy)])
 def test_a_curved_model_with_some_exact_points(model, p0):
     (x, y), sigma_x = noisy_peak(), np.tile([0.1, 0.2, 0], 10)
     fit = torchlm.fit(model, x, y, p0, sigma=0.05, sigma_x=sigma_x)

@@ -87,7 +87,7 @@ def test_names_come_from_the_signature(model, p0, names):
         (lambda t, a, b: a * torch.pow(math.exp(-b), t), "central"),
         (lambda t, a, b: a * torch.exp(-torch.tensor([b, b]).mean() * t), "central"),
         (lambda t, a, b: a * torch.from_numpy(np.exp(-b.detach().numpy() * t.numpy())), "central"),
-        (lambda t, a, b: a * math.e ** (-b * t * t.std() / float(T.std())), "central"),
+        (lambda t, a, b: a * math.e ** (-b * t * t.std() / float(T.std())), "autograd"),
     ],
 )
 def test_autograd_is_used_only_where_it_is_right(model, path):

@@ -31,6 +31,7 @@ from torchlm.jacobians.grouped import FEW_COLUMNS, Arrow
 from torchlm.problem.arrays import real_vector
 from torchlm.problem.curve import Curve
 from torchlm.problem.grouped import GroupedCurve
+from torchlm.problem.ties import Formula
 
 Interval = tuple[Tensor, Tensor]
 
@@ -38,6 +39,10 @@ Interval = tuple[Tensor, Tensor]
 def _per_residual(sigma: Tensor, y: Tensor) -> Tensor:
     flat = sigma.expand(y.shape).reshape(-1)
     return real_vector(flat) if sigma.is_complex() else flat.repeat_interleave(1 + y.is_complex())
+
+
+def _itself(name: str) -> Formula:
+    return Formula(lambda value: value, (name,), 1)
 
 
 def _padded(matrix: Tensor, moves: Tensor) -> Tensor:
@@ -127,7 +132,9 @@ class Estimate:
     def errors(self) -> dict[str, Tensor]:
         """Of every parameter: 0 for a fixed one, and by the delta method for a tied one."""
         space = self.curve.space
-        errors = space.by_name(self.standard_errors) | {name: self._derived(name).errors for name in self._tied}
+        errors = space.by_name(self.standard_errors) | {
+            name: self._derived(_itself(name)).errors for name in self._tied
+        }
         return {name: errors[name] if name in errors else torch.zeros_like(v) for name, v in self.values.items()}
 
     @property
@@ -135,7 +142,7 @@ class Estimate:
         ties = self.curve.space.ties
         return [] if ties is None else list(ties.formulas)
 
-    def _derived(self, function: Callable[..., Any] | str) -> Derived:
+    def _derived(self, function: Callable[..., Any]) -> Derived:
         model, limit = self.curve.model, self.settings.derivatives.memory_limit
         of_parameters = OfParameters(function, self.curve.space, self.x, model.is_numpy or model.bilingual)
         return Derived(of_parameters, self.x, self.information, self.variance, limit)
@@ -158,7 +165,7 @@ class Estimate:
         if not self._tied:
             return None, moves.repeat_interleave(sizes)
         rows = space.by_name(torch.eye(len(self.x), dtype=self.x.dtype, device=self.x.device))
-        rows |= {name: self._derived(name).jacobian.dense() for name in self._tied}
+        rows |= {name: self._derived(_itself(name)).jacobian.dense() for name in self._tied}
         gradients = torch.cat([rows[name].reshape(-1, len(self.x)) for name in self.values if name in rows])
         return gradients, moves.repeat_interleave(sizes)
 
@@ -201,12 +208,6 @@ class Estimate:
             ends |= self._profiles([name for name in ends if name not in space.fixed], target)
         return ends
 
-    def wald_intervals(self, level: float) -> list[tuple[float, float]]:
-        return [(a.item(), b.item()) for a, b in self.intervals(level, "wald", self.curve.space.free).values()]
-
-    def profile_intervals(self, level: float) -> list[tuple[float, float]]:
-        return [(a.item(), b.item()) for a, b in self.intervals(level, "profile", self.curve.space.free).values()]
-
     def _profiles(self, names: Sequence[str], target: float) -> dict[str, Interval]:
         space, ends, lowest, unsure = self.curve.space, {}, self.cost, []
         for name in names:
@@ -239,7 +240,7 @@ class Estimate:
             value, error = (each[name].reshape(-1)[entry].item() for each in (self.values, self.errors))
             if not 0 < error < math.inf:
                 return None, [value - error, value + error]
-            tie = self._derived(name).function
+            tie = self._derived(_itself(name)).function
             arguments = optimum, lambda theta: tie(theta).reshape(-1)[entry], tie.differentiable, error
             return lambda: FunctionProfile(*arguments), [-math.inf, math.inf]
         j = int(space.by_name(torch.arange(len(self.x), device=self.x.device))[name].reshape(-1)[entry])

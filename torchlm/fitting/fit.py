@@ -75,7 +75,7 @@ def fit(
 
     Args:
         model: model(x, a, b, …), whose signature names the parameters. Written with torch it gets exact derivatives,
-            and written with NumPy central differences.
+            as it does with NumPy where it can be traced.
         x: A tensor, array, pandas column or list. Several predictors are a tuple of these, a 2-D array, a dict or a
             data frame; the model gets a data frame as a dict of its columns.
         y: Of the shape that the model returns; real or complex.

@@ -1,63 +1,30 @@
 """Functions of the fitted parameters, with their errors by the delta method: var f = ∇fᵀ C ∇f."""
 
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import suggestion
 from torchlm.jacobians.differences import Differences, one_by_one
 from torchlm.problem.arrays import agree
 from torchlm.problem.model import adapt
+from torchlm.problem.ties import Formula
 
 SUBJECT = "the derived function"
 _TRIES = 100  # fits, among which one must lie in the function's domain
 _EXAMPLE = "such as lambda rate: math.log(2) / rate"
 
 
-class Quantity(NamedTuple):
-    """A function of named parameters. It is called as a model is, with an x that it ignores."""
-
-    function: Callable[..., Any]
-    names: tuple[str, ...]
-    positional: int
-    """How many of the names are passed by position."""
-
-    @classmethod
-    def of(cls, function: Any, known: Sequence[str]) -> "Quantity":
-        """`**kwargs` takes all the parameters, and an argument with a default need not be one."""
-        if not callable(function):
-            raise TypeError(f"derive takes a function of the parameters, {_EXAMPLE}, not a {type(function).__name__}")
-        try:
-            arguments = list(inspect.signature(function).parameters.values())
-        except ValueError:  # Written in C.
-            arguments = []
-        names, positional = [], 0
-        for each in arguments:
-            if each.kind is each.VAR_KEYWORD:
-                names += [name for name in known if name not in names]
-            elif each.name in known and each.kind is not each.VAR_POSITIONAL:
-                names.append(each.name)
-                positional += each.kind is each.POSITIONAL_ONLY
-            elif each.default is each.empty and each.kind is not each.VAR_POSITIONAL:
-                raise ValueError(
-                    f"{SUBJECT} takes {each.name!r}, which is not a parameter{suggestion(each.name, known)}; name its "
-                    f"arguments after some of {', '.join(known)}"
-                )
-        if not names:
-            raise ValueError(f"{SUBJECT} names no parameter; name its arguments after some of {', '.join(known)}")
-        return cls(function, tuple(names), positional)
-
-    def __call__(self, x: Any, *values: Any) -> Any:
-        named = list(zip(self.names, values, strict=True))
-        return self.function(*values[: self.positional], **dict(named[self.positional :]))
+def formula_of(function: Any, known: Sequence[str]) -> Formula:
+    if not callable(function):
+        raise TypeError(f"derive takes a function of the parameters, {_EXAMPLE}, not a {type(function).__name__}")
+    return Formula.of(function, known, SUBJECT)
 
 
-def gradients_of_each(quantity: Quantity, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor] | None:
+def gradients_of_each(quantity: Formula, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor] | None:
     """The values (B,) and gradients (n, B) at the columns of x, in one go; None unless it works column by column."""
     with suppress(TypeError, ValueError, RuntimeError, IndexError):
         model, values = adapt(quantity, None, x.unbind(), prefers_numpy=prefers_numpy, subject=SUBJECT)
@@ -83,7 +50,7 @@ def _differences(evaluate: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return Differences(one_by_one(evaluate), x, evaluate(x), None, torch.finfo(x.dtype).eps).adaptive()[0][:, 0]
 
 
-def _one_at_a_time(quantity: Quantity, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor]:
+def _one_at_a_time(quantity: Formula, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor]:
     """For a function that takes single numbers alone, as those of `math` do."""
     for column in x.T[:: x.shape[1] // _TRIES + 1]:
         try:
@@ -118,7 +85,7 @@ def derive_each(
     function: Callable[..., Any], params: Mapping[str, Tensor], covariance: Tensor, prefers_numpy: bool
 ) -> tuple[Tensor, Tensor]:
     """The value and the standard error for each fit of a batch. `covariance` is (…, n, n), in the order of `params`."""
-    quantity = Quantity.of(function, list(params))
+    quantity = formula_of(function, list(params))
     given, places = [params[name] for name in quantity.names], [list(params).index(name) for name in quantity.names]
     working = given[0].dtype if given[0].is_mps else torch.float64
     x = torch.stack([each.detach().reshape(-1) for each in given]).to(working)

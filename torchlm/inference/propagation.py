@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlm.inference.covariance import FactoredCovariance
-from torchlm.inference.derived import SUBJECT, Quantity
+from torchlm.inference.derived import SUBJECT, formula_of
 from torchlm.jacobians import check
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.evaluator import Function
@@ -25,14 +25,11 @@ from torchlm.problem.trace import Structure
 
 
 class OfParameters:
-    """A function of named parameters, or the name of one, as a function of the free coordinates."""
+    """A function of named parameters as a function of the free coordinates."""
 
-    def __init__(self, function: Callable[..., Any] | str, space: Space, x: Tensor, prefers_numpy: bool) -> None:
+    def __init__(self, function: Callable[..., Any], space: Space, x: Tensor, prefers_numpy: bool) -> None:
         self.space, named = space, space.named(space.values(x))
-        if isinstance(function, str):
-            formula = Formula(lambda value: value, (function,), 1)
-        else:
-            formula = Formula(*Quantity.of(function, list(named)))
+        formula = function if isinstance(function, Formula) else formula_of(function, list(named))
         self.names, values = formula.names, [named[name] for name in formula.names]
         self.model, value = adapt(formula, None, values, prefers_numpy=prefers_numpy, subject=SUBJECT)
         if value.is_complex():

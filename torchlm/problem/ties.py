@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +20,8 @@ from torchlm.problem.arrays import agree, to_numpy
 from torchlm.problem.model import Adapter, adapt
 
 
-class Formula(NamedTuple):
+@dataclass(frozen=True)
+class Formula:
     """A function of named parameters. It is called as a model is, with an x that it ignores."""
 
     function: Callable[..., Any]
