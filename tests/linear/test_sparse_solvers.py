@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from torchlm.linear.choice import choose_solver
 from torchlm.linear.ranks import Alone
 from torchlm.linear.sparse import factors
+from torchlm.linear.sparse.blocks import products
 from torchlm.linear.sparse.matrix import BlockSparse, from_scipy
 from torchlm.linear.sparse.pattern import Pattern, RowGroups
 from torchlm.linear.system import System
@@ -140,3 +141,28 @@ def test_the_analysis_is_kept_while_the_pattern_stays():
     first = from_scipy("test", matrix, like, 2**30)
     assert from_scipy("test", 2 * matrix, like, 2**30, first).pattern is first.pattern
     assert_close(from_scipy("test", matrix[::-1], like, 2**30, first).dense(), torch.eye(5).double().flip(0))
+
+
+def test_a_wide_row_that_fixes_the_gauge_stays_out_of_the_factor():
+    count = 600
+    matrix = scipy.sparse.vstack([scipy.sparse.diags([1.0, -1.0], [0, 1], (count - 1, count)), np.ones((1, count))])
+    solver = solver_of(from_scipy("test", matrix, torch.zeros(0).double(), 2**30))
+    assert solver.inner.lower.length < 2 * count and solver.factor(0.0, None) > 0
+    assert_close(solver.step(), torch.tensor(np.linalg.solve(matrix.toarray(), -np.ones(count))))
+
+
+def test_two_sides_of_equal_size_are_reduced_to_one():
+    def ratings():
+        return [RowGroups(torch.cat([spread(torch.randint(40, (900,)), 3, start) for start in (0, 120)], 1))], 240
+
+    assert solver_of(build(ratings)[0]).name == "schur"
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("height", "width"), [(9, 3), (3, 1), (1, 5)])
+def test_many_block_products_with_any_strides(height, width, dtype):
+    torch.manual_seed(0)
+    left, right = torch.randn(50, height + 2, 3, dtype=dtype).mT[:, :, 2:], torch.randn(3000, width, 3, dtype=dtype).mT
+    totals, lefts = torch.randint(50, (2, 3000))
+    expected = left.new_zeros(50, height, width).index_add_(0, totals, left[lefts].mT @ right)
+    assert_close(products(50, left, right, totals, lefts), expected, rtol=1e-4, atol=1e-4)

@@ -9,8 +9,9 @@ from torchlm.linear.hessian import Hessian
 from torchlm.linear.kernel import Kernel
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.qr import QR
+from torchlm.linear.sparse.iterative import BlockJacobi, WideRows
 from torchlm.linear.sparse.matrix import BlockSparse
-from torchlm.linear.sparse.solvers import BlockJacobi, Schur, SparseCholesky
+from torchlm.linear.sparse.solvers import Schur, SparseCholesky, direct_solver
 from torchlm.linear.system import LeastSquaresSolver
 
 SOLVERS: dict[str, type[LeastSquaresSolver]] = {
@@ -64,7 +65,9 @@ def choose_solver(requested: str, jacobian: Jacobian) -> type[LeastSquaresSolver
 
 def _choose_sparse(requested: str, jacobian: BlockSparse) -> type[LeastSquaresSolver]:
     if requested == "auto":
-        return next((each for each in (Schur, SparseCholesky) if each.suits(jacobian)), BlockJacobi)
+        if (narrow := jacobian.without_wide_rows()) is not None:
+            return WideRows if direct_solver(narrow) else BlockJacobi
+        return direct_solver(jacobian) or BlockJacobi
     if requested == "cg":
         return BlockJacobi
     solver = Schur if requested == Schur.name else SparseCholesky

@@ -17,7 +17,6 @@ from torchlm.linear.sparse.symmetric import Lower, Tiles
 
 _LARGEST_BLOCK = 64
 _ROUNDS = 20
-_LARGEST_SHARE = 0.45  # of the columns may remain, for elimination to pay. Of a chain or a mesh, half remains.
 
 
 def block_table(blocks: np.ndarray, size: int) -> np.ndarray:
@@ -28,47 +27,60 @@ def block_table(blocks: np.ndarray, size: int) -> np.ndarray:
     return table
 
 
-def independent_blocks(pattern: Pattern) -> np.ndarray:
-    """The columns of a large set of blocks of which no two share a group, with a row for each.
-
-    Luby's algorithm: in each round a block joins if it comes first in all its groups. Blocks of the size that holds
-    the most columns come first, and among them those with the fewest groups.
-    """
-    blocks, sizes = pattern.blocks, np.bincount(pattern.blocks[pattern.blocks >= 0])
-    size = max(1, int(np.argmax(np.bincount(sizes, sizes, 1)[: _LARGEST_BLOCK + 1])))
-    leader_of = np.full(len(blocks) + 1, -1)
-    small = np.flatnonzero(sizes <= size)
-    leaders = np.zeros(len(sizes), np.int64)
-    leaders[blocks[blocks >= 0]] = np.flatnonzero(blocks >= 0)
-    leader_of[leaders[small]] = small
-    found, count = [np.zeros((2, 0), np.int64)], 0
-    for table in pattern.tables:
-        group, position = np.nonzero((leader_of >= 0)[table])
-        found.append(np.stack([group + count, leader_of[table[group, position]]]))
-        count += len(table)
-    groups, members = np.concatenate(found, 1)
-    order = np.lexsort((labels(len(sizes)), np.bincount(members, minlength=len(sizes)), sizes != size))
-    rank, chosen = np.argsort(order), np.zeros(len(sizes) + 1, bool)
+def _independent(groups: np.ndarray, members: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Luby's algorithm: in each round a block joins if it ranks first in all its groups, and its rivals drop out."""
+    chosen, count = np.zeros(len(rank), bool), groups.max(initial=-1) + 1
     for _ in range(_ROUNDS):
         if not len(members):
             break
-        first, beaten, taken = np.full(count, len(sizes)), np.zeros(len(sizes), bool), np.zeros(count, bool)
+        first, taken = np.full(count, len(rank)), np.zeros(count, bool)
+        beaten, settled = np.zeros((2, len(rank)), bool)
         np.minimum.at(first, groups, rank[members])
         beaten[members[first[groups] < rank[members]]] = True
         wins = ~beaten[members]
         chosen[members[wins]] = taken[groups[wins]] = True
-        settled = np.zeros(len(sizes), bool)
         settled[members[taken[groups]]] = True
         groups, members = groups[~settled[members]], members[~settled[members]]
-    numbers = np.where(chosen[blocks], (np.cumsum(chosen) - 1)[blocks], -1)
+    return chosen
+
+
+def independent_blocks(pattern: Pattern) -> np.ndarray:
+    """The columns of a large set of blocks of which no two share a group, with a row for each.
+
+    Blocks of the size that holds the most columns rank first, and among them those with the fewest groups. That mixes
+    the two sides of a bipartite graph if they are alike, so their position in the groups is tried too.
+    """
+    blocks, sizes = pattern.blocks, np.bincount(pattern.blocks[pattern.blocks >= 0])
+    size = max(1, int(np.argmax(np.bincount(sizes, sizes, 1)[: _LARGEST_BLOCK + 1])))
+    leaders, leader_of = np.zeros(len(sizes), np.int64), np.full(len(blocks) + 1, -1)
+    leaders[blocks[blocks >= 0]] = np.flatnonzero(blocks >= 0)
+    leader_of[leaders[sizes <= size]] = np.flatnonzero(sizes <= size)
+    found, count, positions = [np.zeros((2, 0), np.int64)], 0, np.zeros(len(sizes), np.int64)
+    for table in pattern.tables:
+        group, position = np.nonzero((leader_of >= 0)[table])
+        found.append(np.stack([group + count, leader_of[table[group, position]]]))
+        np.maximum.at(positions, found[-1][1], position)
+        count += len(table)
+    groups, members = np.concatenate(found, 1)
+    keys, chosen = [labels(len(sizes)), np.bincount(members, minlength=len(sizes))], np.zeros(len(sizes), bool)
+    for extra in ([], [positions]):
+        if 2 * (sizes @ chosen) < sizes.sum():
+            other = _independent(groups, members, np.argsort(np.lexsort([*keys, *extra, sizes != size])))
+            chosen = other if sizes @ other > sizes @ chosen else chosen
+    numbers = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)[blocks]
     numbers[blocks < 0] = chosen.sum() + np.arange((blocks < 0).sum()) // size  # Untouched columns go too.
     return block_table(numbers, size)
 
 
 def is_mostly_independent(pattern: Pattern) -> bool:
-    count = pattern.shape[1]
-    eliminated, unused = (pattern.analysis(independent_blocks) < count).sum(), (pattern.blocks < 0).sum()
-    return bool(count - eliminated <= _LARGEST_SHARE * (count - unused))
+    """Whether eliminating blocks first pays. Of a chain or a mesh half remains, and a sparse factorization does better.
+
+    Of a bipartite graph half may remain too, but if its blocks have many groups each, the factor would fill in.
+    """
+    pattern = pattern if pattern.narrow is None else pattern.narrow[1]
+    count, points = pattern.shape[1], pattern.analysis(independent_blocks)
+    share = (count - (points < count).sum()) / max(1, (pattern.blocks >= 0).sum())
+    return bool(share <= 0.45 or (share <= 0.55 and sum(map(len, pattern.tables)) >= 10 * len(points)))
 
 
 class Positions:

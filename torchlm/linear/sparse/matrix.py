@@ -62,6 +62,13 @@ class BlockSparse(Jacobian):
         """|J|, entry by entry."""
         return BlockSparse(self.name, self.pattern, [each.abs() for each in self.values], self.memory_limit, self.like)
 
+    def without_wide_rows(self) -> "BlockSparse | None":
+        """With zeros in their place. None if there are none."""
+        if self.pattern.narrow is None:
+            return None
+        kept, pattern = self.pattern.narrow
+        return BlockSparse(self.name, pattern, [self.values[i] for i in kept], self.memory_limit)
+
     def triplets(self) -> tuple[Tensor, Tensor, Tensor]:
         """The row, column and value of each entry."""
         nothing = self.like.new_zeros(0, dtype=torch.int64)

@@ -10,6 +10,8 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+_WIDE = 200
+
 
 class RowGroups(NamedTuple):
     """G groups of `depth` rows, such as the two residuals of each observation. An index of −1 is padding."""
@@ -104,7 +106,6 @@ class Pattern:
         for term in terms:
             self.terms.append(_place(term, start, shape))
             start += len(term.columns) * term.depth
-        self.entries = sum(term.columns.numel() * term.depth for term in self.terms)
         self._analyses: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -115,6 +116,21 @@ class Pattern:
         if (key := (make, *arguments)) not in self._analyses:
             self._analyses[key] = make(self, *arguments)
         return self._analyses[key]
+
+    @cached_property
+    def narrow(self) -> tuple[list[int], "Pattern"] | None:
+        """The terms and the pattern that remain without a few rows so wide as to fill JᵀJ; None if there are none."""
+        kept = [i for i, term in enumerate(self.terms) if term.columns.shape[1] <= _WIDE]
+        wide = sum(len(term.columns) * term.depth for term in self.terms if term.columns.shape[1] > _WIDE)
+        if not kept or not 0 < wide <= _WIDE:
+            return None
+        rest = Pattern([], self.shape)
+        rest.terms = [self.terms[i] for i in kept]
+        return kept, rest
+
+    @cached_property
+    def entries(self) -> int:
+        return sum(term.columns.numel() * term.depth for term in self.terms)
 
     @cached_property
     def tables(self) -> list[np.ndarray]:
