@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.tolerances import half_digits
+
 # A parameter binds once its own Newton step would overshoot the bound this many times. Waiting until it touches
 # would let a line search creep towards the bound for ever.
 _OVERSHOOT = 100
@@ -24,6 +26,19 @@ class Bounds(NamedTuple):
     def room(self, x: Tensor, gradient: Tensor) -> Tensor:
         """How far each parameter can move downhill."""
         return torch.where(gradient > 0, x - self.low, self.high - x)
+
+    def short_of(self, x: Tensor, origin: Tensor, share: float = 0.005) -> Tensor:
+        """x, with each parameter that is on a bound taken a share of the way back to `origin`.
+
+        A model may be undefined exactly on its bound, as a logarithm is at 0.
+        """
+        back = torch.lerp(x, origin, share)
+        return torch.where(self.active(x) == 0, x, torch.where(back == x, torch.nextafter(x, origin), back))
+
+    def inside(self, x: Tensor) -> Tensor:
+        """x, with each parameter that is on a bound moved just inside."""
+        reach = torch.minimum(x.abs().clamp(min=1), self.high - self.low)
+        return self.short_of(x, x - self.active(x) * reach, half_digits(torch.finfo(x.dtype).eps))
 
     def active(self, x: Tensor) -> Tensor:
         """-1 on the lower bound, 1 on the upper, 0 between."""

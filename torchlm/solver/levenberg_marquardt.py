@@ -11,7 +11,7 @@ from torchlm.solver.damping import DampingState, effective_damping, first_dampin
 from torchlm.solver.geodesic import accelerate
 from torchlm.solver.line_search import next_length, search_line
 from torchlm.solver.records import Status
-from torchlm.solver.scaling import extremes_of, scale_of
+from torchlm.solver.scaling import extremes_of, positive, scale_of
 from torchlm.solver.state import State
 from torchlm.solver.stopping import is_lost_in
 from torchlm.solver.trials import Acceptance, Decision, Proposal, Trials
@@ -37,7 +37,10 @@ class _Steps:
         assert proposal.pivot is not None
         step = local.solver.masked(proposal.step)
         pushed = step if self.scale is None else self.scale * step
-        squared, slope, pivot = self.trials.read([step @ pushed, pushed @ local.solver.solve(pushed), proposal.pivot])
+        sums = [step @ pushed, pushed @ local.solver.solve(pushed)]
+        if local.solver.coupled is not None:
+            sums = [coupled + alone for coupled, alone in zip(sums, self._alone(proposal), strict=True)]
+        squared, slope, pivot = self.trials.read([*sums, proposal.pivot])
         if local.sharpen(pivot, essential=False):
             return self.probe(mu)
         self.probed = proposal
@@ -45,10 +48,22 @@ class _Steps:
             return math.nan, math.nan
         return math.sqrt(squared), divide(slope, math.sqrt(squared))
 
+    def _alone(self, proposal: Proposal) -> tuple[Tensor, Tensor]:
+        """What the parameters that press against a bound add to ‖Dh‖², and to ‖Dh‖ times its fall with μ.
+
+        Each counts as far as it really moves, so that the radius shrinks its step too once it matters.
+        """
+        local, scale = self.trials.local, 1.0 if self.scale is None else self.scale
+        assert local.problem.bounds is not None and local.solver.coupled is not None
+        wanted = proposal.step * ~local.solver.coupled
+        moved = local.problem.bounds.project(local.x + wanted) - local.x
+        squares, damped = scale * moved * moved, positive(local.diagonal + proposal.mu * scale)
+        return squares.sum(), (squares * scale / damped).sum()
+
 
 def search(trials: Trials, state: State) -> None:
     local, options = trials.local, trials.problem.options
-    scale, state.scale = scale_of(trials.problem.scaling, local.diagonal, state.scale)
+    scale, state.scale = scale_of(local.scaling, local.diagonal, state.scale)
     rule, steps = options.rule, _Steps(trials, scale)
     trials.extremes = extremes_of(local.diagonal if scale is None else local.diagonal / scale)
     damping = state.damping = state.damping or _first_damping(trials, scale)
@@ -58,6 +73,9 @@ def search(trials: Trials, state: State) -> None:
         if trials.policy.geodesic:
             proposal = accelerate(local, proposal)
         trial = trials.attempt(proposal)
+        if trials.true_scale is not None:
+            steps = _Steps(trials, trials.true_scale)
+            state.scale = None if state.scale is None else trials.true_scale
         if trial.decision is Decision.REPEAT:
             continue
         if mu == math.inf and trials.status == Status.UNFINISHED:
@@ -76,4 +94,4 @@ def search(trials: Trials, state: State) -> None:
 def _first_damping(trials: Trials, scale: Tensor | None) -> DampingState:
     x, options = trials.local.x, trials.problem.options
     (size,) = trials.read([vector_norm(x if scale is None else scale.sqrt() * x)])
-    return first_damping(options.rule, options.first_tau, trials.start.extremes[1], size, trials.start.point.cost)
+    return first_damping(options.rule, trials.local.tau, trials.start.extremes[1], size, trials.start.point.cost)

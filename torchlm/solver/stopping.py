@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.scalars import Scalar, divide, is_finite, maximum, negate, sqrt, where
-from torchlm.basics.tolerances import central_error, is_double, least_reduction, near_zero, rounding
+from torchlm.basics.tolerances import central_error, half_digits, is_double, least_reduction, near_zero, rounding
 from torchlm.solver.records import Status
+
+LEAP = 1e2
 
 
 class Tolerances(NamedTuple):
@@ -126,6 +128,18 @@ def is_stationary(point: Point, noise: Scalar, tolerances: Tolerances) -> Scalar
     """Whether a point from which no step succeeds is a minimum to working precision. If not, the run has stalled."""
     promise = 0.5 * point.slope * point.slope
     return (promise <= negligible_reduction(point, noise)) | (point.coordinate_step <= rounding(tolerances.eps))
+
+
+def leaps(step: Tensor, scale: Tensor, cost: Scalar, diagonal_ahead: Tensor, cost_ahead: Scalar, eps: float) -> Tensor:
+    """Whether a step threw a parameter far away because its column was next to nothing.
+
+    Scaling by DᵀD lets a parameter move in inverse proportion to its column, even if that is rounding noise, like the
+    angle's of a round spot. At the end of such a step the column is real, and by its measure the step should have
+    changed the residuals by many times their size: wherever the parameter landed, the local model did not choose it.
+    """
+    awoke = diagonal_ahead > LEAP**2 * scale
+    far = step.abs() * diagonal_ahead.sqrt() > LEAP * sqrt(2 * cost)
+    return (awoke & far).any(0) & (cost_ahead > half_digits(eps) * cost)
 
 
 def is_flat(point: Point) -> Scalar:

@@ -18,7 +18,7 @@ from torchlm.solver import stopping
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.objective import Policy
 from torchlm.solver.records import Status
-from torchlm.solver.scaling import positive
+from torchlm.solver.scaling import Scaling, positive
 from torchlm.solver.state import State
 from torchlm.solver.stopping import Change, Point, Tolerances
 from torchlm.solver.verdict import Evidence, judge
@@ -52,7 +52,7 @@ class Decision(Enum):
     SINGULAR = auto()
     """The factorization failed: add damping."""
     REPEAT = auto()
-    """The solver has changed: solve again."""
+    """The solver or the scale has changed: solve again."""
 
 
 class Proposal(NamedTuple):
@@ -102,7 +102,10 @@ class Trials:
         self.status, self.message = Status.UNFINISHED, ""
         self.ahead: Linearization | None = None
         """The linearization at the accepted point, if judging it made one."""
+        self.true_scale: Tensor | None = None
+        """A better DᵀD, if the last trial showed that the one it was given was far too small."""
         self.extremes: list[Tensor] = []
+        self._by_trapezoid = False
         self._start: Start | None = None
 
     @property
@@ -119,8 +122,8 @@ class Trials:
         if self.last is None:
             return math.nan
         change, noise = self.last.change, self.start.noise
-        unmeasured = self.ahead is None and stopping.is_lost_in(noise, change) and abs(change.actual) <= 2 * noise
-        return 1.0 if unmeasured else change.gain_ratio
+        lost = stopping.is_lost_in(noise, change) and abs(change.actual) <= 2 * noise
+        return 1.0 if lost and not (self._by_trapezoid and self.accepted) else change.gain_ratio
 
     @property
     def start(self) -> Start:
@@ -151,6 +154,7 @@ class Trials:
 
     def attempt(self, proposal: Proposal, accept: Acceptance = Acceptance.LOWER) -> Trial:
         self.count += 1
+        self.ahead, self.true_scale, self._by_trapezoid = None, None, False
         trial, vetoed = self._measure(proposal)
         local = self.local
         if proposal.pivot is not None and local.sharpen(trial.pivot, essential=accept is not Acceptance.LOWER):
@@ -158,15 +162,49 @@ class Trials:
         elif not local.solver.is_sound(trial.pivot, trial.mu, torch.finfo(local.x.dtype).eps):
             trial = trial._replace(decision=Decision.SINGULAR, change=trial.change._replace(actual=math.nan))
             self.rejections += 1
+        elif proposal.scale is not None and self._leaps(trial, proposal.scale):
+            trial = trial._replace(decision=Decision.REPEAT)
         else:
             trial = self._judge(trial, accept, vetoed)
             self.rejections += trial.decision is Decision.REJECTED
         self.last = trial
         return trial
 
+    def _leaps(self, trial: Trial, scale: Tensor) -> bool:
+        """The linearization that this takes is the next iteration's, unless the step does leap."""
+        local = self.local
+        if not trial.change.lowers_cost or local.is_sparse or not isinstance(self.problem.scaling, Scaling):
+            return False
+        if not (trial.x.abs() > stopping.LEAP * local.x.abs()).any():
+            return False
+        ahead, cost = self._linearize(trial), self.start.point.cost
+        if stopping.leaps(trial.x - local.x, scale, cost, ahead.diagonal, trial.costs[0], self.tolerances.eps):
+            self.ahead, self.true_scale = None, torch.maximum(scale, ahead.diagonal.nan_to_num(0, 0, 0))
+        return self.true_scale is not None
+
+    def _linearize(self, trial: Trial) -> Linearization:
+        self.ahead = self.ahead or Linearization(self.problem, trial.x, self.local.needs, State(pivot=trial.pivot))
+        return self.ahead
+
     def _measure(self, proposal: Proposal) -> tuple[Trial, bool]:
+        """A step to a bound on which the model turns out to be undefined ends just short of it."""
+        origin, bounds = self.local.x, self.problem.bounds
+        x = self.problem.move(origin, proposal.step)
+        if bounds is None:
+            return self._measure_at(x, proposal)
+        try:
+            trial, vetoed = self._measure_at(x, proposal)
+            if math.isfinite(trial.costs[0]) or bounds.short_of(x, origin).equal(x):
+                return trial, vetoed
+        except BadStart:
+            raise
+        except (ArithmeticError, ValueError, AssertionError):
+            if bounds.short_of(x, origin).equal(x):
+                raise
+        return self._measure_at(bounds.short_of(x, origin), proposal._replace(correction=None))
+
+    def _measure_at(self, x: Tensor, proposal: Proposal) -> tuple[Trial, bool]:
         local, problem = self.local, self.problem
-        x = problem.move(local.x, proposal.step)
         step = x - local.x
         length = vector_norm(step)
         values = [
@@ -226,8 +264,7 @@ class Trials:
         return [local.gradient @ step, local.solver.curvature(step), stopping.relative_step(step, local.step_weights)]
 
     def _look_ahead(self, trial: Trial) -> tuple[float, bool]:
-        local = self.local
-        ahead = self.ahead = Linearization(self.problem, trial.x, local.needs, State(pivot=trial.pivot))
+        local, ahead, self._by_trapezoid = self.local, self._linearize(trial), True
         metric = local.solver.masked if local.needs is Curvature.NONE else local.solver.solve
         slope, before, after = self.read(
             [ahead.gradient @ (trial.x - local.x), *(g @ metric(g) for g in (local.gradient, ahead.gradient))]
