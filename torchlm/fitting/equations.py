@@ -1,6 +1,7 @@
 """A function of one vector as a least-squares problem: what `least_squares` and `solve` share."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,15 @@ from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.evaluator import Function
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource
-from torchlm.jacobians.supplied import ComplexStep, Supplied, as_real_rows, user_jacobian
+from torchlm.jacobians.sparse.differences import ColouredDifferences, read_pattern
+from torchlm.jacobians.supplied import ComplexStep, user_route
 from torchlm.linear.operator import Dense, Jacobian
+from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.problem.arrays import Kind, map_arrays
 from torchlm.problem.model import Adapter, adapt
 from torchlm.problem.names import space_of_vector
+
+_MANY = 100  # parameters
 
 
 class _Call:
@@ -59,7 +64,6 @@ class Equations:
         requested = "central" if callable(jac) or jac == "cs" else settings.options.jacobian
         self.model, self.output = self._adapt(fun, requested)
         self.constants = map_arrays(Tensor.detach, self.extras)
-        self.supplied = self._supplied(jac)
         shape = tuple(self.output.shape)
         if not self.output.numel():
             raise ValueError("fun returned no residuals; there is nothing to fit")
@@ -68,6 +72,10 @@ class Equations:
                 f"fun returned shape {shape}, as when a column ({shape[0]}, 1) and a vector ({shape[0]},) broadcast by "
                 "accident; give them one shape, or flatten the residuals if the matrix is meant"
             )
+        self.pattern = self.translation.pattern
+        if self.pattern is not None:
+            self.pattern = read_pattern(self.pattern, (self.output.numel(), len(self.start)), self.output.is_complex())
+        self.supplied = self._supplied(jac)
 
     def _adapt(self, fun: Callable[..., Any], requested: str) -> tuple[Adapter, Tensor]:
         """The extra arguments go to the function in its own library, or exactly as they came if that is NumPy."""
@@ -87,13 +95,14 @@ class Equations:
             model = Adapter(_Call(fun, self.given), "fun", is_numpy=True)
         return model, output
 
-    def _supplied(self, jac: Any) -> Route | None:
-        is_complex, shape = self.output.is_complex(), tuple(self.output.shape)
-        if not callable(jac):
-            return ComplexStep(self.residuals, is_complex) if jac == "cs" and not self.model.differentiable else None
-        call = _Call(jac, self.given if self.extras is None else None)
-        transposed = user_jacobian(call, self.constants, lambda x: [x], self.start, shape, not self.kind.tensors)
-        return Supplied(lambda x: as_real_rows(transposed(x), is_complex))
+    def _supplied(self, jac: Any) -> list[Route]:
+        if callable(jac):
+            call = _Call(jac, self.given if self.extras is None else None)
+            return [user_route(call, self.constants, self.start, self.output, not self.kind.tensors)]
+        if jac != "cs" or self.model.differentiable:
+            return []
+        dense = ComplexStep(self.residuals, self.output.is_complex())
+        return [dense] if self.pattern is None else [ColouredDifferences(self.pattern, None, self.residuals), dense]
 
     def residuals(self, x: Tensor) -> Tensor:
         output = self.model(self.constants, x)
@@ -117,10 +126,11 @@ class Equations:
     def minimize(self) -> Solution:
         settings = self.translation.settings
         requested, limit, shares, *_ = settings.derivatives
-        routes = choose_routes(requested, self.model.structure, tuple(self.output.shape), shares)
+        routes = choose_routes(requested, self.model.structure, tuple(self.output.shape), shares, self.pattern)
         function = Function(self.residuals, torch.finfo(self.output.dtype).eps)
-        routes = routes if self.supplied is None else [self.supplied]
-        source = CachedSource(function, routes, limit, self.space.bounds, may_rescue=requested == "auto")
+        source = CachedSource(function, self.supplied or routes, limit, self.space.bounds, requested == "auto")
+        if len(self.start) >= _MANY and isinstance(source.linearize(self.start)[1], BlockSparse):
+            settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
         return minimize(source, self.space, settings, wants_errors=False)
 
     def result(self, solution: Solution, x: Tensor) -> Result:

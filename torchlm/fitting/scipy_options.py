@@ -19,7 +19,6 @@ from torchlm.solver.methods import METHODS
 from torchlm.solver.single import Advance
 
 _REFUSED = {
-    "jac_sparsity": "the Jacobian is treated as dense, and autograd needs no pattern",
     "workers": "differences are taken in this process; a model written with torch needs none",
     "factor": "the first trust radius is taken from the start and the residuals",
     "tr_options": "the solvers have no options",
@@ -30,6 +29,10 @@ _HEADER = f"{'iteration':>9} {'nfev':>6} {'cost':>13} {'step norm':>10} {'gradie
 class Translation(NamedTuple):
     settings: Settings
     verbose: int
+    pattern: Any
+    """`jac_sparsity`, as it came."""
+    if_sparse: dict[str, Any]
+    """The options that change if the Jacobian turns out to be sparse."""
 
     def conclude(self, solution: Solution) -> None:
         if self.verbose:
@@ -132,9 +135,12 @@ def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count
         raise ValueError(f"x_scale shapes the damping, which method={method!r} does not have; leave it out")
     else:
         _set_once(options, "scaling", 1 / _positive(x_scale, "x_scale", count, kind), "x_scale")
+    # A trust region factors several times for each trial, which is what a sparse problem spends its time on.
+    if_sparse = {"damping": "nielsen"} if options["method"] == "lm" and "damping" not in options else {}
     if (tr_solver := options.pop("tr_solver", None)) is not None:
         check_choice("tr_solver", tr_solver, ("exact", "lsmr"))
         _set_once(options, "solver", {"exact": "qr", "lsmr": "cg"}[tr_solver], "tr_solver")
+        if_sparse["solver"] = "auto"
     if callable(options.get("loss")):
         options["loss"] = _user_loss(options["loss"], kind)
     shares = None
@@ -149,4 +155,6 @@ def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count
     if (verbose := options.pop("verbose", 0)) not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
     observer = _observer(options.pop("callback", None), verbose, kind)
-    return Translation(replace(Settings.of(caller, options, kind.device), observer=observer, shares=shares), verbose)
+    pattern = options.pop("jac_sparsity", None)
+    settings = replace(Settings.of(caller, options, kind.device), observer=observer, shares=shares)
+    return Translation(settings, verbose, pattern, if_sparse)

@@ -1,6 +1,7 @@
 """The one choice of derivatives, for closures, functions, curves and batches. A new route is added here."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torchlm.jacobians.autograd import Autograd
 from torchlm.jacobians.central import Central
@@ -8,6 +9,8 @@ from torchlm.jacobians.functional import Jacfwd, Jacrev
 from torchlm.jacobians.layers.path import Layers
 from torchlm.jacobians.pointwise import Pointwise
 from torchlm.jacobians.route import Route
+from torchlm.jacobians.sparse.differences import ColouredDifferences
+from torchlm.jacobians.sparse.path import Sparse
 from torchlm.problem.trace import Structure
 
 CLOSURE = Structure(differentiable=True)
@@ -15,19 +18,28 @@ CLOSURE = Structure(differentiable=True)
 
 
 def choose_routes(
-    requested: str, structure: Structure, shape: tuple[int, ...] = (), shares: Sequence[float] | None = None
+    requested: str,
+    structure: Structure,
+    shape: tuple[int, ...] = (),
+    shares: Sequence[float] | None = None,
+    pattern: Any = None,
 ) -> list[Route]:
     """The routes to ask in turn, fastest first.
 
     `requested` is the option `jacobian`, `shape` that of the residuals, and `shares` any increments that the user set.
+    `pattern` is a sparse matrix that the user gave for that of J.
     """
+    differences = [Central(shares)] if pattern is None else [ColouredDifferences(pattern, shares), Central(shares)]
     if requested == "central" or shares is not None or not structure.differentiable:
-        return [Central(shares)]
+        return differences
     named: dict[str, list[Route]] = {
-        "auto": [Pointwise(shape)] if structure.elementwise else [Layers()],
+        "auto": [Pointwise(shape)] if structure.elementwise else [Sparse(), Layers()],
+        "sparse": [Sparse(insist=True)],
         "layers": [Layers(insist=True)],
         "jacrev": [Jacrev()],
         "jacfwd": [Jacfwd()],
     }
+    if pattern is not None:  # Coloured differences come before a dense Jacobian, however exact.
+        named["auto"] = named["sparse"] = [Sparse(given=pattern), differences[0]]
     routes = [*named.get(requested, []), Autograd()]
     return routes if structure is CLOSURE else [*routes, Central()]  # A branch of a function may leave autograd.

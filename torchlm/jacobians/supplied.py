@@ -1,6 +1,7 @@
 """Jacobians that SciPy's `jac` argument asks for: the user's own, and the complex step."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,12 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.memory import default_limit
 from torchlm.jacobians.central import expand_by_differences
 from torchlm.jacobians.evaluator import Evaluation
 from torchlm.jacobians.route import Route, Total
 from torchlm.linear.operator import Jacobian
+from torchlm.linear.sparse.matrix import BlockSparse, canonical, from_scipy
+from torchlm.linear.sparse.products import Products
 from torchlm.problem.model import adapt
 from torchlm.solver.objective import Expansion
+
+_NOT_REAL = "jac returned complex values, but the residuals are real"
 
 
 class Supplied(Route):
@@ -43,6 +49,72 @@ class ComplexStep(Supplied):
         super().__init__(partial(_complex_step, function), "complex step")
 
 
+class SuppliedSparse(Supplied):
+    """A sparse matrix or a linear operator, which is never made dense except for Newton's method."""
+
+    def __init__(self, derivative: Callable[[Tensor], Any], shape: tuple[int, int], is_complex: bool) -> None:
+        """`derivative` returns the user's own object. `shape` counts a complex residual once."""
+        super().__init__(derivative)
+        self.shape, self.is_complex = shape, is_complex
+        self._previous: BlockSparse | None = None
+
+    def _matrix(self, x: Tensor, _: Tensor | None = None) -> Tensor:
+        return self._read(x, default_limit(x.device)).dense()
+
+    def jacobian(self, at: Evaluation) -> Jacobian:
+        return self._read(at.x, at.memory_limit)
+
+    def _read(self, x: Tensor, memory_limit: int) -> Jacobian:
+        given: Any = self.derivative(x)
+        if (shape := tuple(np.shape(given))) != self.shape:
+            raise _wrong_shape(shape, *self.shape, self.shape)
+        if hasattr(given, "matvec") and not self.is_complex:
+            return Products(self.name, given, x, memory_limit)
+        matrix = canonical(_as_matrix(given) if hasattr(given, "matvec") else given)
+        if self.is_complex:
+            from scipy.sparse import vstack
+
+            matrix = vstack([matrix.real, matrix.imag], "csr")[np.arange(2 * shape[0]).reshape(2, -1).T.ravel()]
+        elif matrix.dtype.kind == "c":
+            raise ValueError(_NOT_REAL)
+        self._previous = from_scipy(self.name, matrix, x, memory_limit, self._previous)
+        return self._previous
+
+
+def _wrong_shape(came: tuple[int, ...], rows: int, count: int, expected: tuple[int, int]) -> ValueError:
+    return ValueError(f"jac returned shape {came}, but {rows} residuals and {count} parameters call for {expected}")
+
+
+def _is_sparse(jacobian: Any) -> bool:
+    if isinstance(jacobian, Tensor):
+        return jacobian.layout != torch.strided
+    return hasattr(jacobian, "toarray") or hasattr(jacobian, "matvec")
+
+
+def user_route(jac: Callable[..., Any], extras: Any, start: Tensor, output: Tensor, prefers_numpy: bool) -> Supplied:
+    """For jac(extras, θ), the Jacobian of a function with this output. What it returns first decides how J is held."""
+    returned: list[Any] = []
+
+    def set_aside(*arguments: Any) -> Any:
+        """An adapter passes on arrays only."""
+        returned[:] = [jac(*arguments)]
+        return returned[0] if not _is_sparse(returned[0]) and is_first else arguments[-1][:1]
+
+    is_first, is_complex, shape = True, output.is_complex(), tuple(output.shape)
+    model, _ = adapt(set_aside, extras, [start], prefers_numpy=prefers_numpy, subject="jac", jacobian="central")
+    if not _is_sparse(returned.pop()):
+        dense = replace(model, function=lambda *arguments: _as_matrix(jac(*arguments)))
+        transposed = _transposed(lambda theta: dense(extras, theta), len(start), shape, False)
+        return Supplied(lambda theta: as_real_rows(transposed(theta), is_complex))
+    is_first = False
+
+    def derivative(theta: Tensor) -> Any:
+        model(extras, theta)
+        return returned.pop()
+
+    return SuppliedSparse(derivative, (output.numel(), len(start)), is_complex)
+
+
 def _as_matrix(jacobian: Any) -> Any:
     """Sparse matrices and linear operators become dense."""
     if isinstance(jacobian, Tensor):
@@ -70,16 +142,19 @@ def user_jacobian(
         subject="jac",
         jacobian="central",
     )
-    count, rows = len(start), int(np.prod(shape))
+    return _transposed(lambda theta: model(x, *split(theta)), len(start), shape, transposed)
+
+
+def _transposed(
+    jac: Callable[[Tensor], Tensor], count: int, shape: tuple[int, ...], transposed: bool
+) -> Callable[[Tensor], Tensor]:
+    rows = int(np.prod(shape))
 
     def derivative(theta: Tensor) -> Tensor:
-        matrix = model(x, *split(theta))
+        matrix = jac(theta)
         expected = (count, rows) if transposed else (rows, count)
         if matrix.shape not in (expected, (*shape, count)) and not (1 in expected and matrix.numel() == rows * count):
-            raise ValueError(
-                f"jac returned shape {tuple(matrix.shape)}, but {rows} residuals and {count} parameters call for "
-                f"{expected}"
-            )
+            raise _wrong_shape(tuple(matrix.shape), rows, count, expected)
         return (matrix if transposed else matrix.reshape(rows, count).T).reshape(count, *shape)
 
     return derivative
@@ -90,7 +165,7 @@ def as_real_rows(transposed: Tensor, is_complex: bool) -> Tensor:
     if is_complex:
         transposed = torch.view_as_real(transposed.to(transposed.dtype.to_complex()).resolve_conj())
     elif transposed.is_complex():
-        raise ValueError("jac returned complex values, but the residuals are real")
+        raise ValueError(_NOT_REAL)
     return transposed.reshape(len(transposed), -1).T
 
 

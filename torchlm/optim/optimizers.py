@@ -39,7 +39,8 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         scaling: D. "identity", "diagonal" (the column norms of J) or "running_max" (their largest so far). "auto" is
             "identity" for a network, in which one layer feeds another, and otherwise "running_max", which makes the
             steps independent of the parameters' units.
-        tau: The first μ, relative to the largest diagonal entry of the scaled JᵀJ.
+        tau: The first μ, relative to the largest diagonal entry of the scaled JᵀJ. By default 1e-3, and less for a
+            sparse problem.
         geodesic: Whether to bend each step along the valley, for one more evaluation a trial.
         line_search: Whether to shorten a rejected step instead of solving for a new one.
         loss: "linear", "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
@@ -77,7 +78,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         solver: str = "auto",
         damping: str | DampingRule = "nielsen",
         scaling: str = "auto",
-        tau: float = 1e-3,
+        tau: float | None = None,
         geodesic: bool = False,
         line_search: bool = False,
         loss: str = "linear",

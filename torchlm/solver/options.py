@@ -23,7 +23,7 @@ class Options:
     solver: str = "auto"
     damping: str | DampingRule = "nielsen"
     scaling: str | Tensor = "auto"
-    tau: float = 1e-3
+    tau: float | None = None
     geodesic: bool | str = False
     line_search: bool = False
     loss: str | Loss = "linear"
@@ -58,7 +58,7 @@ class Options:
         for name in ("gtol", "xtol", "ftol"):
             if getattr(self, name) is not None:
                 self._keep(name, check_number(name, getattr(self, name)))
-        for name in ("tau", "f_scale"):
+        for name in ("f_scale",) if self.tau is None else ("tau", "f_scale"):
             self._keep(name, check_number(name, getattr(self, name), positive=True))
         self._keep("max_trials", check_count("max_trials", self.max_trials))
         if self.memory_limit is not None:

@@ -96,16 +96,22 @@ def _too_wide(widths: np.ndarray, most: int) -> np.ndarray:
 class Coloured:
     """The plan for graphs of one pattern."""
 
-    def __init__(self, graph: Graph, most_colours: int, memory_limit: int, before: "Coloured | None") -> None:
-        """A pattern that is mostly the one `before` is joined to it, so that branches which come and go stay in."""
-        self.matrix, apart = detect(graph, most_colours, memory_limit)
-        if before is not None and (joined := before.matrix + self.matrix).nnz < 1.5 * self.matrix.nnz:
-            self.matrix, apart = joined, np.union1d(apart, before.colouring.apart)
-        self.colouring, self.memory_limit = Colouring(self.matrix, graph.residuals.device, apart), memory_limit
+    def __init__(self, matrix: Any, device: torch.device, memory_limit: int, apart: np.ndarray | None = None) -> None:
+        """`matrix` is the pattern in CSR form. Each of the rows `apart`, by default the widest, gets a backward pass."""
+        apart = _too_wide(np.diff(matrix.indptr), _MOST_APART) if apart is None else apart
+        self.matrix, self.colouring, self.memory_limit = matrix, Colouring(matrix, device, apart), memory_limit
         self.pattern, self.passes = self.colouring.compressed.pattern, self.colouring.count + len(apart)
-        self.numbers = torch.as_tensor(_numbered(apart, graph.shape[0]), device=graph.residuals.device)
-        if self.passes > most_colours:
+        self.numbers = torch.as_tensor(_numbered(apart, matrix.shape[0]), device=device)
+
+    @classmethod
+    def detected(cls, graph: Graph, most_colours: int, memory_limit: int, before: "Coloured | None") -> "Coloured":
+        """A pattern that is mostly the one `before` is joined to it, so that branches which come and go stay in."""
+        matrix, apart = detect(graph, most_colours, memory_limit)
+        if before is not None and (joined := before.matrix + matrix).nnz < 1.5 * matrix.nnz:
+            matrix, apart = joined, np.union1d(apart, before.colouring.apart)
+        if (plan := cls(matrix, graph.residuals.device, memory_limit, apart)).passes > most_colours:
             raise Unsuited
+        return plan
 
     def values(self, graph: Graph) -> list[Tensor]:
         colouring, nothing = self.colouring, graph.residuals.detach()[:0]

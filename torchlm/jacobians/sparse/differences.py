@@ -27,6 +27,21 @@ _MOST_PADDING = 8
 _SUSPECTS = 4
 
 
+def read_pattern(given: Any, shape: tuple[int, int], is_complex: bool) -> Any:
+    """`jac_sparsity` in CSR form. `shape` counts a complex residual once, and it gets a row for each part."""
+    try:
+        matrix = canonical(given).astype(bool)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"jac_sparsity must be a matrix of shape {shape}, dense or sparse: {error}") from None
+    if matrix.shape != shape:
+        raise ValueError(
+            f"jac_sparsity has the wrong shape, {matrix.shape}: {shape[0]} residuals and {shape[1]} parameters call "
+            f"for {shape}"
+        )
+    matrix.eliminate_zeros()
+    return matrix[np.arange(2 * shape[0]) // 2] if is_complex else matrix
+
+
 class _Colour(NamedTuple):
     columns: Tensor
     """(B,)."""
@@ -45,12 +60,11 @@ class ColouredDifferences(Route):
         shares: Sequence[float] | None = None,
         complex_function: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        """`pattern` is an m × n array or sparse matrix, whose zeros are those of J.
+        """`pattern` is from `read_pattern`.
 
         `shares` fixes the increments, relative to each parameter. With a `complex_function` it takes complex steps.
         """
-        self.matrix, self.shares, self.complex_function = canonical(pattern).astype(bool), shares, complex_function
-        self.matrix.eliminate_zeros()
+        self.matrix, self.shares, self.complex_function = pattern, shares, complex_function
         self.colours: list[_Colour] = []
         self.slopes: Tensor | None = None
         """The entries of the last Jacobian."""
@@ -63,11 +77,6 @@ class ColouredDifferences(Route):
 
     def _plan(self, at: Evaluation) -> None:
         matrix, device = self.matrix, at.x.device
-        if matrix.shape != (len(at.residuals), len(at.x)):
-            raise ValueError(
-                f"jac_sparsity has shape {matrix.shape}, but {len(at.residuals)} residuals and {len(at.x)} parameters "
-                f"call for {(len(at.residuals), len(at.x))}"
-            )
         self.compressed, self.colours = Compressed(matrix, device), []
         rows, columns = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), self.compressed.indices
         self.rows, self.columns = (torch.as_tensor(each, device=device) for each in (rows, columns))

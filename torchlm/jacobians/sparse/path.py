@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,47 +31,48 @@ Plan = Gathers | Coloured
 
 
 class Sparse(Route):
-    def __init__(self, insist: bool = False) -> None:
-        """If the user `insist`s on this route it is taken at any size, and a warning says why it does not apply."""
-        self.insist = insist
+    def __init__(self, insist: bool = False, given: Any = None) -> None:
+        """If the user `insist`s on this route it is taken at any size, and a warning says why it does not apply.
+
+        A pattern that is `given`, in CSR form, also has it taken at any size, and spares the search for one.
+        """
+        self.insist, self.given, self._any_size = insist, given, insist or given is not None
         self._plans: dict[Hashable, Plan] = {}
         self._refusals: dict[Hashable, Reason] = {}
 
     def jacobian(self, at: Evaluation) -> BlockSparse | None:
         self.declined, count = None, len(at.x)
-        if (count < _FEWEST_COLUMNS and not self.insist) or not at.graph.residuals.requires_grad:
+        if (count < _FEWEST_COLUMNS and not self._any_size) or not at.graph.residuals.requires_grad:
             return None
-        kind = count, len(nodes_under(at.graph.residuals))
+        is_large = self._any_size or at.graph.shape[0] * count**2 >= _LEAST_COLOURED_WORK
+        kind = count, len(nodes_under(at.graph.residuals)), is_large
         if (found := self._refusals.get(kind)) is None:
             with torch.autograd.set_detect_anomaly(False):  # The NaNs that find a pattern are no anomaly.
-                checked = self._checked(at)
+                checked = self._checked(at, is_large)
             if isinstance(checked, BlockSparse):
                 return checked
-            if (found := checked) is None:
-                return None
-            self._refusals[kind] = found
+            found = self._refusals[kind] = checked
         if self.insist:
             warnings.warn(f'jacobian="sparse" does not apply, because {found.why}; using "autograd"', stacklevel=2)
         self.declined = None if found is _DENSE and not self.insist else found
         return None
 
-    def _checked(self, at: Evaluation) -> BlockSparse | Reason | None:
-        """None for a problem that is too small to be worth it."""
+    def _checked(self, at: Evaluation, is_large: bool) -> BlockSparse | Reason:
         assert at.evaluator.layout is not None
         graph, shapes = at.graph, at.evaluator.layout.shapes
         (rows, columns), key = graph.shape, (shapes, len(at.x), at.x.dtype, at.x.device)
-        widest = columns if self.insist else min(columns // _SHARE, _WIDEST)
+        widest = columns if self._any_size else min(columns // _SHARE, _WIDEST)
         before = self._plans.pop(key, None)
         if before is None and all(row_width(graph, rows * share // 3) > widest for share in (1, 2)):
             return _DENSE
-        is_large = self.insist or rows * columns**2 >= _LEAST_COLOURED_WORK
         makers: list[Callable[[], Plan]] = [] if before is None else [lambda: before]
         if not isinstance(before, Coloured):
             makers += [partial(self._gathers, at, widest, by_products) for by_products in (False, True)]
+        if before is None and self.given is not None:
+            makers.append(partial(Coloured, self.given, graph.residuals.device, at.memory_limit))
         if is_large:
-            makers.append(
-                partial(Coloured, graph, widest, at.memory_limit, before if isinstance(before, Coloured) else None)
-            )
+            earlier = before if isinstance(before, Coloured) else None
+            makers.append(partial(Coloured.detected, graph, widest, at.memory_limit, earlier))
         probe = check.probe(rows, at.x.dtype, at.x.device)
         reference, reason = graph.pull_back(probe), _DENSE
         for make in makers:
@@ -87,7 +89,7 @@ class Sparse(Route):
                 self._remember(key, plan)
                 return jacobian
             reason = _UNCHECKED
-        return reason if is_large else None
+        return reason if is_large else _DENSE
 
     @staticmethod
     def _gathers(at: Evaluation, widest: int, by_products: bool) -> Gathers:

@@ -110,9 +110,12 @@ def from_compressed(name: str, compressed: Compressed, data: Tensor, memory_limi
 
 
 def canonical(matrix: Any) -> Any:
-    """A copy in CSR form, with sorted indices and no repeats."""
-    from scipy.sparse import csr_matrix
+    """A copy of an array or a tensor, dense or sparse, in CSR form with sorted indices and no repeats."""
+    from scipy.sparse import coo_matrix, csr_matrix
 
+    if isinstance(matrix, Tensor):
+        entries = matrix.detach().cpu().to_sparse_coo().coalesce()
+        matrix = coo_matrix((entries.values().numpy(), tuple(entries.indices().numpy())), entries.shape)
     matrix = csr_matrix(matrix, copy=True)
     matrix.sum_duplicates()
     return matrix
