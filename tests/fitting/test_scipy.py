@@ -220,7 +220,7 @@ def test_verbose(capsys):
 @pytest.mark.parametrize(
     "options",
     [
-        {"jac_sparsity": np.ones((40, 2))},
+        {"jac_sparsity": np.ones((2, 40))},
         {"workers": 2},
         {"tr_options": {"regularize": False}},
         {"tr_solver": "cg"},

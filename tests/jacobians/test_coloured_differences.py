@@ -7,11 +7,11 @@ import torch
 from torch.testing import assert_close
 
 from torchlm.jacobians.evaluator import Evaluation, Function
-from torchlm.jacobians.sparse.differences import ColouredDifferences
+from torchlm.jacobians.sparse.differences import ColouredDifferences, read_pattern
 from torchlm.problem.bounds import Bounds
 
 COUNT = 300
-BAND = scipy.sparse.diags([1.0, 1.0, 1.0], [0, 1, 2], (COUNT - 2, COUNT))
+BAND = scipy.sparse.diags([1.0, 1.0, 1.0], [0, 1, 2], (COUNT - 2, COUNT)).tocsr()
 UNITS = torch.logspace(-9, 6, 7, dtype=torch.float64).repeat(COUNT)[:COUNT]
 START = torch.linspace(0, 2, COUNT, dtype=torch.float64).index_fill(0, torch.tensor(50), 1e-13) * UNITS
 
@@ -39,7 +39,7 @@ def test_no_evaluation_leaves_the_bounds():
         assert (x >= START).all()
         return chain(x)
 
-    jacobian = linearize(ColouredDifferences(BAND.toarray()), guarded, Bounds(START, START + np.inf))
+    jacobian = linearize(ColouredDifferences(BAND), guarded, Bounds(START, START + np.inf))
     assert_close(jacobian.dense() * UNITS, torch.func.jacrev(chain)(START) * UNITS, rtol=1e-6, atol=1e-6)
 
 
@@ -47,9 +47,9 @@ def test_one_missing_entry_is_found():
     pattern = BAND.toarray()
     pattern[120, 121] = 0
     with pytest.warns(RuntimeWarning, match="residual 120 depends on a parameter that jac_sparsity leaves out"):
-        assert linearize(ColouredDifferences(pattern)) is None
+        assert linearize(ColouredDifferences(read_pattern(pattern, BAND.shape, False))) is None
 
 
 def test_a_pattern_of_the_wrong_shape_is_refused():
-    with pytest.raises(ValueError, match=r"jac_sparsity has shape \(300, 298\).*call for \(298, 300\)"):
-        linearize(ColouredDifferences(BAND.T))
+    with pytest.raises(ValueError, match=r"jac_sparsity has the wrong shape, \(300, 298\).*call for \(298, 300\)"):
+        read_pattern(BAND.T, BAND.shape, False)

@@ -26,7 +26,7 @@ def colour_columns(pattern: Any) -> np.ndarray:
     return np.array(colours, np.int64)
 
 
-class Colouring:
+class ColouredPattern:
     """A pattern with its colours, and where each of its entries is found among their products and the rows apart."""
 
     def __init__(self, pattern: Any, device: torch.device, apart: np.ndarray) -> None:

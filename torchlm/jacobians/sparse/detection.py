@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlm.jacobians.autograd import passes_at_once, pull_back_many, transpose
 from torchlm.jacobians.graph import Graph
-from torchlm.jacobians.sparse.colouring import Colouring, colour_columns
+from torchlm.jacobians.sparse.colouring import ColouredPattern, colour_columns
 from torchlm.jacobians.sparse.gathers import Unsuited
 
 _PARTS = 4
@@ -97,9 +97,9 @@ class Coloured:
     """The plan for graphs of one pattern."""
 
     def __init__(self, matrix: Any, device: torch.device, memory_limit: int, apart: np.ndarray | None = None) -> None:
-        """`matrix` is the pattern in CSR form. Each of the rows `apart`, by default the widest, gets a backward pass."""
+        """`matrix` is the pattern in CSR form. The rows `apart`, by default the widest, get a backward pass each."""
         apart = _too_wide(np.diff(matrix.indptr), _MOST_APART) if apart is None else apart
-        self.matrix, self.colouring, self.memory_limit = matrix, Colouring(matrix, device, apart), memory_limit
+        self.matrix, self.colouring, self.memory_limit = matrix, ColouredPattern(matrix, device, apart), memory_limit
         self.pattern, self.passes = self.colouring.compressed.pattern, self.colouring.count + len(apart)
         self.numbers = torch.as_tensor(_numbered(apart, matrix.shape[0]), device=device)
 
