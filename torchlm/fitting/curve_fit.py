@@ -43,6 +43,8 @@ def _space(f: Any, p0: Any, bounds: Any, kind: Kind) -> tuple[Space, Callable[..
     signature = read_signature(f, start)._replace(defaults={})
     if start is not None and len(start) != len(signature.names):
         raise TooFewPoints(f"p0 has length {len(start)}, but the model's parameters are {', '.join(signature.names)}")
+    if isinstance(bounds, tuple | list):  # SciPy reads a Series by position.
+        bounds = [side.to_numpy() if hasattr(side, "to_numpy") else side for side in bounds]
     space = space_of_one_fit(declare(signature, start, bounds), kind)
     return space.starting_from(space.ones), signature.function
 

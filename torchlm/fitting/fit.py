@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchlm.fitting.plan import solve_curve
 from torchlm.fitting.settings import Settings, outside_inference_mode
 from torchlm.fitting.starts import Search
 from torchlm.problem.arrays import Kind, as_predictors
+from torchlm.problem.columns import columns_read
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
 from torchlm.problem.grouped import GroupedCurve, with_groups
@@ -45,6 +47,20 @@ def _in_either_shape(curve_of: Callable[[Space], Curve], space: Space, with_axes
             if (other := with_axes()).shapes != space.shapes:
                 return curve_of(other)
         raise
+
+
+def _without_unused_columns(function: Callable[..., Any], data: Data, space: Space, kind: Kind) -> Data:
+    if not isinstance(data.x, dict) or len(data.x) < 2:
+        return data
+    some = data
+    if data.index is not None and data.index.ndim == 1:
+        largest = int(data.index.bincount().argmax())
+        some, space = data.group(largest), space.in_group(largest)
+    elif data.index is not None:
+        space = space.in_group(0)
+    used = columns_read(function, some.x, space.values(next(space.trial_points())), not kind.tensors)
+    x, sigma_x = (each and {key: each[key] for key in used} for each in (data.x, data.sigma_x))
+    return replace(data, x=x, sigma_x=sigma_x if sigma_x and any(s is not None for s in sigma_x.values()) else None)
 
 
 def fit(
@@ -77,7 +93,8 @@ def fit(
         model: model(x, a, b, …), whose signature names the parameters. Written with torch it gets exact derivatives,
             as it does with NumPy where it can be traced.
         x: A tensor, array, pandas column or list. Several predictors are a tuple of these, a 2-D array, a dict or a
-            data frame; the model gets a data frame as a dict of its columns.
+            data frame; the model gets a data frame as a dict of its columns, and those that it does not read may hold
+            anything. What is no array of numbers in a tuple or a dict, such as a setting, reaches the model as it is.
         y: Of the shape that the model returns; real or complex.
         p0: The start: a dict by name, or a sequence. Parameters that it leaves out start from their default in the
             signature, and are searched for if they have none. A parameter is an array if its start, bounds, fixed
@@ -133,7 +150,7 @@ def fit(
         settings = Settings.of(fit, given, kind.device)
         signature = read_signature(model, p0, fixed, tied)
         declared = declare(signature, p0, bounds, fixed, prior)
-        data = Data(None if x is None else as_predictors(x, kind.take), Noise(kind.take(y, "y")))
+        data = Data(None if x is None else as_predictors(x, kind.take, settings=True), Noise(kind.take(y, "y")))
         shared = () if shared is None else shared
         if groups is None and tuple(shared):
             raise ValueError("shared names the parameters that are common to all groups, so it needs groups= too")
@@ -141,6 +158,7 @@ def fit(
         space_of = partial(space_of_one_fit, declared, kind, signature.ties, grouping, shared)
         space = space_of()
         data = data if sigma_x is None else with_sigma_x(data, sigma_x, kind)
+        data = _without_unused_columns(signature.function, data, space, kind)
         data = read_data(data, kind, sigma, weights, loss == "poisson", nan_policy)
         solver = settings.options
 

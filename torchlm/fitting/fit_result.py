@@ -34,6 +34,14 @@ _SMALL = 100
 """The most values of parameters for which `to_dict` and a pickle hold their covariance."""
 
 
+def _like_fitted(x: dict[Any, Any], fitted: dict[Any, Any], kind: Kind) -> dict[Any, Any]:
+    """The parts of a new x. One number may stand for a predictor that was an array."""
+    x = as_predictors(x, kind.take, settings=True)
+    return {
+        key: kind.take(part, f"x[{key!r}]") if isinstance(fitted.get(key), Tensor) else part for key, part in x.items()
+    }
+
+
 @public()
 class Fit:
     """A fitted curve. Print it for a report. Arrays are tensors if the data were, and otherwise NumPy's.
@@ -117,17 +125,6 @@ class Fit:
     def _is_small(self) -> bool:
         return sum(math.prod(value.shape) for value in self.params.values()) <= _SMALL
 
-    def _for_all(self, rows: Tensor) -> Tensor:
-        """From rows for the free parameters: with zeros for the fixed ones, and by the chain rule for tied ones."""
-        gradients, moves = self._estimate._gradients()
-        full = rows.new_zeros(len(moves), *rows.shape[1:])
-        if gradients is not None:
-            lost = (gradients[:, rows.isinf().reshape(len(rows), -1).any(1)] != 0).any(1)
-            rows = torch.tensordot(gradients.to(rows.dtype), rows.masked_fill(rows.isinf(), 0), 1)
-            rows[lost] = math.inf
-        full[moves] = rows
-        return full
-
     def _with_omitted(self, values: Tensor, fill: float) -> Tensor:
         """Put the points back in the caller's shape, on the last axes."""
         data = self._estimate.curve.data
@@ -192,7 +189,7 @@ class Fit:
         imaginary parts are the derivatives with respect to those of y.
         """
         with outside_inference_mode():
-            return self._kind.give(self._with_omitted(self._for_all(self._estimate.sensitivity), 0.0))
+            return self._kind.give(self._with_omitted(self._estimate.for_all(self._estimate.sensitivity), 0.0))
 
     def derive(self, function: Callable[..., Any]) -> tuple[Any, Any]:
         """(value, standard error) of a function of the parameters, by the delta method, with their correlations.
@@ -253,9 +250,10 @@ class Fit:
         kind, curve = self._kind._replace(tensors=self._kind.tensors or Kind.of(x=x).tensors), self._estimate.curve
         index = self._numbers_of(groups)
         if isinstance(x, tuple) and isinstance(curve.data.x, tuple):
-            x = tuple(kind.take(part, f"x[{place}]") for place, part in enumerate(x))
+            x = tuple(_like_fitted(dict(enumerate(x)), dict(enumerate(curve.data.x)), kind).values())
         elif x is not None:
-            x = as_predictors(x, kind.take)
+            x = as_predictors(x, kind.take, settings=True)
+            x = _like_fitted(x, curve.data.x, kind) if isinstance(x, dict) and isinstance(curve.data.x, dict) else x
         elif index is not None:
             raise ValueError("groups= says to which groups the points of x belong; give x too")
         if x is None or index is not None or self.groups is None:

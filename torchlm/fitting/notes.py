@@ -41,6 +41,15 @@ def _combination(direction: Tensor, norms: Tensor, names: list[str], members: li
 
 
 def _few(names: list[str]) -> str:
+    """Of many, the entries of one array are counted, so that they crowd out no other parameter."""
+    if len(names) > _MOST + 1:
+        arrays: dict[str, list[str]] = {}
+        for name in names:
+            arrays.setdefault(name.partition("[")[0], []).append(name)
+        names = [
+            own[0] if len(own) == 1 else f"{len(own):,} values of {name} (such as {own[0]})"
+            for name, own in arrays.items()
+        ]
     return listed(names if len(names) <= _MOST + 1 else [*names[:_MOST], f"{len(names) - _MOST:,} more"])
 
 

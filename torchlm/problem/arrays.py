@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlm.basics.tolerances import rounding
 
 _CPU = torch.device("cpu")
+_NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 def leaves(tree: Any) -> Iterator[Any]:
@@ -59,6 +60,27 @@ def _tensors_in(value: Any) -> list[Tensor]:
     return [value] if isinstance(value, Tensor) else []
 
 
+def has_float64(device: torch.device) -> bool:
+    """MPS has none, nor have some of Intel's GPUs."""
+    if device.type in ("cpu", "cuda"):
+        return True
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """On a device, in a dtype or the nearest that it has. It is narrowed before the move, and widened after it."""
+    if tensor.device == device:
+        return tensor if dtype is None else tensor.to(dtype)
+    dtype = dtype or tensor.dtype
+    if dtype in _NARROWER and not has_float64(device):
+        dtype = _NARROWER[dtype]
+    return tensor.to(dtype).to(device) if dtype.itemsize <= tensor.dtype.itemsize else tensor.to(device).to(dtype)
+
+
 class Kind(NamedTuple):
     """Where a fit computes, and whether its results are tensors or NumPy's."""
 
@@ -78,7 +100,7 @@ class Kind(NamedTuple):
     @property
     def dtype(self) -> torch.dtype:
         """float64, where the device has it."""
-        return torch.float32 if self.device.type == "mps" else torch.float64
+        return torch.float64 if has_float64(self.device) else torch.float32
 
     def take(self, value: Any, name: str, *, real: bool = False) -> Tensor:
         """A private copy in the working precision. A tensor keeps its autograd graph."""
@@ -86,7 +108,8 @@ class Kind(NamedTuple):
         if real and tensor.is_complex():
             raise TypeError(f"{name} must be real, not complex")
         dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
-        return tensor.to(self.device, dtype, copy=True, memory_format=torch.contiguous_format)
+        moved = placed(tensor, self.device, dtype)
+        return moved.clone(memory_format=torch.contiguous_format) if moved is tensor else moved.contiguous()
 
     def numbers(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=self.dtype, device=self.device)
@@ -106,7 +129,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         return value if value.is_floating_point() or value.is_complex() else value.to(Kind(True, value.device).dtype)
     if isinstance(value, tuple | list) and (tensors := _tensors_in(value)):
-        parts = [as_tensor(part, name).to(tensors[0].device) for part in value]
+        device = Kind.of(**{f"{name}[{j}]": each for j, each in enumerate(tensors)}).device
+        parts = [placed(as_tensor(part, name), device) for part in value]
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"{name} is ragged: its rows have shapes {', '.join(str(tuple(p.shape)) for p in parts)}")
         return torch.stack(parts)
@@ -116,9 +140,17 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return torch.from_numpy(array)
 
 
+def _filled(value: Any) -> Any:
+    """With NaN for masked entries, also inside lists, where NumPy would drop the masks."""
+    if isinstance(value, list | tuple):
+        is_nested = any(issubclass(each, list | tuple | np.ma.MaskedArray) for each in set(map(type, value)))
+        return [_filled(each) for each in value] if is_nested else value
+    return np.where(value.mask, np.nan, value.data) if np.ma.is_masked(value) else value
+
+
 def _as_array(value: Any, name: str) -> np.ndarray:
     try:
-        array = np.asarray(value)
+        array = np.asarray(_filled(value) if isinstance(value, list | tuple | np.ndarray) else value)
         if array.dtype.kind == "O" and hasattr(value, "isna"):
             array = np.where(np.asarray(value.isna()), np.nan, array)
         if value is None or array.dtype.kind not in "biufcO":
@@ -130,15 +162,37 @@ def _as_array(value: Any, name: str) -> np.ndarray:
         if len(lengths := sorted({len(row) if hasattr(row, "__len__") else 1 for row in rows})) > 1:
             raise ValueError(f"{name} is ragged: its rows have different lengths, {lengths}") from None
         raise TypeError(f"{name} must be an array of numbers, but {error}; convert it first") from None
-    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+    return array
 
 
-def as_predictors(x: Any, convert: Callable[[Any, str], Tensor] = as_tensor, name: str = "x") -> Any:
-    """`x` as the model will get it: a tensor, a tuple of tensors, or a dict of them for a dict or a data frame."""
+def _is_array(value: Any) -> bool:
+    return bool(getattr(value, "ndim", isinstance(value, list | tuple | range)))
+
+
+def as_predictors(
+    x: Any, convert: Callable[[Any, str], Any] = as_tensor, name: str = "x", settings: bool = False
+) -> Any:
+    """`x` as the model will get it: a tensor, a tuple of tensors, or a dict of them for a dict or a data frame.
+
+    With `settings`, a part that is no array stays as it is, and one of text or dates becomes a NumPy array.
+    """
+
+    def read(part: Any, key: Any) -> Any:
+        if settings and not (_is_array(part) or isinstance(part, Tensor | np.ndarray)):
+            return part
+        try:
+            return convert(part, f"{name}[{key!r}]")
+        except TypeError:
+            if not settings:
+                raise
+            return np.array(part) if hasattr(part, "ndim") else part
+
     if isinstance(x, Mapping) or hasattr(x, "columns"):
-        return {key: convert(x[key], f"{name}[{key!r}]") for key in getattr(x, "columns", x)}
-    if isinstance(x, tuple) and any(getattr(part, "ndim", isinstance(part, list | tuple | range)) for part in x):
-        return tuple(convert(part, f"{name}[{index}]") for index, part in enumerate(x))
+        return {key: read(x[key], key) for key in getattr(x, "columns", x)}
+    if isinstance(x, np.ndarray) and x.dtype.names:
+        return {key: read(x[key], key) for key in x.dtype.names}
+    if isinstance(x, tuple) and any(map(_is_array, x)):
+        return tuple(read(part, index) for index, part in enumerate(x))
     return convert(x, name)
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.wording import listed
-from torchlm.problem.arrays import map_arrays, real_vector, to_numpy
+from torchlm.problem.arrays import map_arrays, placed, real_vector, to_numpy
 from torchlm.problem.data import Data
 from torchlm.problem.losses import Loss, misfit
 from torchlm.problem.model import Adapter, adapt
@@ -120,7 +120,8 @@ class Curve:
         if not self.model.is_numpy:
             return self.model(self.data.x, *self.space.values(theta))
         x, fixed = self._numpy
-        return self.model.in_numpy(x, *self.space.complete(self._numpy_free(to_numpy(theta)), fixed)).to(theta.device)
+        values = self.space.complete(self._numpy_free(to_numpy(theta)), fixed)
+        return placed(self.model.in_numpy(x, *values), theta.device)
 
     def fitted(self, theta: Tensor) -> Tensor:
         """The prediction without a graph, in the shape and dtype of y."""
@@ -203,12 +204,15 @@ def _try(
     function: Callable[..., Any], data: Data, values: Sequence[Tensor], prefers_numpy: bool, jacobian: str
 ) -> tuple[Adapter, Tensor]:
     if data.y.numel() >= LARGE and data.aligned:
+        sample, output = data.take(data.sample(SAMPLE)), None
         with suppress(Exception):  # If it cannot take a sample, it gets all the points.
-            sample = data.take(data.sample(SAMPLE))
             model, output = _adapted(function, sample.x, values, prefers_numpy, jacobian)
             sample.check_output(output)
             if model.is_numpy or model.structure.separable:  # Otherwise all the points may take it another way.
                 return model, output
+        if output is not None and output.shape.count(len(sample.y)) + output.shape.count(len(data.y)) > data.y.ndim:
+            shape = [len(data.y) if size == len(sample.y) else size for size in output.shape]
+            data.check_output(output.new_empty(()).expand(shape))  # Before it is made for all the points.
     try:
         model, output = _adapted(function, data.x, values, prefers_numpy, jacobian)
     except (ValueError, RuntimeError, IndexError) as error:

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlm.basics.checks import check_choice
-from torchlm.problem.arrays import Kind, map_arrays, named_predictors, refuse
+from torchlm.problem.arrays import Kind, map_arrays, named_predictors, refuse, to_numpy
 from torchlm.problem.noise import Correlated, Noise, Relative, noise_kind, read_noise
 
 _OMIT = 'remove those points, or pass nan_policy="omit"'
@@ -59,7 +60,6 @@ class Data:
 
     def take(self, rows: slice | Tensor) -> "Data":
         """Some rows, or the points of a mask over aligned data. Predictors that have no rows stay whole."""
-
         index, (x, sigma_x) = self.index, self.rows_of((self.x, self.sigma_x), rows)
         if index is not None and isinstance(rows, Tensor) and rows.ndim > index.ndim:
             index = index.view(-1, *[1] * (rows.ndim - 1)).expand(rows.shape)
@@ -67,11 +67,13 @@ class Data:
         return replace(self, x=x, noise=self.noise.take(rows), index=index, sigma_x=sigma_x)
 
     def rows_of(self, predictors: Any, rows: slice | Tensor) -> Any:
-        def pick(array: Tensor) -> Tensor:
-            axis = self.row_axis(array) if array.ndim else None
-            return array if axis is None else array[(*[slice(None)] * axis, rows)]
+        def pick(array: Any) -> Any:
+            if (axis := self.row_axis(array) if array.ndim else None) is None:
+                return array
+            is_text = isinstance(array, np.ndarray) and isinstance(rows, Tensor)
+            return array[(*[slice(None)] * axis, to_numpy(rows) if is_text else rows)]  # type: ignore[arg-type]
 
-        return map_arrays(pick, predictors)
+        return map_arrays(pick, predictors, Tensor | np.ndarray)
 
     def group(self, number: int) -> "Data":
         assert self.index is not None

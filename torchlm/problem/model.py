@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchlm.basics.checks import with_note
 from torchlm.basics.tolerances import half_digits
-from torchlm.problem.arrays import agree, as_tensor, in_double, leaves, map_arrays, to_numpy
+from torchlm.problem.arrays import agree, as_tensor, in_double, leaves, map_arrays, placed, to_numpy
 from torchlm.problem.effects import Reachable
 from torchlm.problem.trace import Structure, Trace
 from torchlm.problem.translation import Translated
@@ -38,6 +38,8 @@ class Adapter:
     """Whether it writes to its arguments, and so needs fresh ones each time."""
     precision: torch.dtype | None = None
     """The dtype that its arguments must have, if it cannot take the working precision."""
+    boxes: bool = False
+    """Whether it needs the plain numbers in x as tensors, as torch.log(x[2]) does."""
     retraced: bool = False
     """Whether every call that autograd follows is traced, because the function branches."""
     translated: Translated | None = None
@@ -56,7 +58,7 @@ class Adapter:
         """The output has no graph if a parameter left autograd on the branch that this call took."""
         if self.is_numpy:
             values = [to_numpy(value).copy()[()] for value in parameters]
-            return self.in_numpy(map_arrays(to_numpy, x), *values).to(parameters[0].device)
+            return placed(self.in_numpy(map_arrays(to_numpy, x), *values), parameters[0].device)
         try:
             if not (self.retraced and torch.is_grad_enabled() and any(each.requires_grad for each in parameters)):
                 return self._in_torch(x, parameters)
@@ -71,6 +73,8 @@ class Adapter:
     def _in_torch(self, x: Any, parameters: Sequence[Tensor]) -> Tensor:
         if self.translated is not None:
             return self.translated(x, *parameters)
+        if self.boxes:
+            x = _with_numbers_as_tensors(x, parameters[0])
         if self.precision is not None:
             x, parameters = map_arrays(lambda a: a.to(self.precision) if a.is_floating_point() else a, (x, parameters))
         if self.copies:
@@ -78,7 +82,7 @@ class Adapter:
         output = self.function(x, *parameters)
         if isinstance(output, Tensor) and (output.is_floating_point() or output.is_complex()):
             return output
-        return self.tensor(output).to(parameters[0].device)
+        return placed(self.tensor(output), parameters[0].device)
 
     def in_numpy(self, x: Any, *parameters: Any) -> Tensor:
         """The call of a NumPy function, for callers that hold NumPy's arrays already."""
@@ -100,6 +104,12 @@ class Adapter:
         return as_tensor(output, f"the output of {self.subject}")
 
 
+def _with_numbers_as_tensors(x: Any, like: Tensor) -> Any:
+    return map_arrays(
+        lambda each: like.new_tensor(each, requires_grad=False), x, int | float | np.floating | np.integer
+    )
+
+
 class _Attempt(NamedTuple):
     model: Adapter
     output: Tensor | None = None
@@ -108,6 +118,15 @@ class _Attempt(NamedTuple):
     """Whether the function used the library whose arrays it was not given."""
     has_graph: bool = False
     has_effects: bool = False
+
+
+def _raise_if_memory(error: Exception, subject: str) -> None:
+    """No other way of calling would need less."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+        raise MemoryError(
+            f"{subject} ran out of memory: {error}. Look for a column of shape (N, 1) that meets a vector of shape "
+            "(N,) and makes N × N numbers, and flatten it"
+        ) from error
 
 
 def _in_torch(model: Adapter, x: Any, parameters: Sequence[Tensor], track: bool) -> _Attempt:
@@ -120,6 +139,7 @@ def _in_torch(model: Adapter, x: Any, parameters: Sequence[Tensor], track: bool)
             with trace:
                 output = model(given, *values)
     except Exception as error:  # Whatever it is, it is raised again if no other way of calling works.
+        _raise_if_memory(error, model.subject)
         return _Attempt(model, error=error, crosses=trace.uses_numpy)
     predictors = [each for each in leaves(given) if isinstance(each, Tensor)]
     structure = trace.structure(predictors, values, output)
@@ -146,6 +166,7 @@ def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
             warnings.simplefilter("ignore")
             output = replace(model, function=guarded)(map_arrays(torch.clone, x), *parameters)
     except Exception as error:
+        _raise_if_memory(error, model.subject)
         if isinstance(error, ValueError) and not model.copies:
             return _in_numpy(replace(model, copies=True), x, parameters)
         return _Attempt(model, error=error)
@@ -172,7 +193,7 @@ def _translated(plain: _Attempt, x: Any, parameters: Sequence[Tensor]) -> tuple[
         return None
     if not agree(expected.cpu(), replayed.output.cpu(), half_digits):
         return None
-    return replace(replayed.model, bilingual=True), plain.output.to(replayed.output)
+    return replace(replayed.model, bilingual=True), placed(plain.output, replayed.output.device, replayed.output.dtype)
 
 
 def adapt(
@@ -220,6 +241,8 @@ def adapt(
         attempts.append(_in_torch(with_torch, x, parameters, track=False))
         if attempts[-1].output is None and isinstance(first.error, RuntimeError):  # A float32 network, say.
             attempts.append(_in_torch(replace(with_torch, precision=torch.float32), x, parameters, track=True))
+        if attempts[-1].output is None and _with_numbers_as_tensors(x, parameters[0]) is not x:
+            attempts.append(_in_torch(replace(with_torch, boxes=True), x, parameters, track=True))
     for attempt in attempts:
         if attempt.output is not None:
             return attempt.model, attempt.output
@@ -241,6 +264,8 @@ def _likeliest(in_torch: _Attempt, in_numpy: _Attempt, prefers_numpy: bool) -> E
         cure = f"write {library}.where(condition, a, b) for `if`, & for `and`, and {library}.maximum for `max`"
     elif _wants_number(chosen):
         cure = f"write {library}.sin for math.sin and so on, and leave out float()"
+    elif isinstance(chosen, AttributeError) and "'dict' object" in str(chosen):
+        return with_note(chosen, f'torchlm gives {subject} a table as a dict of arrays, so write x["name"] for x.name.')
     elif repr(chosen) != repr(other):
         used, unused = ("NumPy", "torch") if is_numpy else ("torch", "NumPy")
         return with_note(

@@ -180,6 +180,11 @@ def bound_sides(bounds: Any, count: int) -> list[Any]:
 
 def _bounds_by_name(bounds: Any, names: Sequence[str], untied: Sequence[str]) -> dict[str, tuple[Any, Any]]:
     """SciPy's form has a limit for each parameter, or for each that is not tied."""
+    if hasattr(bounds, "columns") and len(bounds.columns) == 2 and all(name in names for name in bounds.index):
+        bounds = tuple(bounds[column] for column in bounds.columns)  # A table with a row for each parameter.
+    if isinstance(bounds, tuple | list) and len(bounds) == 2 and any(map(is_named, bounds)):
+        lows, highs = (_side_by_name(side, names, untied) for side in bounds)
+        bounds = {name: (lows.get(name), highs.get(name)) for name in lows | highs}
     if bounds is not None and not is_named(bounds):
         try:
             meant, sides = untied, bound_sides(bounds, len(untied))
@@ -188,6 +193,12 @@ def _bounds_by_name(bounds: Any, names: Sequence[str], untied: Sequence[str]) ->
         sides = [list(side) if getattr(side, "ndim", 1) == 1 else _columns(side) for side in sides]
         bounds = {name: tuple(side[j % len(side)] for side in sides) for j, name in enumerate(meant)}
     return pairs_by_name("bounds", bounds, names, "(low, high)")
+
+
+def _side_by_name(side: Any, names: Sequence[str], untied: Sequence[str]) -> dict[str, Any]:
+    if is_named(side):
+        return by_name("bounds", side, names)
+    return {name: pair[0] for name, pair in _bounds_by_name((side, None), names, untied).items()}
 
 
 def _columns(array: Any) -> list[Any]:

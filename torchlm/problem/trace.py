@@ -4,14 +4,17 @@ Values play no part, so a zero amplitude or an overflow cannot hide anything. An
 nothing, and neither does a call whose course depended on a value.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
+from torchlm.basics.memory import default_limit, in_words
 from torchlm.problem.arrays import leaves
 
 ELEMENTWISE = frozenset(
@@ -28,6 +31,8 @@ ELEMENTWISE = frozenset(
 _METADATA = {"dtype", "device", "layout", "requires_grad", "is_complex", "is_floating_point", "is_cpu", "is_cuda"}
 _SHAPES = {"shape", "size", "len", "ndim", "dim", "numel", "nelement"}
 _SELECTIONS = {"getitem", "unbind", "T"}
+_CONVERSIONS = (Tensor.__float__, Tensor.__complex__, Tensor.__int__)
+_VAST = 2**27  # numbers
 
 
 class Operation(NamedTuple):
@@ -89,7 +94,9 @@ class Trace(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         self.uses_numpy |= func is Tensor.__array__
-        result = func(*args, **(kwargs or {}))
+        _refuse_vast_broadcast(func, args)
+        # torch warns of float(p), which the reading of the trace deals with.
+        result = func(args[0].detach()) if func in _CONVERSIONS else func(*args, **(kwargs or {}))
         tracked = any(each.requires_grad for each in _tensors(result))
         self.operations.append(Operation(func, args, kwargs or {}, result, tracked))
         return result
@@ -105,6 +112,21 @@ class Trace(TorchFunctionMode):
             if operation.name != "dim" or following is None or following.name != "unbind":  # As in `u, v = x`.
                 reading.follow(operation)
         return reading.conclude()
+
+
+def _refuse_vast_broadcast(function: Any, arguments: Sequence[Any]) -> None:
+    """The system may grant more memory than it has, and then end the process."""
+    if len(arguments) < 2 or not (isinstance(a := arguments[0], Tensor) and isinstance(b := arguments[1], Tensor)):
+        return
+    if a.numel() * b.numel() < _VAST or Operation(function, (), {}, None, False).name not in ELEMENTWISE:
+        return
+    shape = tuple(map(max, zip_longest(a.shape[::-1], b.shape[::-1], fillvalue=1)))[::-1]
+    size = math.prod(shape) * a.element_size()
+    if math.prod(shape) > max(a.numel(), b.numel()) and size > (free := 2 * default_limit(a.device)):
+        raise MemoryError(
+            f"shapes {tuple(a.shape)} and {tuple(b.shape)} broadcast to {shape}, which takes {in_words(size)}, but "
+            f"{in_words(free)} are free"
+        )
 
 
 # Where a tensor comes from, as bits.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import Kind, map_arrays, survives
+from torchlm.problem.arrays import Kind, map_arrays, placed, survives
 from torchlm.problem.recording import OtherShape, Recording, record
 
 _RECORDINGS = 8  # Kept for one function: a fit sees a few shapes, and predictions may see any number.
@@ -53,7 +53,7 @@ def _placed(constant: Any, dtype: torch.dtype, device: torch.device) -> Any:
     is_complex = constant.dtype.kind == "c"
     constant = constant.astype(complex if is_complex else float, copy=False)
     dtype = dtype if survives(constant, dtype) else Kind(True, device).dtype
-    return torch.from_numpy(constant).to(device, dtype.to_complex() if is_complex else dtype)
+    return placed(torch.from_numpy(constant), device, dtype.to_complex() if is_complex else dtype)
 
 
 def _split(tree: Any, inputs: list[Tensor], layout: list[Any]) -> None:
