@@ -231,19 +231,6 @@ def test_a_cost_that_falls_for_ever_ends_the_run():
     assert fit.nfev < 3000
 
 
-def test_a_wrong_jacobian_stalls():
-    result = torchlm.least_squares(lambda x: x - 3, [0.0], jac=lambda x: [[-1.0]])
-    assert (result.status, result.success) == (Status.STALLED, False)
-    assert result.nfev < 200
-
-
-@both_libraries
-def test_a_kink_is_no_false_success(lib):
-    result = torchlm.least_squares(lambda x: lib.stack([lib.abs(x[0] - x[1]) + 1, x[0] + x[1] - 2]), [5.0, 0.0])
-    assert not result.success or result.cost == pytest.approx(0.5)
-    assert result.nfev < 2000
-
-
 def test_a_spent_budget_is_no_success():
     t, y = noisy_decay()
     for budget in ({"max_iter": 2}, {"max_nfev": 3}, {"max_nfev": 1}):

@@ -30,9 +30,10 @@ MODELS = {
     "closes over a curve": (lambda t, a, k, c: decay(t, a, k, c) + TEMPLATE, "autograd"),
     "branches": (lambda t, a, k, c: decay(t, a, k if k > 0 else -k, c), "autograd"),
     "leaves the graph": (lambda t, a, k, c: decay(t, math.exp(math.log(a)), k, c), "central"),
-    "numpy": (numpy_decay, "central"),
-    "numpy, convolved": (lambda t, a, k, c: np.convolve(a * np.exp(-k * t), [0.1, 0.7, 0.2], "same") + c, "central"),
-    "numpy, centred": (lambda t, a, k, c: numpy_decay(t - t.min(), a, k, c), "central"),
+    "numpy": (numpy_decay, "pointwise"),
+    "numpy, opaque": (lambda t, a, k, c: numpy_decay(np.asarray(t), a, k, c), "central"),
+    "numpy, convolved": (lambda t, a, k, c: np.convolve(a * np.exp(-k * t), [0.1, 0.7, 0.2], "same") + c, "autograd"),
+    "numpy, centred": (lambda t, a, k, c: numpy_decay(t - t.min(), a, k, c), "autograd"),
 }
 
 

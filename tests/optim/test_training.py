@@ -62,7 +62,8 @@ def test_a_step_leaves_generators_and_statistics_as_one_forward_pass_would(path,
         torch.manual_seed(step)
         draws.clear()
         assert_close(optimizer.step(closure), cost.detach())
-        assert len(draws) > 1 and set(draws) == {first} and torch.rand(1, device=device) == following
+        others = len(draws) - draws.count(first)  # Beside other threads, one call finds out who it was that drew.
+        assert len(draws) > 2 * others and others <= (step == 0) and torch.rand(1, device=device) == following
         assert_close(dict(model.named_buffers()), dict(twin.named_buffers()), rtol=0, atol=0)
         assert optimizer.last.accepted
 

@@ -35,6 +35,11 @@ def vanishing(eps: float) -> float:
     return eps**2
 
 
+def least_square(tiny: float, eps: float) -> float:
+    """Below this a sum of squares is so near underflow that the last steps to a minimum cannot be measured."""
+    return tiny / eps**3
+
+
 def singular_pivot(eps: float) -> float:
     """A squared Cholesky pivot this small beside its diagonal entry is rounding alone."""
     return 100 * eps

@@ -7,14 +7,13 @@ observation, and is drawn afresh too.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import check_count
+from torchlm.basics.checks import check_count, warn
 from torchlm.fitting.estimate import Estimate
 from torchlm.fitting.refits import counted_residuals, refit_all
 from torchlm.problem.arrays import to_numpy
@@ -63,7 +62,7 @@ def bootstrap_intervals(
     x, failed = torch.cat([run.x for run in runs]), sum(int((~run.success).sum()) for run in runs)
     if failed > tail * samples:
         message = f"{failed:,} of the {samples:,} bootstrap fits failed, so the intervals are not to be trusted"
-        warnings.warn(f'{message}; try method="profile"', stacklevel=3)
+        warn(f'{message}; try method="profile"')
     # A fit that ran off still shows on which side it lies.
     found = [space.named(space.values(row)) for row in x[x.isfinite().all(1)]]
     intervals = {}

@@ -1,11 +1,11 @@
 """The test of a model against a larger one that contains it."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import torch
 
+from torchlm.basics.checks import warn
 from torchlm.basics.stored import Stored, public
 from torchlm.basics.wording import counted
 from torchlm.fitting.estimate import Estimate
@@ -73,17 +73,16 @@ def compare(a: Fit, b: Fit) -> Comparison:
             raise ValueError(f"the fits have different {difference}, so their costs cannot be compared; fit both alike")
     for place, fit in (("first", a), ("second", b)):
         if not fit.success:
-            warnings.warn(f"the {place} fit failed ({fit.status.name}), so the comparison may mislead", stacklevel=2)
+            warn(f"the {place} fit failed ({fit.status.name}), so the comparison may mislead")
     small, large = (a, b) if a.dof >= b.dof else (b, a)
     extra, gain, estimate = small.dof - large.dof, 2 * (small.cost - large.cost), large._estimate
     rest = (extra, large.dof), b.aic - a.aic, b.bic - a.bic
     if not extra:
         return Comparison(None, math.nan, math.nan, *rest)
     if gain < -1e-3 * estimate.variance and gain < -_SAME * large.cost:
-        warnings.warn(
+        warn(
             "the fit with more parameters has the higher cost, so it does not contain the other, or it stopped at a "
             "local minimum; start it from the other's solution",
-            stacklevel=2,
         )
     gain = max(gain, 0.0)
     if estimate.known_noise and estimate.curve.loss is None:

@@ -6,7 +6,6 @@ grid is sheared to make those circles, so that it resolves a narrow valley.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import check_choice, suggestion
+from torchlm.basics.checks import check_choice, suggestion, warn
 from torchlm.fitting.estimate import Estimate
 from torchlm.fitting.refits import is_batched, refit_all
 from torchlm.problem.arrays import to_numpy
@@ -104,5 +103,5 @@ def _profiled(estimate: Estimate, held: Sequence[int], factor: Tensor, outer: fl
             break
         reach = torch.where(touches, 2 * reach, reach)
     else:
-        warnings.warn("the outer region does not close within the plot: the data allow values beyond it", stacklevel=4)
+        warn("the outer region does not close within the plot: the data allow values beyond it")
     return starts[:, held].T.reshape(2, count, count), distances.view(count, count)

@@ -14,7 +14,7 @@ from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.scipy_options import translate
 from torchlm.inference.implicit import wants_gradients
 from torchlm.jacobians.choice import choose_routes
-from torchlm.jacobians.evaluator import Function
+from torchlm.jacobians.evaluator import REFUSALS, Function
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource
 from torchlm.jacobians.sparse.differences import ColouredDifferences, read_pattern
@@ -62,7 +62,13 @@ class Equations:
         self.translation = translate(caller, given, jac, len(self.start), kind)
         settings = self.translation.settings
         requested = "central" if callable(jac) or jac == "cs" else settings.options.jacobian
-        self.model, self.output = self._adapt(fun, requested)
+        try:
+            self.model, self.output = self._adapt(fun, requested)
+        except REFUSALS:
+            if self.space.bounds is None or not self.space.active(self.start).any():
+                raise
+            self.start = self.space.bounds.inside(self.start)
+            self.model, self.output = self._adapt(fun, requested)
         self.constants = map_arrays(Tensor.detach, self.extras)
         shape = tuple(self.output.shape)
         if not self.output.numel():

@@ -1,7 +1,6 @@
 """What the data say about the parameters of a fitted curve: covariance, bands, profiles and sensitivity."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Real
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.checks import warn
 from torchlm.basics.memory import in_words
 from torchlm.basics.scalars import divide
 from torchlm.basics.wording import listed
@@ -224,12 +224,11 @@ class Estimate:
             ends[name] = low, high
         if unsure:
             who = listed(list(dict.fromkeys(unsure)))
-            warnings.warn(f"the profile of {who} did not converge at an end, which may lie further out", stacklevel=4)
+            warn(f"the profile of {who} did not converge at an end, which may lie further out")
         if 2 * (self.cost - lowest) > 1e-3 * self.variance and self.cost - lowest > 1e-9 * self.cost:
-            warnings.warn(
+            warn(
                 f"the profile met a cost of {lowest:.6g}, below the fit's {self.cost:.6g}, so the fit is not at the "
                 "lowest minimum; fit again with starts=",
-                stacklevel=4,
             )
         return ends
 

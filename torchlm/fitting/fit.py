@@ -28,7 +28,7 @@ from torchlm.problem.orthogonal import with_sigma_x
 from torchlm.problem.space import Space
 
 
-def _labels(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
+def labels_of(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
     """For the report and the plot. A pandas column has a name."""
     name, first = getattr(model, "__name__", "<"), "x"
     with suppress(ValueError, StopIteration):
@@ -183,4 +183,4 @@ def fit(
         values = attached(curve, solution)
         kind = kind._replace(tensors=kind.tensors or values.requires_grad)
         estimate = Estimate(curve.detached(), settings, solution.x, solution.idle, bool(absolute_sigma), solution)
-        return Fit(estimate, solution, space.values(values), kind, _labels(model, x, y))
+        return Fit(estimate, solution, space.values(values), kind, labels_of(model, x, y))

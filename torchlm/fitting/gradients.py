@@ -1,6 +1,5 @@
 """The parameters of a fitted curve, with their derivatives with respect to whatever requires them."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import warn
 from torchlm.fitting.run import Solution
 from torchlm.inference.implicit import attach_minima, attach_minimum, wants_gradients
 from torchlm.jacobians.autograd import pull_back
@@ -24,10 +24,9 @@ def _requires_gradients(inputs: Any) -> bool:
 
 def warn_of_lost_gradients(subject: str, inputs: Any) -> None:
     if _requires_gradients(inputs):
-        warnings.warn(
+        warn(
             f"the data require gradients, but autograd cannot follow {subject}, so the result carries none; "
             "write it with torch alone",
-            stacklevel=4,
         )
 
 

@@ -26,7 +26,8 @@ def solve_curve(curve: Curve, search: Search, settings: Settings) -> Solution:
     if not isinstance(curve, GroupedCurve):
         return search.minimize(curve, settings)
     starts = GroupStarts(curve, search, settings)
-    return replace(minimize_curve(curve.starting_at(starts.best()), settings), notes=starts.notes)
+    solution = minimize_curve(curve.starting_at(starts.best()), settings)
+    return replace(solution, notes=[*solution.notes, *starts.notes])
 
 
 def _with_errors_in_x(curve: Curve, search: Search, settings: Settings, searches: bool) -> Solution:

@@ -1,7 +1,6 @@
 """SciPy's arguments in our terms. Each is honoured, or refused by name."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import check_choice
+from torchlm.basics.checks import check_choice, warn
 from torchlm.fitting.result import Result
 from torchlm.fitting.run import Solution
 from torchlm.fitting.settings import Settings
@@ -35,6 +34,8 @@ class Translation(NamedTuple):
     """The options that change if the Jacobian turns out to be sparse."""
 
     def conclude(self, solution: Solution) -> None:
+        if solution.warning:
+            warn(solution.warning, RuntimeWarning)
         if self.verbose:
             print(f"{solution.message}\n{solution.nfev} evaluations, final cost {solution.cost:.6e}")
 
@@ -42,7 +43,7 @@ class Translation(NamedTuple):
 def warn_as_scipy(message: str) -> None:
     from scipy.optimize import OptimizeWarning
 
-    warnings.warn(message, OptimizeWarning, stacklevel=4)
+    warn(message, OptimizeWarning)
 
 
 def _positive(value: Any, name: str, count: int, kind: Kind) -> Tensor:

@@ -46,7 +46,7 @@ class Search(NamedTuple):
             solution = minimize_curve(started, replace(settings, max_iter=limit))
         if solution.status == found.best.status:
             solution = replace(solution, status=found.status, message=found.message)
-        return replace(solution, minima=found.minima, notes=found.notes)
+        return replace(solution, minima=found.minima, notes=[*solution.notes, *found.notes])
 
     def _find(self, curve: Curve, polish: Polish, progress: bool | None) -> Found:
         ready = self.model if isinstance(self.model, Model) else None

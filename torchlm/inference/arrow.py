@@ -15,9 +15,9 @@ from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from torchlm.basics.scalars import Scalar
-from torchlm.inference.covariance import FactoredCovariance, safe_norm
+from torchlm.inference.covariance import FactoredCovariance
 from torchlm.jacobians.grouped import Arrow
-from torchlm.linear.operator import Jacobian, triangle
+from torchlm.linear.operator import Jacobian, safe_norm, triangle
 from torchlm.problem.prior import Prior
 from torchlm.problem.space import Space
 

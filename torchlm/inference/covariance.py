@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchlm.basics.scalars import Scalar
-from torchlm.linear.operator import Jacobian, triangle
+from torchlm.linear.operator import Jacobian, safe_norm, triangle
 from torchlm.problem.prior import Prior
 
 _LONG = 10_000  # rows from which JᵀJ is worth trying
@@ -30,14 +30,6 @@ def reduced(jacobian: Jacobian) -> Tensor:
             return values.sqrt()[:, None] * vectors.T * norms
     matrix = triangle(torch.cat([triangle(block) for block in jacobian.row_blocks()]))
     return matrix if matrix.isfinite().all() else torch.zeros_like(matrix)
-
-
-def safe_norm(values: Tensor, dim: int) -> Tensor:
-    """Euclidean norms, also of entries whose squares would overflow or underflow."""
-    if not values.shape[dim]:
-        return values.sum(dim)
-    largest = values.abs().amax(dim, keepdim=True)
-    return vector_norm(values / largest.masked_fill(largest == 0, 1), dim=dim) * largest.squeeze(dim)
 
 
 class FactoredCovariance(ABC):
@@ -103,6 +95,11 @@ class Information(FactoredCovariance):
     def standard_errors(self, variance: Scalar) -> Tensor:
         errors = variance**0.5 * vector_norm(self._root, dim=-2).t() / self.norms
         return errors.masked_fill(self.undetermined | (variance == math.inf), math.inf)
+
+    def covariances(self, variance: Tensor) -> Tensor:
+        """(B, n, n) for a batch. Only the entries of parameters that are determined mean anything."""
+        root = self._root / self.norms.t()[:, None] * variance.sqrt()[:, None, None]
+        return root.mT @ root
 
     @property
     def root(self) -> Tensor:

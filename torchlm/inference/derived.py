@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlm.jacobians.differences import Differences, one_by_one
 from torchlm.problem.arrays import agree
 from torchlm.problem.model import adapt
-from torchlm.problem.ties import Formula
+from torchlm.problem.ties import Formula, Ties
 
 SUBJECT = "the derived function"
 _TRIES = 100  # fits, among which one must lie in the function's domain
@@ -74,6 +74,35 @@ def _one_at_a_time(quantity: Formula, x: Tensor, prefers_numpy: bool) -> tuple[T
     return evaluate(x)[0], _differences(evaluate, x)
 
 
+def _gradients(quantity: Formula, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor]:
+    return gradients_of_each(quantity, x, prefers_numpy) or _one_at_a_time(quantity, x, prefers_numpy)
+
+
+def values_of_ties(ties: Ties, untied: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """All the parameters of a flat batch, in the model's order."""
+    known, like = dict(untied), next(iter(untied.values()))
+    for name, formula in ties.formulas.items():
+        given, exact = (
+            {each: known[each] for each in formula.names},
+            like.new_zeros(len(like), *[len(formula.names)] * 2),
+        )
+        known[name] = derive_each(formula.function, given, exact, False)[0]
+    return {name: known[name] for name in ties.names}
+
+
+def jacobian_of_ties(
+    ties: Ties | None, free: Sequence[str], params: Mapping[str, Tensor], places: Tensor, x: Tensor
+) -> Tensor:
+    """(B, all the parameters, the free ones), for the fits at some places of `params`. x is (free, B)."""
+    identity = torch.eye(len(free), dtype=x.dtype, device=x.device).expand(x.shape[1], -1, -1)
+    rows = {name: identity[:, free.index(name)] if name in free else 0 * identity[:, 0] for name in params}
+    for name, formula in ties.formulas.items() if ties else ():
+        values = torch.stack([params[each][places].detach().to(x) for each in formula.names])
+        pairs = zip(_gradients(formula, values, False)[1], formula.names, strict=True)
+        rows[name] = torch.stack([slope[:, None] * rows[each] for slope, each in pairs]).sum(0)
+    return torch.stack(list(rows.values()), 1)
+
+
 def propagated(gradients: Tensor, covariance: Tensor) -> Tensor:
     """The standard errors from gradients (n, B) and covariances (B, n, n), in which an undetermined row is inf."""
     lost = covariance.diagonal(dim1=1, dim2=2).isinf()
@@ -92,7 +121,7 @@ def derive_each(
     values, errors = torch.full_like(x[0], math.nan), torch.full_like(x[0], math.nan)
     if (fitted := x.isfinite().all(0)).any():
         x, blocks = x[:, fitted], covariance.reshape(-1, *covariance.shape[-2:])[:, places][:, :, places][fitted]
-        found, gradients = gradients_of_each(quantity, x, prefers_numpy) or _one_at_a_time(quantity, x, prefers_numpy)
+        found, gradients = _gradients(quantity, x, prefers_numpy)
         errors[fitted] = propagated(gradients, blocks.to(x)).masked_fill(found.isnan(), math.nan)
         if any(each.requires_grad for each in given):
             moved = torch.stack([each.reshape(-1) for each in given]).to(working)[:, fitted] - x

@@ -11,7 +11,6 @@ A solver that stops on the cost leaves θ* uncertain by about √ε, which drown
 hand, one Newton step removes that error, so that the values agree with the derivatives that they carry.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,6 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import warn
 from torchlm.basics.tolerances import half_digits
 
 _EXACT_ORDERS = 2
@@ -182,11 +182,10 @@ def _expand(condition: _Condition, solution: Tensor, pinned: Tensor) -> tuple[Te
 def _is_smooth(matrices: Tensor) -> Tensor:
     smooth = matrices.isfinite().flatten(1).all(1)
     if not smooth.all():
-        warnings.warn(
+        warn(
             f"{int((~smooth).sum())} solution(s) carry zero gradients, because the function's derivatives are NaN or "
             "inf there (a root or a power at 0, or an unsafe branch of torch.where); keep its arguments off that point",
             RuntimeWarning,
-            stacklevel=4,
         )
     return smooth
 

@@ -62,4 +62,5 @@ def _rungs(point: float, start: float) -> list[float]:
     top = math.log(max(sizes) * FAR)
     bottom = max(math.log(min(sizes)) - 2 * math.log(FAR), top - 70)
     rungs = [math.exp(bottom + (top - bottom) * k / _RUNGS) for k in range(_RUNGS + 1)]
-    return [0.0, start, *rungs, *(-rung for rung in rungs), *(point * 2.0**k for k in range(-5, 3))]
+    near = [point * (1 + sign * 2.0**-k) for k in range(1, 12) for sign in (-1, 1)]  # For a model that has steps.
+    return [0.0, start, *rungs, *(-rung for rung in rungs), *(point * 2.0**k for k in range(-5, 3)), *near]

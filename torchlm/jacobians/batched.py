@@ -38,7 +38,12 @@ def mapped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> 
 def looped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
     """If any fit takes a branch that leaves autograd, none has a graph."""
     members = enumerate(zip(*(values.unbind() for values in parameters), strict=True))
-    outputs = [function(member(inputs, index), values) for index, values in members]
+    outputs = []
+    for index, values in members:
+        try:
+            outputs.append(function(member(inputs, index), values))
+        except (ArithmeticError, ValueError, AssertionError):  # It is not defined there, which spoils no other fit.
+            outputs.append(values[0] * torch.nan)
     stacked = torch.stack(torch.broadcast_tensors(*outputs), -1)
     return stacked if all(each.requires_grad for each in outputs) else stacked.detach()
 

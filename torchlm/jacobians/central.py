@@ -16,6 +16,8 @@ from torchlm.solver.objective import Expansion
 
 
 class Central(Route):
+    is_proved = True
+
     def __init__(self, shares: Sequence[float] | None = None) -> None:
         """`shares` fixes the increments, relative to each parameter."""
         self.shares = shares

@@ -57,6 +57,7 @@ class Chunked(Route):
         """
         self.parts, self.sample, self.approximate = parts, sample, approximate
         self.by_differences = isinstance(sample.route, Central)
+        self.is_proved = sample.route.is_proved
         self._last: tuple[Tensor, Jacobian] | None = None
 
     def prepare(self, at: Evaluation) -> Tensor:

@@ -3,7 +3,7 @@
 The increment starts at ε^⅓ |θⱼ|. That is wrong for a parameter near zero, and for one that is large beside the scale on
 which it acts (the position of a narrow peak). The three points of a difference show both faults: too small a change
 is rounding, and too large a second difference is curvature. A column with either is taken again with the increment
-that balances the two.
+that balances the two. A column that no increment resolves lies across a jump, and takes the slope beside it.
 
 x has shape (n,), or (n, B) for a batch, whose fits each get their own increments. The results are Jᵀ: (n, m[, B]).
 """
@@ -22,6 +22,7 @@ from torchlm.problem.bounds import Bounds
 
 _ROUNDS = 8
 _LARGEST_CHANGE = 1e4
+_USELESS = 0.1  # the error of a column
 _AT_ONCE = 2**17  # entries of J that are worked on together
 
 Moves = Sequence[tuple[int, Scalar]]
@@ -146,7 +147,7 @@ class Differences:
         return matrix, [self._refine(column, noise, row).stencil for column, row in zip(columns, matrix, strict=True)]
 
     def _refine(self, best: _Column, noise: Scalar, row: Tensor) -> _Column:
-        latest, eps, j, going = best, self.eps, best.stencil.parameter, is_finite(noise)
+        first, latest, eps, j, going = best, best, self.eps, best.stencil.parameter, is_finite(noise)
         for _ in range(_ROUNDS):
             rounding, curvature = latest.errors(noise, eps)
             if not any_of(going := going & (rounding + curvature > tolerances.column_tolerance(eps))):
@@ -161,9 +162,16 @@ class Differences:
                 values, (latest,) = self._measure([self.stencil(j, where(going, increment, before))])
             except (ArithmeticError, ValueError):  # `math` raises where NumPy and torch give inf or NaN.
                 break
-            error = sum(latest.errors(noise, eps))
-            better = going & (error < sum(best.errors(noise, eps))) & ((error < 0.1) | (change < 1))
+            error, least = sum(latest.errors(noise, eps)), sum(best.errors(noise, eps))
+            better = going & (error < least) & ((error < _USELESS) | (change < 1))
             best = _adopt(better, latest, best, values[0], row)
+            going = going & ((2 * error < least) | (least > _USELESS))  # Noise or a kink: no increment will do better.
+        if any_of(jumps := (first.errors(noise, eps)[1] > _USELESS) & (sum(best.errors(noise, eps)) > _USELESS)):
+            slope, bend = self._slopes([first.stencil])[0]
+            lesser = slope.sign() * (slope.abs() - bend.abs() / 2).clamp(
+                min=0
+            )  # Of the two chords: the minmod limiter.
+            row.copy_(where(jumps & is_finite(first.norm + first.bend), lesser, row))
         return best
 
 

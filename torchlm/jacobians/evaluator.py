@@ -16,6 +16,21 @@ from torchlm.linear.operator import Dense
 from torchlm.problem.arrays import real_vector
 from torchlm.problem.bounds import Bounds
 
+REFUSALS = ArithmeticError, ValueError, RuntimeError, AssertionError
+"""How a function may say that it is not defined at a point."""
+
+
+def forgiving(function: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
+    """For points that nobody asked for: NaN wherever the function refuses."""
+
+    def values(x: Tensor) -> Tensor:
+        try:
+            return function(x)
+        except REFUSALS:
+            return torch.full_like(like, torch.nan)
+
+    return values
+
 
 class Evaluator(ABC):
     subject = "the function"
@@ -28,7 +43,7 @@ class Evaluator(ABC):
     def eps(self) -> float:
         """The precision in which the user's code computes."""
         assert self.layout is not None
-        return self.layout.eps
+        return max(self.layout.eps, self.noise)
 
     @abstractmethod
     def values(self, x: Tensor) -> Tensor:

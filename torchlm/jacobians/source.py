@@ -1,16 +1,19 @@
 """The user's code with its derivatives, as the solver takes it: the first route that applies gives them."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 
+import torch
 from torch import Tensor
 
 from torchlm.jacobians.central import Central
-from torchlm.jacobians.evaluator import Evaluation, Evaluator
+from torchlm.jacobians.evaluator import REFUSALS, Evaluation, Evaluator
 from torchlm.jacobians.route import Origin, Reason, Route, Total
 from torchlm.jacobians.supplied import Supplied
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.objective import Expansion
+from torchlm.solver.objective import Expansion, Residuals
 
 _RESCUE_COLUMNS = 500  # Differences stand in for derivatives that are NaN only while they are affordable.
 _RESCUED = Reason(
@@ -24,6 +27,26 @@ def detached() -> ValueError:
         "the residuals are detached: they do not depend on the optimizer's parameters. Remove any detach(), no_grad(), "
         'item() or NumPy step, and check that the optimizer was given this model; or use jacobian="central"'
     )
+
+
+def checked(source: Residuals, x: Tensor) -> tuple[Tensor, Jacobian]:
+    """A linearization outside the iteration, with the checks that the iteration would make."""
+    while True:
+        residuals, jacobian = source.linearize(x)
+        nonfinite = not math.isfinite(jacobian.transposed_times(torch.ones_like(residuals)).sum())
+        is_wrong = jacobian.check_error is not None and not jacobian.check_error <= 1
+        if not (nonfinite or is_wrong) or not source.fall_back(nonfinite):
+            return residuals, jacobian
+
+
+def defined_start(source: Residuals, x: Tensor, bounds: Bounds | None) -> Tensor:
+    """A start on a bound moves just inside, if the function is not defined there."""
+    if bounds is None or not bounds.active(x).any():
+        return x
+    with suppress(*REFUSALS):
+        if source.residuals(x).isfinite().all():
+            return x
+    return bounds.inside(x)
 
 
 class Source:
@@ -76,6 +99,9 @@ class Source:
     def residuals(self, x: Tensor) -> Tensor:
         return self.routes[0].residuals(self._at(x))
 
+    def values(self, x: Tensor) -> Tensor:
+        return self.evaluator.values(x)
+
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         at, routes, self._rescue = self._at(x), self._rescue or self.routes, []
         residuals, self._columns = routes[0].prepare(at), len(x)
@@ -113,6 +139,20 @@ class Source:
         self._rescue = [Central()] * (self.may_rescue and is_autograd and self._columns <= _RESCUE_COLUMNS)
         return bool(self._rescue)
 
+    def take_differences(self) -> bool:
+        """From now on, unless the caller asked for another route by name. Returns whether it will."""
+        if self.may_rescue:
+            self.routes = [Central()]
+            self.forget()
+        return self.may_rescue
+
+    def learn_noise(self, share: float) -> None:
+        self.evaluator.noise = share
+        self.forget()
+
+    def forget(self) -> None:
+        """The next Jacobian will differ from the last, even at the same point."""
+
 
 class CachedSource(Source):
     """For a `Function`: the accepted trial serves the next linearization, and the last Jacobian the covariance."""
@@ -141,16 +181,8 @@ class CachedSource(Source):
         self._linearized = None
         return super().fall_back(nonfinite)
 
-    def reroute(self, routes: Sequence[Route]) -> None:
-        """Take the Jacobians from other routes from now on."""
-        self.routes, self.route = routes, routes[0]
-        self._evaluated = self._linearized = None
+    def forget(self) -> None:
+        self._linearized = None
 
     def checked(self, x: Tensor) -> tuple[Tensor, Jacobian]:
-        """A linearization outside the iteration, with the checks that the iteration would make."""
-        while True:
-            residuals, jacobian = self.linearize(x)
-            nonfinite = not jacobian.diagonal().isfinite().all()
-            is_wrong = jacobian.check_error is not None and not jacobian.check_error <= 1
-            if not (nonfinite or is_wrong) or not self.fall_back(nonfinite):
-                return residuals, jacobian
+        return checked(self, x)

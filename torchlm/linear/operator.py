@@ -41,6 +41,14 @@ def gram(block: Tensor) -> Tensor:
     return mirror(total)
 
 
+def safe_norm(values: Tensor, dim: int) -> Tensor:
+    """Euclidean norms, also of entries whose squares would overflow or underflow."""
+    if not values.shape[dim]:
+        return values.sum(dim)
+    largest = values.abs().amax(dim, keepdim=True)
+    return torch.linalg.vector_norm(values / largest.masked_fill(largest == 0, 1), dim=dim) * largest.squeeze(dim)
+
+
 def triangle(block: Tensor) -> Tensor:
     """R of the QR decomposition."""
     return torch.linalg.qr(block, mode="r").R

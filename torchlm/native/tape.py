@@ -73,7 +73,7 @@ class Tape(NamedTuple):
 
 def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Tape:
     """Call function(*inputs). What no output depends on is left out."""
-    recorder = _Recorder()
+    recorder = _Taping()
     copies = [each.detach().clone(memory_format=torch.contiguous_format) for each in inputs]
     given = tuple(map(recorder.vary, copies))
     if (interception := intercepting(recorder.call)) is None:
@@ -91,7 +91,7 @@ def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) 
     return Tape(given, tuple(reversed(statements)), outputs)
 
 
-class _Recorder:
+class _Taping:
     def __init__(self) -> None:
         self.statements: list[Statement] = []
         self.obstacle = ""

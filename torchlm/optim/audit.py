@@ -4,7 +4,6 @@ The audit costs a few evaluations, so it runs before an optimizer's first step a
 """
 
 import traceback
-import warnings
 from collections.abc import Callable
 from types import FrameType
 from typing import Any
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
+from torchlm.basics.checks import warn
 from torchlm.basics.tolerances import half_digits, near_zero, rounding
 from torchlm.basics.wording import listed
 from torchlm.jacobians import check
@@ -63,10 +63,9 @@ def audit(closure: Closure, x: Tensor, needs_graph: bool, labels: Callable[[], l
     parts = list(tensors_in(output, closure.subject))
     for shapes in {watch.blown_up[part.numel()] for _, part in parts if part.numel() in watch.blown_up}:
         a, b, result = map(tuple, shapes)
-        warnings.warn(
+        warn(
             f"closure combines shapes {a} and {b}, which broadcast to {result}: every prediction meets every target. "
             "Give them one shape, with squeeze(-1) or unsqueeze(-1)",
-            stacklevel=2,
         )
     graph = closure.graph(x)
     second = graph.residuals
@@ -86,11 +85,10 @@ def audit(closure: Closure, x: Tensor, needs_graph: bool, labels: Callable[[], l
 
 def _check_repeatable(first: Tensor, second: Tensor) -> bool:
     if differ := bool((first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm()):
-        warnings.warn(
+        warn(
             "closure returned different residuals for the same parameters, so trials cannot be compared. torch's own "
             "random draws are replayed within a step, but not NumPy's, a torch.Generator or an iterator: draw the "
             "batch outside the closure",
-            stacklevel=2,
         )
     return not differ
 
@@ -119,10 +117,9 @@ def _check_attached(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> b
     if len(loose) == len(parts):
         raise detached()
     if loose:
-        warnings.warn(
+        warn(
             f"the residual terms {loose} do not depend on the optimizer's parameters, so they count as constants; "
             "look for detach(), no_grad(), or autograd.grad() without create_graph=True",
-            stacklevel=2,
         )
     return not loose
 
@@ -156,9 +153,8 @@ def _check_hidden(closure: Closure, x: Tensor, graph: Graph, labels: Callable[[]
             culprits.append(
                 label if len(entries) in (columns.numel(), 0) else f"{label} at {listed(list(map(str, entries[:4])))}"
             )
-    warnings.warn(
+    warn(
         f"autograd finds no derivative for {listed(culprits or ['some parameters'])}, although that changes the "
         "residuals; look for detach(), .data, item(), no_grad() or an operation that has no derivative, or use "
         'jacobian="central"',
-        stacklevel=2,
     )

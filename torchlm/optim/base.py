@@ -99,15 +99,18 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
     def _advance(self, step: Step) -> Tensor:
         memory, indices = self._memory, step.groups.indices
         if is_new := memory.moving != indices:
-            memory = memory._replace(moving=indices, origin=None).with_state(scale=None, cost=None)
+            memory = memory._replace(moving=indices, origin=None).with_state(scale=None, cost=None, units=None)
         if memory.state.scale is not None:  # The model may have changed device or dtype since the last step.
             memory = memory.with_state(scale=memory.state.scale.to(step.x))
+        if (units := memory.state.units) is not None and (units.dtype, units.device) != (step.x.dtype, step.x.device):
+            memory = memory.with_state(damping=None, scale=None, units=None)
         if is_new := is_new or not self._audited:
             frameworks.check_surroundings(self._process_group)
             step.check_start()
         advance = step.take(memory.state)
         if not is_new and advance.record.status == Status.STALLED:
             step.audit()
+        memory, advance = step.reviewed(memory, advance)
         account = step.account(advance)
         # The last moment at which an error or an interrupt on one rank undoes the step on all.
         step.ranks.together(lambda: tensorboard.log_iteration(self._writer, advance.record))

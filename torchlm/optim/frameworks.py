@@ -1,10 +1,11 @@
 """What a training framework does around an optimizer, and would let go wrong in silence."""
 
 import sys
-import warnings
 from typing import Any
 
 import torch.distributed as dist
+
+from torchlm.basics.checks import warn
 
 
 def check_process_group(group: Any) -> Any:
@@ -16,18 +17,16 @@ def check_process_group(group: Any) -> Any:
 def check_surroundings(process_group: Any) -> None:
     """The default group is not simply taken: a job in which only one rank fits something would hang."""
     if process_group is None and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
-        warnings.warn(
+        warn(
             f"this job has {dist.get_world_size()} ranks, but the optimizer has no process_group, so each rank trains "
             "a model of its own: DistributedDataParallel and Lightning exchange only what backward() computes. Pass "
             "process_group=torch.distributed.group.WORLD to train one model, or process_group=False if they should "
             "be apart",
-            stacklevel=2,
         )
     accelerate = sys.modules.get("accelerate.state")
     if accelerate is not None and (steps := accelerate.GradientState().num_steps) > 1:
-        warnings.warn(
+        warn(
             f"Accelerate accumulates over {steps} batches, so under accumulate() its wrapper skips all steps but the "
             "last, and the other batches are never seen. Leave gradient_accumulation_steps at 1, and pass step a list "
             "of closures, one for each batch",
-            stacklevel=2,
         )

@@ -162,5 +162,7 @@ def read_memory(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Memor
         if state.scale.shape != (size := sum(parameters[index].numel() for index in moving),):
             raise ValueError(f"this state dict is for {state.scale.numel()} parameters, but the optimizer has {size}")
         state.scale = state.scale.to(parameters[moving[0]].detach(), copy=True)
+    if state.units is not None:
+        _check_numbers({"units": state.units}, 0)
     record = None if last is None else Iteration(**{**last, "status": Status(last["status"])})
     return Memory(state, moving, record, decay, origin, bool(entry.get("by_differences")), best)

@@ -1,6 +1,5 @@
 """One call of `step`: from groups and closures to a `Problem`, and back to the user's tensors."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -9,10 +8,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import warn
 from torchlm.inference.evidence import Decay, reestimate
+from torchlm.inference.review import GO_ON, Review
 from torchlm.jacobians.choice import CLOSURE, choose_routes
 from torchlm.jacobians.route import Route
-from torchlm.jacobians.source import Source
+from torchlm.jacobians.source import Source, defined_start
 from torchlm.jacobians.streamed import Streamed
 from torchlm.linear.choice import SOLVERS, SPARSE_SOLVERS, require_memory
 from torchlm.linear.hessian import Hessian
@@ -23,6 +24,7 @@ from torchlm.optim.closure import Closure, Parameters
 from torchlm.optim.explanation import Account
 from torchlm.optim.groups import Groups
 from torchlm.optim.replay import Replay
+from torchlm.optim.state_dict import Memory
 from torchlm.optim.switches import Switches, WithoutAutocast
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.methods import METHODS
@@ -30,10 +32,11 @@ from torchlm.solver.objective import Problem
 from torchlm.solver.options import Options
 from torchlm.solver.records import Status
 from torchlm.solver.scaling import scaling_of
-from torchlm.solver.single import Advance, iterate, pause
+from torchlm.solver.single import Advance, Stop, iterate, pause
 from torchlm.solver.state import State
 
 T = TypeVar("T")
+_MOST_REVIEWED = 500  # parameters
 
 
 @dataclass
@@ -46,6 +49,8 @@ class RouteCache:
     """Whether it drew random numbers."""
     autocasts: bool | None = None
     """Whether it turns autocast on; None until that is known."""
+    noise: float = 0.0
+    """Its relative error, if that was found to be more than rounding."""
     names: dict[int, str] = field(default_factory=dict)
     """What its modules call the parameters, by their ids."""
 
@@ -121,6 +126,8 @@ class Step:
         if self._precise is not None:
             closures = [partial(_call_under, self._precise, each) for each in closures]
         self.closures = [_Checked(each, self.parameters, self.replay, name=name, **wants) for each in closures]
+        for each in self.closures:
+            each.noise = cache.noise
         checks = options.jacobian == "auto" and not in_parts, in_parts
         self.parts = [Source(each, cache.routes, memory_limit, groups.space.bounds, *checks) for each in self.closures]
         self.source = self.parts[0] if callable(closure) else Streamed(self.parts)
@@ -166,6 +173,8 @@ class Step:
         self._check_memory()
         self.join_ranks()
         self.groups.check_inside(self.x)
+        if not isinstance(self.ranks, Ranks):
+            self.x = defined_start(self.source, self.x, self.groups.space.bounds)
         self.cache.is_network = self.ranks.count(int(self.audit())) > 0
         self.cache.autocasts = self._precise is not None and self._precise.met
 
@@ -229,8 +238,40 @@ class Step:
         if advance.residuals.ndim == 0 and problem.loss is not None:
             raise ValueError("loss= applies to residuals, but closure returned a scalar; return the residuals")
         if advance.record.status == Status.NONFINITE:
-            warnings.warn(advance.record.message, RuntimeWarning, stacklevel=2)
+            warn(advance.record.message, RuntimeWarning)
         return advance
+
+    def reviewed(self, memory: Memory, advance: Advance) -> tuple[Memory, Advance]:
+        """A small model that has come to rest is reviewed as a fit is. A network's weights are never all determined."""
+        is_small = len(self.x) <= _MOST_REVIEWED and not self.cache.is_network and not isinstance(self.ranks, Ranks)
+        if not is_small or advance.residuals.ndim == 0 or self.groups.paused:
+            return memory, advance
+        memory, record = memory._replace(origin=self.x if memory.origin is None else memory.origin), advance.record
+        assert memory.origin is not None
+        if record.status == Status.UNFINISHED:
+            return memory, advance
+        last = memory.last
+        if last is not None and last.status != Status.UNFINISHED and last.cost == record.cost and not record.accepted:
+            return memory, advance._replace(record=replace(record, status=last.status, message=last.message))
+        review = Review(self.problem, self.parts, memory.origin.to(self.x), self._entry_labels)
+        found = review.of(Stop(record.status, record.message), advance.x, advance.state.units)
+        self.cache.noise = self.closures[0].noise
+        if found.wrong:
+            warn(f"{found.note}; look for detach() or a wrong backward function")
+            memory, self.cache.routes = memory._replace(by_differences=True), list(self.parts[0].routes)
+        record = replace(record, status=found.stop.status, message=found.stop.message)
+        if found.stop is GO_ON:
+            advance = advance._replace(state=State(advance.state.iteration, units=advance.state.units))
+        if found.x is not advance.x:
+            residuals = self.problem.residuals(found.x)
+            cost, *terms = map(float, self.problem.costs(found.x, residuals))
+            record = replace(record, cost=cost, cost_terms=dict(zip(record.cost_terms, terms, strict=True)))
+            advance = advance._replace(x=found.x, residuals=residuals, state=replace(advance.state, cost=None))
+        return memory, advance._replace(record=record)
+
+    def _entry_labels(self) -> list[str]:
+        pairs = zip(self.labels(), self.groups.parameters, strict=True)
+        return [entry for label, tensor in pairs for entry in self.groups.space.labels_of(label, tensor.shape)]
 
     def _bends(self, state: State) -> bool:
         """Whether to use geodesic acceleration."""
@@ -246,11 +287,10 @@ class Step:
         if record.status == Status.NONFINITE:
             return advance._replace(record=replace(record, weight_decay=dict(self.decay.values)))
         if state.stream is not None and state.stream.steps == 2:
-            warnings.warn(
+            warn(
                 'the residuals change from step to step, but weight_decay="evidence" takes them for all the data, so '
                 "on mini-batches or under dropout its λ is not that of the data set; pass the batches as a list of "
                 "closures, or set a number",
-                stacklevel=2,
             )
         if local.needs is not Curvature.GAUSS_NEWTON or advance.cost_before is not local.costs[0]:
             local = Linearization(self.problem, local.x, Curvature.GAUSS_NEWTON, State())

@@ -3,24 +3,25 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import as_predictors, leaves
+from torchlm.problem.arrays import Kind, Refuse, as_predictors, leaves, map_arrays
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
 from torchlm.problem.fields import Array, Field, Members, Placement, Shapes, as_array
 from torchlm.problem.losses import Loss
-from torchlm.problem.noise import Noise, read_noise
+from torchlm.problem.noise import Noise, SplitNoise, read_noise
 from torchlm.problem.prior import Prior
 from torchlm.problem.space import Parameter, Space
+from torchlm.problem.ties import Ties
 
-_SCAN = 1 << 18  # numbers at a time
+_SCAN, _FIRST = 1 << 18, 1 << 12  # numbers at a time, and in the first look
 
 Guess = Callable[[Any, Tensor], dict[str, Tensor]]
 Chunk = Mapping[str, Tensor]
@@ -57,6 +58,11 @@ class Batch:
     guess: Guess | None
     omit: bool
     """Whether NaN marks a missing point, and not a mistake."""
+    ties: Ties | None = None
+    chosen: Tensor | None = None
+    """The fits that count, by their places among all, if not all do. Members are then positions in this list."""
+    padding: Field | None = None
+    """1 at the points that only fill a short fit up."""
 
     @staticmethod
     def predictors_of(shapes: Shapes, x: Any) -> Any:
@@ -64,15 +70,15 @@ class Batch:
 
         def note(value: Any, name: str) -> Any:
             arrays[name] = as_array(value, name)
-            return name
+            return Field(name, arrays[name])
 
-        names = as_predictors(x, note)
+        bare = as_predictors(x, note, settings=True)
         fields = {field.name: field for field in shapes.predictors(arrays)}
-        return _nest(names, fields.__getitem__)
+        return _nest(bare, lambda field: fields[field.name])
 
     @property
     def size(self) -> int:
-        return math.prod(self.shapes.batch)
+        return math.prod(self.shapes.batch) if self.chosen is None else len(self.chosen)
 
     @property
     def rows(self) -> int:
@@ -81,7 +87,7 @@ class Batch:
 
     @cached_property
     def predictors(self) -> list[Field]:
-        return list(leaves(self.x))
+        return [each for each in leaves(self.x) if isinstance(each, Field)]
 
     @cached_property
     def free(self) -> list[Parameter]:
@@ -106,19 +112,40 @@ class Batch:
         """The keys of a chunk that differ from fit to fit."""
         limits = [side for each in self.free for side in (each.low, each.high)]
         sources = {"low": limits, "high": limits, "scale": [self.sigma or self.weights or self.y]}
+        sources["scale"] += [self.y] * bool(self.sigma and self.sigma.is_complex)
         sources |= {"mean": [each.mean for each in self.free], "precision": [each.deviation for each in self.free]}
         sources |= {field.name: [field] for field in self.inputs}
         return {"y", "count"} | {key for key, fields in sources.items() if any(f and not f.shared for f in fields)}
 
     def check(self) -> None:
         """What can be refused before any chunk is read."""
-        if self.rows + sum(each.deviation is not None for each in self.free) < len(self.free):
+        if self.chosen is None and self.rows + sum(each.deviation is not None for each in self.free) < len(self.free):
             raise ValueError(
                 f"each fit has {self.rows} point{'s' * (self.rows > 1)} but {len(self.free)} free parameters; "
                 "the points are the last axis of y, so transpose it if they are not, or fix some parameters"
             )
         for parameter in self.parameters:
             parameter.converted(lambda field, _: field.array if field.shared else None).check_finite()
+        if self.size:  # A fault of some fits gives them their own status, but a fault of all is the caller's.
+            members = slice(0, min(self.size, max(2, _FIRST // self.rows)))
+
+            def refuse(bad: Tensor, complaint: str, cure: str) -> None:
+                is_shared = bad.shape[-1] == 1
+                if is_shared or (members.stop == self.size and bad.reshape(-1, bad.shape[-1]).any(0).all()):
+                    self._refuse(members, bad, complaint, cure)
+
+            self.space(members, refuse)
+            self._noise(members, {field.name: self.take(field, members) for field in self.predictors}, refuse)
+
+    def in_double(self) -> "Batch | None":
+        """None if it is so already, or if the device cannot."""
+        place = self.place._replace(dtype=Kind(True, self.place.device).dtype)
+        return None if place == self.place else replace(self, place=place)
+
+    def take(self, field: Field, members: Members) -> Tensor:
+        chosen = self.chosen
+        places = members if chosen is None else chosen[members if isinstance(members, slice) else members.cpu()]
+        return field.take(places, self.place)
 
     def predictors_from(self, inputs: Chunk) -> Any:
         return _nest(self.x, lambda field: inputs[field.name])
@@ -127,22 +154,31 @@ class Batch:
         step = max(1, numbers // self.rows)
         return (slice(first, min(first + step, self.size)) for first in range(0, self.size, step))
 
-    def space(self, members: Members) -> Space:
-        given = [
-            each.converted(lambda field, _: field.take(members, self.place)).detached() for each in self.parameters
-        ]
-        for parameter in given:
-            parameter.check(partial(self._refuse, members))
+    def space(self, members: Members, refuse: Refuse | None = None) -> Space:
+        given = [each.converted(lambda field, _: self.take(field, members)).detached() for each in self.parameters]
+        for parameter in given if refuse else ():
+            parameter.check(refuse)  # type: ignore[arg-type]
         return Space.of(given, torch.zeros(1, dtype=self.place.dtype, device=self.place.device))
 
     def read(self, members: Members) -> tuple[Space, dict[str, Tensor]]:
-        """A chunk, checked. It keeps the autograd graph of the arguments."""
-        space, chunk = self.space(members), {field.name: field.take(members, self.place) for field in self.predictors}
-        noise = self._noise(members, chunk)
+        """A chunk, with the autograd graph of the arguments. A fit whose arguments are unusable counts no points."""
+        faults: list[Tensor] = []
+
+        def note(bad: Tensor, *_: str) -> None:
+            faults.extend([bad.reshape(-1, bad.shape[-1]).any(0)] if bad.any() else [])
+
+        space, chunk = self.space(members, note), {field.name: self.take(field, members) for field in self.predictors}
+        noise = self._noise(members, chunk, note)
         if noise.y.is_complex():
+            scale = (
+                noise.scale.expand_as(noise.y) if isinstance(noise, SplitNoise) and noise.scale is not None else None
+            )
             noise = replace(noise.map(_twice), y=torch.cat([noise.y.real, noise.y.imag]))
+            noise = noise if scale is None else replace(noise, scale=torch.cat([scale.real, scale.imag]))
         y, present = noise.y, noise.present
         count = y.new_full(y.shape[1:], len(y)) if present is None else present.sum(0, dtype=y.dtype)
+        for fault in faults:
+            count = count.masked_fill(fault, 0)
         chunk |= {"y": noise.masked(y, math.nan), "count": count} | (
             {} if noise.scale is None else {"scale": noise.scale}
         )
@@ -164,11 +200,11 @@ class Batch:
         """One fit of the batch on its own, by default from the start that the caller gave."""
         members = slice(position, position + 1)
         space, chunk = self.read(members)
-        noise = self._noise(members, chunk).map(lambda array: array[..., 0].expand(self.shapes.points))
+        noise = self._noise(members, chunk, lambda *_: None).map(lambda array: array[..., 0].expand(self.shapes.points))
         inputs = {name: tensor[..., 0] for name, tensor in self.with_safe_predictors(chunk, everywhere=False).items()}
         fixed = {name: value[0] for name, value in space.fixed.items()}
         start = space.start[:, 0] if start is None else start
-        space = Space(space.shapes, fixed, start, bounds_of(inputs), prior_of(inputs))
+        space = Space(space.shapes, fixed, start, bounds_of(inputs), prior_of(inputs), self.ties)
         data = Data(self.predictors_from(inputs), noise)
         try:
             return Curve.of(self.function, data, space, self.loss, self.prefers_numpy, "auto")
@@ -215,15 +251,16 @@ class Batch:
             parts.append(self.guess(_nest(self.x, points_last), chunk["y"][:, some].T))
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
-    def _noise(self, members: Members, predictors: Chunk) -> Noise:
+    def _noise(self, members: Members, predictors: Chunk, refuse: Refuse) -> Noise:
         fields = [self.y, self.sigma, self.weights]
-        y, sigma, weights = arrays = [None if field is None else field.take(members, self.place) for field in fields]
+        y, sigma, weights = arrays = [None if field is None else self.take(field, members) for field in fields]
         assert y is not None
-        gaps, refuse = [], partial(self._refuse, members)
+        gaps = [] if self.padding is None else [self.take(self.padding, members) > 0]
         for field, values in [*zip(fields, arrays, strict=True), *((f, predictors[f.name]) for f in self.predictors)]:
             if values is not None and field and field.item[-1:] in ((), y.shape[:1]) and values.detach().sum().isnan():
                 gaps.append(values.isnan().flatten(0, -3).any(0) if values.ndim > 2 else values.isnan())
-                refuse(gaps[-1] & (not self.omit), f"{field.name} is NaN", 'nan_policy="omit" leaves such points out')
+                cure = 'nan_policy="omit" leaves such points out'
+                self._refuse(members, gaps[-1] & (not self.omit), f"{field.name} is NaN", cure)
         return read_noise(self.noise_kind, y, sigma, weights, gaps, refuse)
 
     def _refuse(self, members: Members, bad: Tensor, complaint: str, cure: str) -> None:
@@ -233,15 +270,14 @@ class Batch:
         where = [f"point {point[0]}"] if point else []
         if self.shapes.batch and bad.shape[-1] > 1:
             position = members.start + place if isinstance(members, slice) else int(members[place])
+            position = position if self.chosen is None else int(self.chosen[position])
             index = [int(each) for each in np.unravel_index(position, self.shapes.batch)]
             where.append(f"fit {index[0] if len(index) == 1 else tuple(index)}")
         raise ValueError(f"{complaint}{' at ' * bool(where)}{' of '.join(where)}; {cure}")
 
 
-def _nest(tree: Any, change: Callable[[Any], Any]) -> Any:
-    if isinstance(tree, dict):
-        return {key: change(leaf) for key, leaf in tree.items()}
-    return tuple(map(change, tree)) if isinstance(tree, tuple) else change(tree)
+def _nest(tree: Any, change: Callable[[Field], Any]) -> Any:
+    return map_arrays(change, tree, Field)
 
 
 def _twice(values: Tensor) -> Tensor:

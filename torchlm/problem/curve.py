@@ -52,7 +52,11 @@ class Curve:
                 with _blaming_arrays(space):
                     model, output = _try(function, data, values, prefers_numpy, jacobian)
                 break
-            except (ArithmeticError, ValueError) as error:  # Such as `math.log` at a value that nobody asked for.
+            except (
+                ArithmeticError,
+                ValueError,
+                AssertionError,
+            ) as error:  # Such as `math.log` at a value that nobody asked for.
                 failures.append(error)
         else:
             raise failures[0]

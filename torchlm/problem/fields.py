@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import as_tensor
+from torchlm.problem.arrays import as_tensor, placed
 from torchlm.problem.names import is_named
 
 Array = Tensor | np.ndarray
@@ -70,9 +70,9 @@ class Field:
         """The entries of some fits, which are the last axis; it has length 1 if they share them. Never write to it."""
         dtype = place.dtype.to_complex() if self.is_complex else place.dtype
         if self.batch is None:
-            return as_tensor(self.array, self.name).to(place.device, dtype, copy=True)[..., None]
+            return placed(as_tensor(self.array, self.name), place.device, dtype).clone()[..., None]
         chunk = self.array[self._index(members, self.batch)]
-        return as_tensor(chunk, self.name).to(place.device, dtype).movedim(0, -1)
+        return placed(as_tensor(chunk, self.name), place.device, dtype).movedim(0, -1)
 
     def _index(self, members: Members, batch: tuple[int, ...]) -> Any:
         if isinstance(members, slice) and len(batch) == 1:
@@ -116,9 +116,10 @@ class Shapes(NamedTuple):
             )
         return _real(field)
 
-    def per_point(self, name: str, value: Any) -> Field:
+    def per_point(self, name: str, value: Any, real: bool = True) -> Field:
         """One number for each point of each fit."""
-        field = _real(self.predictor(name, value, sole=False))
+        field = self.predictor(name, value, sole=False)
+        field = _real(field) if real else field
         if field.item not in ((), (self.points,)):
             raise ValueError(f"{name} has shape {tuple(as_array(value, name).shape)}, {self.advice()}")
         return field

@@ -237,6 +237,8 @@ class Space:
         """Where to try the model: the start, with ones in its gaps, and then with values of every sign and size."""
         if not self.start.isnan().any():
             yield self.start
+            if self.bounds is not None and self.active(self.start).any():  # A model may be undefined on its bound.
+                yield self.bounds.inside(self.start)
             return
         yield self.starting_from(self.ones).start
         random, count = np.random.default_rng(0), len(self.start)

@@ -13,7 +13,7 @@ from torchlm.problem.recording import OtherShape, Recording, record
 _RECORDINGS = 8  # Kept for one function: a fit sees a few shapes, and predictions may see any number.
 
 
-class _Program:
+class _Script:
     """A recording, with the arguments other than arrays that it holds for."""
 
     def __init__(self, recording: Recording, layout: list[Any]) -> None:
@@ -79,7 +79,7 @@ class Translated:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._programs: list[_Program] = []
+        self._programs: list[_Script] = []
 
     @property
     def recording(self) -> Recording:
@@ -91,7 +91,7 @@ class Translated:
         if (recording := record(self.function, arguments)) is None:
             return False
         _split(arguments, [], layout := [])
-        self._programs[_RECORDINGS - 1 :] = [_Program(recording, layout)]
+        self._programs[_RECORDINGS - 1 :] = [_Script(recording, layout)]
         return True
 
     def __call__(self, *arguments: Any) -> Tensor:

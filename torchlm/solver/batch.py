@@ -99,6 +99,10 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
 
     ahead = problem.evaluate(x, data)
     finite = is_finite(ahead.cost + (ahead.diagonal + ahead.gradient).sum(0))
+    if largest is not None:  # A step that leaps is rejected, and the next has the scale that it found.
+        leaps = finite & ~fresh & (ahead.cost < here.cost)
+        leaps &= stopping.leaps(step, scale, here.cost, ahead.diagonal, ahead.cost, tolerances.eps)
+        largest, finite = torch.where(leaps, torch.maximum(largest, ahead.diagonal), largest), finite & ~leaps
     actual = torch.where(finite & sound, here.cost - ahead.cost, math.nan)
     descent = torch.where(sound, -(here.gradient * step).sum(0), math.nan)
     change = Change(actual, descent, here.curvature(step), stopping.relative_step(step, weights))

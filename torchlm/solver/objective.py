@@ -38,6 +38,9 @@ class Residuals(Protocol):
 
     def residuals(self, x: Tensor) -> Tensor: ...
 
+    def values(self, x: Tensor) -> Tensor:
+        """The residuals of a point that will not be linearized."""
+
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]: ...
 
     def expand(self, x: Tensor, total: Callable[[Tensor], Tensor]) -> Expansion:

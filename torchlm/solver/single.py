@@ -7,13 +7,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlm.linear.operator import safe_norm
+from torchlm.linear.ranks import Ranks
 from torchlm.solver import minibatch
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.methods import METHODS, Method
 from torchlm.solver.objective import Policy, Problem
 from torchlm.solver.records import Iteration, Status
 from torchlm.solver.state import State
-from torchlm.solver.trials import BadJacobian, BadStart, Trials
+from torchlm.solver.trials import BadJacobian, BadStart, OutOfRange, Trials
+from torchlm.solver.units import in_units, units_at
 
 _BAD_DERIVATIVES = (
     "the derivatives are NaN or inf although the residuals are finite (a square root or a power at 0, an unsafe branch "
@@ -37,9 +40,53 @@ def iterate(
     problem: Problem, method: Method, policy: Policy, x: Tensor, before: State, local: Linearization | None = None
 ) -> Advance:
     """Linearize once, then try steps until one is accepted. `local` is a linearization at x that is already made."""
+    try:
+        may_rescale = method.needs is Curvature.GAUSS_NEWTON and not isinstance(problem.ranks, Ranks)
+        return _iterate_in_units(problem, method, policy, x, before, local, may_rescale)
+    except OutOfRange:
+        units = units_at(problem, x)
+    if units is not None and (before.units is None or not units.equal(before.units)):
+        before = State(before.iteration, units=units)
+    return _iterate_in_units(problem, method, policy, x, before, local, False)
+
+
+def _iterate_in_units(
+    problem: Problem,
+    method: Method,
+    policy: Policy,
+    x: Tensor,
+    before: State,
+    local: Linearization | None,
+    watches_range: bool,
+) -> Advance:
+    if before.units is None:
+        return _iterate(problem, method, policy, x, before, local, watches_range)
+    (scaled, original), unit = in_units(problem, before.units), before.units[-1].item()
+    z, residuals, state, record, cost, _ = _iterate(
+        scaled, method, policy, x / before.units[:-1], before, None, watches_range
+    )
+    moved = original(z) if record.accepted else x
+    record = replace(
+        record,
+        cost=record.cost * unit * unit,
+        cost_terms={name: value * unit * unit for name, value in record.cost_terms.items()},
+        step_norm=safe_norm(moved - x, 0).item(),
+    )
+    return Advance(moved, residuals * unit, state, record, cost * unit * unit, None)
+
+
+def _iterate(
+    problem: Problem,
+    method: Method,
+    policy: Policy,
+    x: Tensor,
+    before: State,
+    local: Linearization | None,
+    watches_range: bool,
+) -> Advance:
     while True:
         state = State(**vars(before))
-        trials = Trials(local or Linearization(problem, x, method.needs, state), policy)
+        trials = Trials(local or Linearization(problem, x, method.needs, state), policy, watches_range)
         try:
             method.search(trials, state)
         except BadJacobian as bad:

@@ -45,3 +45,5 @@ class State:
     cost: float | None = None
     """The cost after the last step. If the next step starts from another, the data have changed."""
     stream: Stream | None = None
+    units: Tensor | None = None
+    """Those of `units.py`, if the problem needs others than its own. The damping and its scale are then in these."""

@@ -13,7 +13,15 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.scalars import Scalar, divide, is_finite, maximum, negate, sqrt, where
-from torchlm.basics.tolerances import central_error, half_digits, is_double, least_reduction, near_zero, rounding
+from torchlm.basics.tolerances import (
+    central_error,
+    half_digits,
+    is_double,
+    least_reduction,
+    least_square,
+    near_zero,
+    rounding,
+)
 from torchlm.solver.records import Status
 
 LEAP = 1e2
@@ -135,11 +143,22 @@ def leaps(step: Tensor, scale: Tensor, cost: Scalar, diagonal_ahead: Tensor, cos
 
     Scaling by DᵀD lets a parameter move in inverse proportion to its column, even if that is rounding noise, like the
     angle's of a round spot. At the end of such a step the column is real, and by its measure the step should have
-    changed the residuals by many times their size: wherever the parameter landed, the local model did not choose it.
+    changed the residuals by several times their size: wherever the parameter landed, the local model did not choose it.
     """
     awoke = diagonal_ahead > LEAP**2 * scale
-    far = step.abs() * diagonal_ahead.sqrt() > LEAP * sqrt(2 * cost)
+    far = step.abs() * diagonal_ahead.sqrt() > 3 * sqrt(2 * cost)
     return (awoke & far).any(0) & (cost_ahead > half_digits(eps) * cost)
+
+
+def is_out_of_range(point: Point, largest: Scalar, dtype: torch.dtype) -> Scalar:
+    """Whether squares overflow or underflow here. The `largest` parameter tells of a column whose square underflows."""
+    info = torch.finfo(dtype)
+    small = maximum(point.size * point.size, abs(point.cost)) < least_square(info.tiny, info.eps)
+    return (
+        small
+        | negate(abs(point.cost) + point.influence + point.size < info.max * info.eps)
+        | (largest > info.max**0.25)
+    )
 
 
 def is_flat(point: Point) -> Scalar:

@@ -37,6 +37,10 @@ class BadJacobian(Exception):
         self.nonfinite = nonfinite
 
 
+class OutOfRange(Exception):
+    """Squares overflow or underflow at the point. The iteration catches this and tries other units."""
+
+
 class Acceptance(Enum):
     """What a method asks of a trial's cost."""
 
@@ -93,9 +97,9 @@ class Start(NamedTuple):
 class Trials:
     """Takes a method's proposals until one is accepted, a test holds or the budget is spent."""
 
-    def __init__(self, local: Linearization, policy: Policy) -> None:
+    def __init__(self, local: Linearization, policy: Policy, watches_range: bool = False) -> None:
         self.local, self.problem, self.policy = local, local.problem, policy
-        options = self.problem.options
+        options, self.watches_range = self.problem.options, watches_range
         self.tolerances = Tolerances.of(self.problem.source.eps, options.gtol, options.xtol, policy.ftol)
         self.count = self.rejections = self.gradient_trials = 0
         self.last: Trial | None = None
@@ -105,7 +109,7 @@ class Trials:
         self.true_scale: Tensor | None = None
         """A better DᵀD, if the last trial showed that the one it was given was far too small."""
         self.extremes: list[Tensor] = []
-        self._by_trapezoid = False
+        self._by_trapezoid = self._grew = False
         self._start: Start | None = None
 
     @property
@@ -138,14 +142,16 @@ class Trials:
             return read(values)
         local = self.local
         check_error = local.costs[0].new_zeros(()) if local.check_error is None else local.check_error
-        head = [*local.point, vector_norm(local.free_gradient), check_error, *self.extremes, *local.costs]
-        numbers = iter(read(head + values))
+        head = [*local.point, vector_norm(local.free_gradient), vector_norm(local.x, math.inf), check_error]
+        numbers = iter(read([*head, *self.extremes, *local.costs, *values]))
         point = Point(*(next(numbers) for _ in local.point))
-        gradient_norm, error = next(numbers), next(numbers)
+        gradient_norm, largest, error = next(numbers), next(numbers), next(numbers)
         extremes = [next(numbers) for _ in self.extremes]
         costs = [next(numbers) for _ in local.costs]
         noise = stopping.cost_error(point, local.count, self.tolerances.eps)
         self._start = Start(point, noise, gradient_norm, costs, extremes)
+        if self.watches_range and stopping.is_out_of_range(point, largest, local.x.dtype):
+            raise OutOfRange
         if not math.isfinite(point.cost):
             raise BadStart(_describe_bad_start(local))
         if not math.isfinite(point.influence) or not error <= 1:
@@ -173,9 +179,11 @@ class Trials:
     def _leaps(self, trial: Trial, scale: Tensor) -> bool:
         """The linearization that this takes is the next iteration's, unless the step does leap."""
         local = self.local
-        if not trial.change.lowers_cost or local.is_sparse or not isinstance(self.problem.scaling, Scaling):
-            return False
-        if not (trial.x.abs() > stopping.LEAP * local.x.abs()).any():
+        if (
+            not (self._grew and trial.change.lowers_cost)
+            or local.is_sparse
+            or not isinstance(self.problem.scaling, Scaling)
+        ):
             return False
         ahead, cost = self._linearize(trial), self.start.point.cost
         if stopping.leaps(trial.x - local.x, scale, cost, ahead.diagonal, trial.costs[0], self.tolerances.eps):
@@ -215,10 +223,12 @@ class Trials:
             x = problem.move(x, proposal.correction)
             length = vector_norm(x - local.x)
         residuals = problem.residuals(x)
-        checks = [check for check in (proposal.pivot, proposal.veto) if check is not None]
+        growth = None if proposal.scale is None else x.abs().sub_(local.x.abs(), alpha=stopping.LEAP).amax()
+        checks = [check for check in (growth, proposal.pivot, proposal.veto) if check is not None]
         slope, curvature, relative, scaled, norm, *rest = self.read(
             [*values, length, *checks, *problem.costs(x, residuals)]
         )
+        self._grew = growth is not None and rest.pop(0) > 0
         pivot = 1.0 if proposal.pivot is None else rest.pop(0)
         vetoed = proposal.veto is not None and not rest.pop(0) <= 1
         actual = self.start.point.cost - rest[0] if math.isfinite(rest[0]) else math.nan

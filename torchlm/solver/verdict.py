@@ -52,6 +52,10 @@ def judge(trial: Evidence, tolerances: Tolerances, look_ahead: Callable[[], tupl
     """`look_ahead` gives g₊ᵀh, and whether the gradient shrank. A single fit calls it only when it must."""
     point, noise, change, good, status = trial[:5]
     unclear = (status == 0) & stopping.is_lost_in(noise, change) & negate(good & (change.actual > noise))
+    # A short step on a smooth function gains what it promises. These would crawl for ever, on a kink or a wrong slope.
+    crawls = (status == 0) & good & (change.actual <= noise) & (change.predicted > 2 * noise) & negate(change.undamped)
+    if not known(negate(crawls)):
+        status = where(crawls & negate(stopping.is_stationary(point, noise, tolerances)), Status.STALLED.value, status)
     if known(negate(unclear)):
         return Verdict(good, False, False, change, status)
     by_gradient = unclear & stopping.is_stationary(point, noise / trial.shortening, tolerances)

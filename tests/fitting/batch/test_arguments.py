@@ -38,7 +38,7 @@ def plane(x, a, b):
         ({"loss": "poisson", "sigma": 1}, "leave out sigma"),
         ({"loss": "poison"}, "did you mean 'poisson'"),
         ({"y": np.where(np.eye(5, 21, -3), np.nan, Y), "nan_policy": "raise"}, "y is NaN at point 0 of fit 3"),
-        ({"bounds": {"k": (np.array([0, 0, 2, 0, 0]), 9)}}, r"p0\['k'\] is 1, outside its bounds \(2, 9\) at fit 2"),
+        ({"bounds": {"k": (np.arange(2, 7), 9)}}, r"p0\['k'\] is 1, outside its bounds \(2, 9\) at fit 0"),
         ({"bounds": {"k": (1, 1)}}, "lower bound must be less"),
         ({"bounds": {"k": (0, 1)}, "fixed": {"k": 2}}, r"fixed\['k'\] is 2, outside its bounds"),
         ({"prior": {"k": (1, 0)}}, "sd of prior.*positive"),

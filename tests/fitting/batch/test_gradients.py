@@ -61,6 +61,6 @@ def test_a_parameter_at_its_bound_has_no_gradient():
     assert y.grad[1].any()
 
 
-def test_a_numpy_model_says_that_it_has_no_gradients():
+def test_a_model_that_cannot_be_traced_says_that_it_has_no_gradients():
     with pytest.warns(RuntimeWarning, match="no gradients"):
-        assert not rates(numpy_decay, T, leaf(decays(2))).requires_grad
+        assert not rates(lambda t, a, k, c: numpy_decay(np.asarray(t), a, k, c), T, leaf(decays(2))).requires_grad

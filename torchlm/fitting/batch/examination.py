@@ -14,8 +14,10 @@ from torchlm.inference.errors import Scatter, errors_of, quick_errors
 from torchlm.inference.plateau import PlateauTest
 from torchlm.linear.normal import Normal, diagonal_of, normal_equations
 from torchlm.problem.batch import Chunk, bounds_of, prior_of
+from torchlm.problem.losses import misfit
 from torchlm.solver.batch import BatchState
 from torchlm.solver.pool import take
+from torchlm.solver.stopping import Point, is_out_of_range
 
 
 class Findings(NamedTuple):
@@ -23,6 +25,18 @@ class Findings(NamedTuple):
     undetermined: Tensor
     imprecise: Tensor
     """The fits that are ill-conditioned in this precision."""
+    out_of_range: Tensor
+
+
+class Statistics(NamedTuple):
+    cost: Tensor
+    size: Tensor
+    """The square of the numbers behind the residuals."""
+    chi_square: Tensor
+    dof: Tensor
+    covariance: Tensor
+    """(B, n, n), with zeros for what is undetermined."""
+    undetermined: Tensor
 
 
 class Examination(NamedTuple):
@@ -33,33 +47,51 @@ class Examination(NamedTuple):
         """The standard errors (n, B), and the fits for which they are sure to be right."""
         stderr, sound = quick_errors(state.gram, Scatter(state.cost, chunk["count"], prior_of(chunk), self.known_noise))
         suspects = self._test(state.x, diagonal_of(state.gram), 2 * state.cost, chunk).suspects
+        sound &= ~_is_out_of_range(state.x, state.cost, diagonal_of(state.gram))
         return stderr, sound & ~suspects.any(0) & (self.objective.batch.loss is None)
 
-    def thorough(self, x: Tensor, cost: Tensor, positions: Tensor) -> Findings:
-        objective, prior = self.objective, prior_of(chunk := self.objective.batch.read(positions)[1])
-        linear = objective.linear(x, chunk)
-        scatter = Scatter(cost, chunk["count"], prior, self.known_noise, objective.batch.loss, linear.residuals)
-        normal = normal_equations(cost, linear.residuals, linear.columns)
-        test = self._test(x, normal.diagonal, linear.deviance.square().sum(0), chunk)
-
-        def distance(moved: Tensor) -> Tensor:
-            return linear.noise.whiten(objective.predict(moved, chunk) - linear.prediction).square().sum(0).sqrt()
-
-        idle = test.idle(distance, bounds_of(chunk), prior)
-        weighted = Normal(cost, x, normal.gram * scatter.scales(scatter.freedom(len(x)))[1])
+    def thorough(self, x: Tensor, positions: Tensor) -> Findings:
+        prior = prior_of(chunk := self.objective.batch.read(positions)[1])
+        linear, scatter = self._linearized(x, chunk)
+        normal = normal_equations(scatter.cost, linear.residuals, linear.columns)
+        idle = self._idle(x, normal.diagonal, linear, chunk)
+        weighted = Normal(scatter.cost, x, normal.gram * scatter.scales(scatter.freedom(len(x)))[1])
         stderr, sound = quick_errors((weighted if prior is None else weighted.with_prior(prior, x)).gram, scatter)
         undetermined, imprecise = idle.any(0), ~sound & ~idle.any(0)
         if len(places := (undetermined | imprecise).nonzero()[:, 0]):
             stderr[:, places], undetermined[places] = self._by_svd(
-                *(take(each, places) for each in (x, cost, positions, idle))
+                *(take(each, places) for each in (x, positions, idle))
             )
-        return Findings(stderr, undetermined, imprecise)
+        is_exact = ~(linear.deviance.any(0) & linear.noise.masked(linear.noise.y).any(0))  # Zeros have no unit.
+        return Findings(stderr, undetermined, imprecise, _is_out_of_range(x, scatter.cost, normal.diagonal) & ~is_exact)
 
-    def _by_svd(self, x: Tensor, cost: Tensor, positions: Tensor, idle: Tensor) -> tuple[Tensor, Tensor]:
+    def statistics(self, x: Tensor, positions: Tensor) -> Statistics:
+        linear, scatter = self._linearized(x, chunk := self.objective.batch.read(positions)[1])
+        diagonal = (rows := _rows(linear)).square().sum(1).T
+        idle = self._idle(x, diagonal, linear, chunk)
+        information, dof, variance, _ = errors_of(rows, self.objective.model.column_error, idle, scatter)
+        variance = variance + torch.zeros_like(scatter.cost)
+        lost = information.undetermined | (variance == torch.inf)
+        covariance = information.covariances(variance).masked_fill(lost.T[:, None] | lost.T[..., None], 0)
+        size = (diagonal * x * x).sum(0) + 2 * scatter.cost
+        return Statistics(scatter.cost, size, linear.deviance.square().sum(0), dof, covariance, lost)
+
+    def _linearized(self, x: Tensor, chunk: Chunk) -> tuple[Linear, Scatter]:
+        linear, loss, prior = self.objective.linear(x, chunk), self.objective.batch.loss, prior_of(chunk)
+        cost = misfit(linear.deviance, loss) + (0 if prior is None else prior.cost(x))
+        return linear, Scatter(cost, chunk["count"], prior, self.known_noise, loss, linear.residuals)
+
+    def _idle(self, x: Tensor, diagonal: Tensor, linear: Linear, chunk: Chunk) -> Tensor:
+        def distance(moved: Tensor) -> Tensor:
+            return linear.noise.whiten(self.objective.predict(moved, chunk) - linear.prediction).square().sum(0).sqrt()
+
+        test = self._test(x, diagonal, linear.deviance.square().sum(0), chunk)
+        return test.idle(distance, bounds_of(chunk), prior_of(chunk))
+
+    def _by_svd(self, x: Tensor, positions: Tensor, idle: Tensor) -> tuple[Tensor, Tensor]:
         objective, batch = self.objective, self.objective.batch
         space, chunk = batch.read(positions)
-        linear = objective.linear(x, chunk)
-        scatter = Scatter(cost, chunk["count"], space.prior, self.known_noise, batch.loss, linear.residuals)
+        linear, scatter = self._linearized(x, chunk)
         information, _, variance, _ = errors_of(rows := _rows(linear), objective.model.column_error, idle, scatter)
         test = self._test(x, rows.square().sum(1).T, linear.deviance.square().sum(0), chunk)
         start = batch.start(space, chunk)
@@ -68,6 +100,11 @@ class Examination(NamedTuple):
 
     def _test(self, x: Tensor, diagonal: Tensor, squares: Tensor, chunk: Chunk) -> PlateauTest:
         return PlateauTest(x, diagonal, squares, chunk["count"], self.objective.batch.loss, self.objective.model.eps)
+
+
+def _is_out_of_range(x: Tensor, cost: Tensor, diagonal: Tensor) -> Tensor:
+    size = (diagonal * x * x).sum(0).sqrt()
+    return is_out_of_range(Point(cost, 0, 0, size, diagonal.amax(0)), x.abs().amax(0), x.dtype)
 
 
 def _rows(linear: Linear) -> Tensor:

@@ -1,29 +1,27 @@
 """Many independent fits of a model that was written for one."""
 
 import inspect
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlm.basics.checks import check_choice, check_count, suggestion
+from torchlm.fitting.batch.arguments import Arguments
 from torchlm.fitting.batch.job import BatchSettings, Job
+from torchlm.fitting.batch.members import Solved
 from torchlm.fitting.batch.result import BatchFit
 from torchlm.fitting.batch.stage import Results
 from torchlm.fitting.settings import outside_inference_mode
 from torchlm.fitting.starts import Search
-from torchlm.models.model import Model
-from torchlm.problem.arrays import Kind
-from torchlm.problem.batch import Batch
-from torchlm.problem.fields import Array, Field, Placement, Shapes, as_array
+from torchlm.inference.derived import values_of_ties
+from torchlm.problem.fields import Placement
 from torchlm.problem.losses import LOSSES
-from torchlm.problem.names import declare, is_named, read_signature
-from torchlm.problem.noise import Relative, noise_kind
 from torchlm.reporting.tensorboard import check_writer
 from torchlm.solver.options import Options
+from torchlm.solver.records import Status
 
 _OPTIONS = ("damping", "scaling", "tau", "gtol", "xtol", "ftol", "max_trials", "memory_limit", "jacobian")
 _ONLY = {
@@ -50,6 +48,9 @@ def fit_batch(
     bounds: Any = None,
     fixed: Any = None,
     prior: Any = None,
+    tied: Any = None,
+    groups: Any = None,
+    mask: Any = None,
     loss: str = "linear",
     f_scale: float = 1.0,
     nan_policy: Literal["omit", "raise"] = "omit",
@@ -81,15 +82,20 @@ def fit_batch(
         bounds: `{"rate": (0, None)}`, or a pair (lows, highs).
         fixed: `{"dose": 20}`.
         prior: `{"rate": (mean, sd)}`.
+        tied: `{"width_2": lambda width_1: width_1}`.
+        groups: A label for each point of a y of shape (N,), as in a long table. Each group is a fit, of any
+            length. The batch then has the shape (groups,), in the order of the sorted labels.
+        mask: Of the batch's shape. The fits where it is False are left out: NaN, with `Status.MASKED`.
         loss: "linear"; the robust "soft_l1", "huber", "cauchy" or "arctan"; or "poisson", for counts.
         f_scale: The residual from which a robust loss gives way.
         nan_policy: "omit" leaves out a point that has a NaN; "raise" refuses it.
         starts: Search as `fit` does, even though `p0` is given. Each fit is run from every minimum found.
         seed: Of that search.
         search_budget: The most evaluations of the model for each curve that is searched.
-        compile: Whether to compile the iteration. "auto" does once the work on this model would have repaid it.
+        compile: Whether to compile the iteration. "auto" does if this batch is large enough to repay it.
         device: Where to compute, a chunk at a time. The results go to where the data are.
-        dtype: torch.float32 or torch.float64. By default that of y, and float64 for integers.
+        dtype: torch.float32 or torch.float64. By default that of y; but float64 for integers, and for predictors
+            that float32 would spoil, such as Unix time.
         max_iter: The most iterations of a fit.
         progress: Whether to show a bar. By default, only for a long run that someone is watching.
         writer: A TensorBoard `SummaryWriter`, for the share converged and the spread of cost, μ and ρ.
@@ -101,8 +107,8 @@ def fit_batch(
         status, and changes no other. If anything that the fits depend on requires gradients, `params` carry them.
 
     Raises:
-        ValueError: For shapes that do not match or could mean two things, unknown names, σ ≤ 0, negative counts, fewer
-            points than parameters, or a start outside its bounds.
+        ValueError: For shapes that do not match or could mean two things, unknown names, or fewer points than
+            parameters. Also for σ ≤ 0, negative counts or a start outside its bounds, if every fit has that fault.
 
     >>> t = torch.linspace(0, 4, 9, dtype=torch.float64)
     >>> curves = 10 * torch.exp(-torch.tensor([[0.5], [1.0], [2.0]]) * t)
@@ -116,37 +122,16 @@ def fit_batch(
         raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; the errors go in sigma")
     check_choice("nan_policy", nan_policy, ("omit", "raise"))
     solver = _options(loss, f_scale, options)
-    kind = Kind.of(x=x, y=y, p0=p0, sigma=sigma, weights=weights, bounds=bounds, fixed=fixed, prior=prior)
+    data = sigma, bool(absolute_sigma), weights, bounds, fixed, prior, tied, groups, mask
+    arguments = Arguments(model, x, y, p0, *data, loss, f_scale, nan_policy, device, dtype)
+    settings = BatchSettings(
+        solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
+    )
     with outside_inference_mode():
-        y = as_array(y, "y")
-        shapes = _shapes(y)
-        signature = read_signature(model, shapes.starts_for_signature(p0), fixed)
-        if p0 is not None and not is_named(p0):
-            p0 = shapes.starts(p0, (len(signature.names), len(signature.names) - len(fixed or ())))
-        observed = Field.over("y", y, shapes.batch)
-        noise = noise_kind(sigma, weights, loss == "poisson", observed.is_complex)
-        batch = Batch(
-            signature.function,
-            shapes,
-            Placement(_precision(y, dtype, kind), kind.device if device is None else torch.device(device)),
-            not kind.tensors,
-            observed,
-            Batch.predictors_of(shapes, x),
-            noise,
-            None if sigma is None else shapes.per_point("sigma", sigma),
-            None if weights is None or noise is Relative else shapes.per_point("weights", weights),
-            [each.converted(shapes.per_parameter) for each in declare(signature, p0, bounds, fixed, prior)],
-            solver.robust_loss,
-            partial(model._guess, counts=loss == "poisson") if isinstance(model, Model) and model._terms else None,
-            omit=nan_policy == "omit",
-        )
-        batch.check()
-        settings = BatchSettings(
-            solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
-        )
-        job = Job(batch, kind.device, settings)
-        results = job.solve(Search(model, starts, seed, search_budget))
-        return _result(job, results, kind)
+        for part in arguments.parts:
+            part.batch.check()
+        jobs = [Job(part.batch, arguments.kind.device, settings) for part in arguments.parts]
+        return _result(arguments, jobs, [job.solve(Search(model, starts, seed, search_budget)) for job in jobs])
 
 
 def _options(loss: str, f_scale: float, given: dict[str, Any]) -> Options:
@@ -155,6 +140,10 @@ def _options(loss: str, f_scale: float, given: dict[str, Any]) -> Options:
         if name in _ONLY and value not in _ONLY[name]:
             choices = f"choose {' or '.join(map(repr, _ONLY[name]))}" if _ONLY[name] else "leave it out"
             raise ValueError(f"fit_batch cannot honour {name}={value!r}; {choices}, or call fit for each curve")
+        if name in ("shared", "sigma_x"):
+            raise TypeError(
+                f"fit_batch() has no argument {name!r}, as it solves each fit apart and takes x for exact; use fit"
+            )
         if name not in (*_OPTIONS, *_ONLY):
             known = (*inspect.signature(fit_batch).parameters, *_OPTIONS)
             raise TypeError(f"fit_batch() has no argument {name!r}{suggestion(name, known)}")
@@ -163,42 +152,40 @@ def _options(loss: str, f_scale: float, given: dict[str, Any]) -> Options:
     return Options(loss="linear" if loss == "poisson" else loss, f_scale=f_scale, **chosen)
 
 
-def _shapes(y: Array) -> Shapes:
-    if y.ndim == 0 or y.shape[-1] == 0:
-        raise ValueError(
-            f"y has shape {tuple(y.shape)}, so its fits have no points; give it the shape (fits, points), where fits "
-            "may be 0"
-        )
-    return Shapes(tuple(y.shape[:-1]), y.shape[-1])
+def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> BatchFit:
+    size, parts, first = math.prod(arguments.shape), arguments.parts, jobs[0].batch
 
+    def whole(pieces: list[Tensor], fill: float) -> Tensor:
+        """With the fits in their places, on the last axis."""
+        if parts[0].places is None:
+            return pieces[0]
+        places = torch.cat([part.places for part in parts if part.places is not None]).to(pieces[0].device)
+        values = torch.cat(pieces, -1)
+        return values.new_full((*values.shape[:-1], size), fill).index_copy(-1, places, values)
 
-def _precision(y: Array, dtype: Any, kind: Kind) -> torch.dtype:
-    """Half precision cannot hold JᵀJ, so it becomes float32."""
-    if dtype is not None:
-        named = {"float32": torch.float32, "float64": torch.float64}
-        name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
-        if name not in named:
-            raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
-        return named[name]
-    if isinstance(y, Tensor):
-        short = (y.is_floating_point() or y.is_complex()) and torch.finfo(y.dtype).bits <= 32
-    else:
-        short = y.dtype.kind in "fc" and np.finfo(y.dtype).bits <= 32
-    return torch.float32 if short else kind.dtype
-
-
-def _result(job: Job, results: Results, kind: Kind) -> BatchFit:
-    batch, like = job.batch, results.cost
-    x = job.with_gradients(results)
-    kind = kind._replace(tensors=kind.tensors or x.requires_grad)
+    x = whole([job.with_gradients(results) for job, results in zip(jobs, solved, strict=True)], math.nan)
+    fills = {"stderr": math.nan, "cost": math.nan, "status": int(Status.MASKED), "iterations": 0}
+    errors, cost, *codes = (whole([getattr(each, name) for each in solved], fill) for name, fill in fills.items())
+    free = [each.name for each in first.free]
+    params, stderr = dict(zip(free, x, strict=True)), dict(zip(free, errors, strict=True))
+    for name, field in first.fixed.items():
+        params[name] = field.take(slice(0, size), Placement(cost.dtype, cost.device)).expand_as(cost).clone()
+        stderr[name] = torch.zeros_like(cost)
+    params = {each.name: params[each.name] for each in first.parameters}
+    if first.ties is not None:
+        params = values_of_ties(first.ties, params)
+        with torch.no_grad():
+            variances = Solved(arguments, params, cost).statistics()[2].diagonal(dim1=1, dim2=2)
+        stderr = {name: stderr.get(name, each) for name, each in zip(params, variances.T.sqrt(), strict=True)}
+    kind = arguments.kind._replace(tensors=arguments.kind.tensors or x.requires_grad)
 
     def give(values: Tensor) -> Any:
-        return kind.give(values.reshape(batch.shapes.batch))
+        return kind.give(values.reshape(arguments.shape))
 
-    free = [each.name for each in batch.free]
-    params, stderr = dict(zip(free, x, strict=True)), dict(zip(free, results.stderr, strict=True))
-    for name, field in batch.fixed.items():
-        params[name] = field.take(slice(0, batch.size), Placement(like.dtype, like.device)).expand_as(like).clone()
-        stderr[name] = torch.zeros_like(like)
-    params, stderr = ({each.name: give(values[each.name]) for each in batch.parameters} for values in (params, stderr))
-    return BatchFit(params, stderr, give(results.cost), give(results.status), give(results.iterations), *job.account)
+    params, stderr = ({name: give(values[name]) for name in params} for values in (params, stderr))
+    labels = None if arguments.grouping is None else list(arguments.grouping[0].labels)
+    fits = BatchFit(params, stderr, give(cost), *map(give, codes), *jobs[-1].account, labels)
+    vars(fits).update(
+        _arguments=arguments, _index=getattr(arguments.y, "index", None) if hasattr(arguments.y, "columns") else None
+    )
+    return fits

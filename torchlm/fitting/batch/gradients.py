@@ -1,10 +1,9 @@
 """Gives the parameters of a batch their derivatives with respect to whatever the fits depend on."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import warn
 from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.inference.implicit import attach_minima, wants_gradients
 
@@ -17,7 +16,7 @@ def attach_gradients(objective: Objective, sample: Sample, x: Tensor, succeeded:
     if not objective.model.is_exact:
         if any(isinstance(field.array, Tensor) and field.array.requires_grad for field in (batch.y, *batch.inputs)):
             message = "the parameters carry no gradients, as the model is differenced; write it with torch operations"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warn(message, RuntimeWarning)
         return x
 
     def cost(theta: Tensor, members: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The course of one call of `fit_batch`: a run over all fits, and a second look at those that need another way."""
 
 import dataclasses
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -10,15 +11,22 @@ from torchlm.fitting.batch.gradients import attach_gradients
 from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.fitting.batch.search import started
 from torchlm.fitting.batch.stage import Chosen, Results, Stage, Unsettled
+from torchlm.fitting.estimate import Estimate
+from torchlm.fitting.run import minimize
 from torchlm.fitting.settings import Settings
 from torchlm.fitting.starts import Search
-from torchlm.problem.arrays import Kind
+from torchlm.jacobians.evaluator import REFUSALS, forgiving
+from torchlm.jacobians.line import Line
 from torchlm.problem.batch import Batch
 from torchlm.problem.probe import points_near
 from torchlm.reporting.batch_log import BatchLog
 from torchlm.reporting.progress import progress_bar
 from torchlm.solver.batch import BatchState
 from torchlm.solver.options import Options
+from torchlm.solver.records import Status
+
+_MOST_ALONE = 256
+"""The most members that get a second look as single fits, each of which takes milliseconds."""
 
 
 class BatchSettings(NamedTuple):
@@ -45,15 +53,19 @@ class Job:
     def solve(self, search: Search) -> Results:
         if not self.batch.size:
             return self._empty_results()
-        options = self.settings.options
-        single = Settings.of(
-            search.minimize, {"loss": options.loss, "f_scale": options.f_scale}, self.batch.place.device
-        )
-        first, *others = started(self.batch, search, single.quiet())
+        first, *others = started(self.batch, search, self._single)
         self.main, results = self._solve_from(first, self.settings.compile, self.settings.writer)
         for batch in others:
             results.improve(self._solve_from(batch, self.main.compiled, None)[1])
         return results
+
+    @property
+    def _single(self) -> Settings:
+        """For a member that is fitted alone."""
+        options = self.settings.options
+        return Settings.of(
+            minimize, {"loss": options.loss, "f_scale": options.f_scale}, self.batch.place.device
+        ).quiet()
 
     def with_gradients(self, results: Results) -> Tensor:
         main = self.main
@@ -65,10 +77,8 @@ class Job:
         return Results.empty(len(self.batch.free), self.batch.size, self.batch.place.dtype, self.home)
 
     def _solve_from(self, batch: Batch, compile: bool | str, writer: Any, probes: bool = True) -> tuple[Stage, Results]:
-        stage, results = (
-            self._prepare(batch, self.settings.options.jacobian == "central", probes),
-            self._empty_results(),
-        )
+        results = self._empty_results()
+        stage = self._prepare(batch, self.settings.options.jacobian == "central", probes)
         if compile:
             stage.compile(only_if_it_repays=compile == "auto")
         log = None if writer is None else BatchLog(writer, batch.size)
@@ -82,6 +92,11 @@ class Job:
         curve, found = stage.sample.curve, results.x[:, stage.sample.position].to(stage.sample.x)
         if not curve.probe.holds_at(lambda: points_near(found, curve.space)):
             return self._solve_from(batch, False, writer, probes=False)
+        if self._has_wrong_derivatives(stage, found):
+            self.settings = self.settings._replace(
+                options=dataclasses.replace(self.settings.options, jacobian="central")
+            )
+            return self._solve_from(batch, False, writer, probes)
         self._settle(stage, results, unsettled, probes)
         if log is not None:
             log.write(results.iterations, results.status > 0)
@@ -97,19 +112,55 @@ class Job:
 
     def _more_precise(self, stage: Stage, probes: bool) -> Stage | None:
         """The same in double precision, if the device and the model can."""
-        batch, model = stage.batch, stage.objective.model
-        if (place := batch.place._replace(dtype=Kind(True, batch.place.device).dtype)) == batch.place:
+        if (batch := stage.batch.in_double()) is None:
             return None
+        model = stage.objective.model
         try:
-            wider = self._prepare(dataclasses.replace(batch, place=place), not model.is_exact, probes)
+            wider = self._prepare(batch, not model.is_exact, probes)
         except (RuntimeError, ValueError):  # It holds float32 tensors that it will not mix with others.
             return None
         return wider if wider.objective.model.eps < model.eps else None
 
+    def _has_wrong_derivatives(self, stage: Stage, x: Tensor) -> bool:
+        """Autograd may have been given a wrong backward function, unless the trace knows every operation."""
+        curve, model = stage.sample.curve, stage.objective.model
+        if not model.is_exact or curve.model.structure.elementwise or not x.isfinite().all():
+            return False
+        source = self._single.derivatives.source(curve)
+        residuals, jacobian = source.checked(x)
+        values = forgiving(source.values, residuals)
+        return Line(values, x, residuals, jacobian, curve.space.bounds, source.eps).contradicts()
+
     def _settle(self, stage: Stage, results: Results, unsettled: Unsettled, probes: bool) -> None:
-        """Where a single fit would change to QR, go on in double precision; and to differences, likewise."""
-        imprecise, singular = map(Chosen.join, unsettled)
-        if imprecise and (wider := self._more_precise(stage, probes)):
-            wider.solve(results, imprecise)
-        if singular and stage.objective.model.is_exact:
-            self._prepare(stage.batch, True, probes).solve(results, singular)
+        """Where a single fit would change to QR or to other units, go on in double precision; and so on."""
+        if undefined := Chosen.join(unsettled.undefined):
+            bounds = stage.batch.space(undefined.position).bounds
+            assert bounds is not None
+            inside = undefined._replace(x=bounds.inside(undefined.x)).where((bounds.active(undefined.x) != 0).any(0))
+            if len(inside.position):
+                more = stage.solve(results, inside)
+                unsettled = Unsettled(*(a + b for a, b in zip(unsettled, more, strict=True)))
+        harder = Chosen.join(unsettled.imprecise + unsettled.singular + unsettled.out_of_range)
+        if harder and (wider := self._more_precise(stage, probes)):
+            unsettled = wider.solve(results, harder)
+        if (singular := Chosen.join(unsettled.singular)) and stage.objective.model.is_exact:
+            more = self._prepare(stage.batch, True, probes).solve(results, singular)
+            unsettled = Unsettled(*(a + b for a, b in zip(unsettled, more, strict=True)))
+            unsettled.out_of_range.extend(more.singular)
+        stalled = Chosen.join(unsettled.imprecise)
+        stalled = stalled and stalled.where(results.status[stalled.position].to(stalled.x.device) == Status.STALLED)
+        for fits in filter(None, [stalled, *unsettled.out_of_range]):
+            for position, x in zip(fits.position[:_MOST_ALONE].tolist(), fits.x.T, strict=False):
+                with suppress(*REFUSALS):
+                    self._fit_alone(stage.batch.in_double() or stage.batch, position, x, results)
+
+    def _fit_alone(self, batch: Batch, position: int, x: Tensor, results: Results) -> None:
+        """A single fit has a review, which knows kinks and noise, and it can change its units."""
+        curve, settings = batch.curve(position, x.to(batch.place.dtype)).detached(), self._single
+        settings = dataclasses.replace(settings, max_iter=self.settings.max_iter)
+        run = minimize(settings.derivatives.source(curve), curve.space, settings)
+        estimate = Estimate(curve, settings, run.x, run.idle, self.settings.absolute_sigma, run)
+        status = Status.UNDETERMINED if run.status > 0 and estimate.information.undetermined.any() else run.status
+        counts = {"status": int(status), "iterations": int(results.iterations[position]) + len(run.history)}
+        numbers = {name: run.x.new_tensor([value]) for name, value in (counts | {"cost": run.cost}).items()}
+        results.put(torch.tensor([position]), x=run.x[:, None], stderr=estimate.standard_errors[:, None], **numbers)

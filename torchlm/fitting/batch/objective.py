@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -27,7 +28,7 @@ class Sample(NamedTuple):
     def of(cls, batch: Batch) -> "Sample":
         """The first that has points and a finite start, or else the first of all."""
         position = 0
-        for members in (slice(0, min(2, batch.size)), *batch.chunks()):
+        for members in chain([slice(0, min(2, batch.size))], batch.chunks()):
             space, chunk = batch.read(members)
             usable = (chunk["count"] > 0) & batch.start(space, chunk).isfinite().all(0)
             for value in space.fixed.values():
@@ -35,9 +36,14 @@ class Sample(NamedTuple):
             if usable.any():
                 position = members.start + int(usable.nonzero()[0])
                 break
+        return cls.at(batch, position)
+
+    @classmethod
+    def at(cls, batch: Batch, position: int, x: Tensor | None = None) -> "Sample":
+        """By default at its start."""
         space, chunk = batch.read(slice(position, position + 1))
-        x, safe = batch.start(space, chunk), batch.with_safe_predictors(chunk, everywhere=False)
-        curve = batch.curve(position, x[:, 0]).detached()
+        x = batch.start(space, chunk) if x is None else x.detach()
+        curve, safe = batch.curve(position, x[:, 0]).detached(), batch.with_safe_predictors(chunk, everywhere=False)
         return cls(position, x, {name: tensor.detach().contiguous() for name, tensor in safe.items()}, curve)
 
     def widened(self, own: set[str], width: int) -> tuple[Tensor, Chunk]:

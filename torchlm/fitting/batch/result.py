@@ -1,18 +1,34 @@
 """The result of a batch of fits."""
 
+import math
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchlm.basics.stored import Stored, public
+from torchlm.basics.wording import counted
+from torchlm.fitting.batch.arguments import Arguments
+from torchlm.fitting.batch.members import Solved
+from torchlm.fitting.fit_result import Fit
+from torchlm.fitting.settings import outside_inference_mode
+from torchlm.inference.derived import derive_each
+from torchlm.problem.arrays import Kind, as_tensor
+from torchlm.problem.groups import Grouping
+from torchlm.reporting.export import as_numpy, frame_of_batch, plain
 from torchlm.solver.records import Status
 
 _FAILURES = {
     Status.UNFINISHED: "not converged (raise max_iter, or start closer)",
     Status.STALLED: "stalled (start elsewhere, or bound the parameters to where the model is defined)",
     Status.UNDETERMINED: "undetermined (the data do not fix the parameters whose stderr is inf)",
-    Status.NONFINITE: "not finite (no points, an inf in the data, or a start at which the model is NaN or overflows)",
+    Status.NONFINITE: "not finite (no points, an inf, σ ≤ 0, a negative count, or a start that is not allowed)",
+    Status.MASKED: "masked",
 }
 _SHOWN = 100_000  # fits, evenly spaced, from which the display takes its quantiles
 
@@ -22,6 +38,8 @@ _SHOWN = 100_000  # fits, evenly spaced, from which the display takes its quanti
 class BatchFit(Stored):
     """What `fit_batch` found. Every array has the shape of the batch, which is that of y without its last axis.
 
+    `fits[index]`, `predict`, `derive` and the statistics are computed on demand from the caller's own arrays.
+
     >>> import torchlm
     >>> fits = torchlm.fit_batch(lambda x, slope: slope * x, [1, 2, 3], [[2, 4, 6], [float("nan")] * 3], [1])
     >>> fits.success.tolist(), torchlm.Status(fits.status[1]).name
@@ -29,7 +47,7 @@ class BatchFit(Stored):
     """
 
     params: dict[str, Any]
-    """By name, the fixed ones too. NaN where the status is NONFINITE."""
+    """By name, the fixed ones too. NaN for a fit that is NONFINITE or MASKED, or has no counts at all."""
     stderr: dict[str, Any]
     """By name: 0 for a fixed parameter, and inf for one that the data do not determine."""
     cost: Any
@@ -41,6 +59,127 @@ class BatchFit(Stored):
     """How the derivatives were computed: "pointwise" (exactly, in one pass), "autograd" (exactly) or "central"."""
     compiled: bool
     """Whether a compiled kernel did the work."""
+    groups: list[Any] | None = None
+    """The labels of the groups, sorted."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model and the data are a pickle of their own, which is opened only when they are needed.
+
+        If they cannot be pickled, as a lambda cannot, or are a memory map, what follows from them is saved instead.
+        """
+        state = {
+            name: value
+            for name, value in super().__getstate__().items()
+            if name not in ("_arguments", "_solved", "_statistics")
+        }
+        if (arguments := vars(self).get("_arguments")) is not None:
+            with suppress(pickle.PicklingError, AttributeError, TypeError, RuntimeError):
+                if not isinstance(arguments.y, np.memmap):
+                    return state | {"_pickled": pickle.dumps(arguments.plain())}
+            with suppress(ValueError):  # The data have changed.
+                state |= {name: getattr(self, name) for name in ("chi_square", "dof", "covariance", "at_bound")}
+        return state
+
+    @cached_property
+    def _solved(self) -> Solved:
+        if (arguments := vars(self).get("_arguments")) is None and "_pickled" not in vars(self):
+            raise ValueError(
+                "this BatchFit was pickled without its model and data, because the model was a lambda, y was a memory "
+                "map or the release was an earlier one; fit again, with p0=fits.params"
+            )
+        return Solved(arguments or Arguments(**pickle.loads(vars(self)["_pickled"])), self.params, self.cost)
+
+    def _give(self, values: torch.Tensor) -> Any:
+        """From the batch on the first axis."""
+        kind = Kind(isinstance(self.cost, torch.Tensor))
+        return kind.give(values.reshape((*self.status.shape, *values.shape[1:])))
+
+    @cached_property
+    def _statistics(self) -> list[Any]:
+        with outside_inference_mode():
+            return [self._give(each) for each in self._solved.statistics()]
+
+    @cached_property
+    def chi_square(self) -> Any:
+        """The sum of the squared, weighted residuals; for the Poisson likelihood, the deviance."""
+        return self._statistics[0]
+
+    @cached_property
+    def dof(self) -> Any:
+        """Points and priors, less the parameters that they determine."""
+        return self._statistics[1]
+
+    @cached_property
+    def covariance(self) -> Any:
+        """Of shape (…, n, n), in the order of `params`."""
+        return self._statistics[2]
+
+    @cached_property
+    def at_bound(self) -> dict[str, Any]:
+        """By name: whether the parameter is on one of its bounds."""
+        return {name: self._give(each) for name, each in self._solved.at_bound().items()}
+
+    def __getitem__(self, index: Any) -> Fit:
+        """One member as a whole `Fit`, with its report, bands and plots. It has no history.
+
+        The index is an integer for each axis of the batch, or the label of a group if that is no integer.
+        """
+        shape = tuple(self.status.shape)
+        if self.groups is not None and not hasattr(index, "__index__") and not isinstance(index, slice):
+            index = int(Grouping(self.groups).find(index, torch.device("cpu")))
+        index = index if isinstance(index, tuple) else (index,)
+        if len(index) != len(shape) or not all(hasattr(each, "__index__") for each in index):
+            raise IndexError(f"one fit of a batch of shape {shape} takes {counted(len(shape), 'integer')}, not {index}")
+        place = (
+            int(np.ravel_multi_index([range(size)[each] for size, each in zip(shape, index, strict=True)], shape))
+            if shape
+            else 0
+        )
+        status = Status(int(self.status.reshape(-1)[place]))
+        message = _FAILURES.get(status, "converged in a batch")
+        if (
+            not all(math.isfinite(each.reshape(-1)[place]) for each in self._solved.params.values())
+            or status == Status.MASKED
+        ):
+            raise ValueError(f"fit {index if len(index) > 1 else place} has no parameters: it is {message}")
+        with outside_inference_mode():
+            return self._solved.fit(place, status, message)
+
+    def predict(self, x: Any = None) -> Any:
+        """Each fitted curve at x, which is given as to `fit_batch`: shape (…, points).
+
+        By default at the points that were fitted, in the shape of y. A fit that has no parameters gives NaN.
+        """
+        with outside_inference_mode():
+            values = self._solved.predict(x)
+        return self._give(values) if values.ndim > 1 else Kind(isinstance(self.cost, torch.Tensor)).give(values)
+
+    def derive(self, function: Callable[..., Any]) -> tuple[Any, Any]:
+        """(values, standard errors) of a function of named parameters, which returns one number for a fit."""
+        params = {name: as_tensor(values, name) for name, values in self.params.items()}
+        is_numpy = not isinstance(self.cost, torch.Tensor)
+        with outside_inference_mode():
+            value, error = derive_each(function, params, as_tensor(self.covariance, "covariance"), is_numpy)
+        return self._give(value.reshape(-1)), self._give(error.reshape(-1))
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each fit: each parameter and its error, the cost and the status.
+
+        Its index is the labels of the groups, or the index of y if that was a table.
+        """
+        codes, names = (
+            as_numpy(self.status),
+            np.array([Status(code).name for code in range(min(Status), max(Status) + 1)]),
+        )
+        others = {"cost": self.cost, "success": codes > 0, "status": names[codes - min(Status)]}
+        return frame_of_batch(
+            self.params, self.stderr, others, vars(self).get("_index") if self.groups is None else self.groups
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, which `json.dumps` takes. Arrays become lists, and NaN and inf become None."""
+        names = "params", "stderr", "groups", "success", "status", "message", "cost", "iterations"
+        return plain({name: getattr(self, name) for name in names})
 
     @property
     def success(self) -> Any:
@@ -52,7 +191,9 @@ class BatchFit(Stored):
         status = torch.as_tensor(self.status, device=getattr(self.status, "device", "cpu"))
         counts = {words: int((status == code).sum()) for code, words in _FAILURES.items()}
         failures = [f"{count:,} {words}" for words, count in counts.items() if count]
-        return "; ".join([f"{int((status > 0).sum()):,} of {status.numel():,} fits converged", *failures])
+        return "; ".join(
+            [f"{int((status > 0).sum()):,} of {status.numel() - counts['masked']:,} fits converged", *failures]
+        )
 
     def __repr__(self) -> str:
         how = "central differences" if self.jacobian == "central" else "exact derivatives"

@@ -9,7 +9,6 @@ import torch
 from torchlm.fitting.settings import Settings
 from torchlm.fitting.starts import Search
 from torchlm.models.model import Model
-from torchlm.problem.arrays import Kind
 from torchlm.problem.batch import Batch
 from torchlm.solver.trials import BadStart
 
@@ -37,7 +36,7 @@ def started(batch: Batch, search: Search, settings: Settings) -> list[Batch]:
 
 
 def _minima(batch: Batch, search: Search, settings: Settings) -> Iterator[dict[str, float]]:
-    batch = replace(batch, place=batch.place._replace(dtype=Kind(True, batch.place.device).dtype))
+    batch = batch.in_double() or batch
     count = min(batch.size, _LOOKED_AT)
     positions = (2 * torch.arange(count, device=batch.place.device) + 1) * batch.size // (2 * count)
     y = (chunk := batch.read(positions)[1])["y"]

@@ -1,20 +1,23 @@
 """Takes the fits of a batch through the pool in chunks, and writes each result where it belongs."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import warn
+from torchlm.basics.memory import default_limit, in_words
 from torchlm.basics.tolerances import half_digits, is_double, rounding
 from torchlm.fitting.batch.compilation import CannotCompile, Compiler, Ends
 from torchlm.fitting.batch.examination import Examination
 from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.jacobians.batched import looped
+from torchlm.problem.arrays import placed
 from torchlm.problem.batch import Chunk, bounds_of
 from torchlm.problem.fields import Members
+from torchlm.problem.noise import Poisson
 from torchlm.solver.batch import BatchProblem, BatchState, advance
 from torchlm.solver.options import Options
 from torchlm.solver.pool import Pool, take
@@ -26,6 +29,7 @@ _FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
 _HOST_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 24  # residuals in a pass
 _WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
 _KERNEL_NUMBERS = 1 << 21  # in a chunk, for each thread
+_SMALL = 1 << 26  # bytes
 _NATIVE_DEVICES = ("cpu",)
 _NATIVE_SECONDS, _FUSING_SECONDS = 0.5, 20.0  # to compile five parameters
 
@@ -41,6 +45,12 @@ class Results(NamedTuple):
 
     @classmethod
     def empty(cls, count: int, size: int, dtype: torch.dtype, device: torch.device) -> "Results":
+        if (need := size * ((2 * count + 1) * dtype.itemsize + 16)) > _SMALL and need > (
+            free := 2 * default_limit(device)
+        ):
+            raise MemoryError(
+                f"the results of {size:,} fits need {in_words(need)}, but {in_words(free)} are free; fit in parts"
+            )
         numbers = [torch.empty(shape, dtype=dtype, device=device) for shape in ((count, size), (count, size), (size,))]
         return cls(*numbers, *(torch.zeros(size, dtype=torch.int64, device=device) for _ in range(2)))
 
@@ -50,7 +60,7 @@ class Results(NamedTuple):
             if isinstance(members, slice):
                 whole[..., members] = value
             else:
-                whole.scatter_(-1, members.to(whole.device).expand_as(value), value.to(whole))
+                whole.scatter_(-1, members.to(whole.device).expand_as(value), placed(value, whole.device, whole.dtype))
 
     def improve(self, other: "Results") -> None:
         """Take each of the other's fits that has a lower cost, or that succeeds at the same."""
@@ -85,6 +95,10 @@ class Unsettled(NamedTuple):
     """They stalled, or JᵀJ has lost its digits."""
     singular: list[Chosen]
     """Their start has a cost, but no finite derivatives."""
+    out_of_range: list[Chosen]
+    """Squares overflow or underflow in them."""
+    undefined: list[Chosen]
+    """Their start has no cost, perhaps because it is on a bound."""
 
 
 class Stage:
@@ -97,7 +111,8 @@ class Stage:
         eps = objective.model.eps
         # In single precision, stop once a step is a hundredth of a standard error or so: the step after it, which the
         # default of a single fit would wait for, is lost in the rounding of the cost.
-        ftol = rounding(eps) if options.ftol is None and not is_double(eps) else options.ftol
+        # That takes the fast convergence of plain least squares, which a robust loss does not have.
+        ftol = rounding(eps) if options.ftol is None and not is_double(eps) and batch.loss is None else options.ftol
         tolerances = Tolerances.of(eps, options.gtol, options.xtol, ftol)
         self.problem = BatchProblem(
             objective.normal, lambda c: (bounds_of(c), c["count"]), options, tolerances, max_iter
@@ -114,7 +129,7 @@ class Stage:
         on_host = self.batch.place.device.type == "cpu"
         width = min(_HOST_NUMBERS // self.batch.rows, _WIDEST) if on_host else _DEVICE_NUMBERS // self.batch.rows
         width = width * 8 // max(8, len(self.sample.x))
-        if (limit := self.problem.options.memory_limit) is not None:
+        if limit := self.problem.options.memory_limit or (not on_host and default_limit(self.batch.place.device)):
             count = len(self.sample.x)
             each = (self.batch.rows + count) * (4 * count + 20) * self.sample.x.element_size()
             width = min(width, limit // each)
@@ -139,12 +154,13 @@ class Stage:
                 self.kernel, self.compiler = compiler.whole_fits(), compiler
             else:
                 width = self._width(_LANES if batch.rows <= 4 * _FEW_POINTS else 1)
+                width = min(width, max(_LANES, 1 << (batch.size - 1).bit_length()))  # Few widths, so few compiles.
                 self.pool = Pool(compiler.fused_pass(width), width, width, 1.0)
             self.compiled = True
         except CannotCompile as reason:
             if not only_if_it_repays:
                 message = f"fit_batch cannot compile this model, and gives the same results more slowly: {reason}"
-                warnings.warn(f"{message}. Pass compile=False to silence this", RuntimeWarning, stacklevel=6)
+                warn(f"{message}. Pass compile=False to silence this", RuntimeWarning)
 
     def solve(
         self,
@@ -155,26 +171,36 @@ class Stage:
     ) -> Unsettled:
         """Fit all from their starts, or the chosen from their parameters."""
 
+        blank: list[Tensor] = []
+
         def load(first: int, last: int) -> tuple[Tensor, Chunk]:
             members: Members = slice(first, last) if chosen is None else chosen.position[first:last]
             space, data = self.batch.read(members)
+            if self.batch.noise_kind is Poisson and space.prior is None and (len(space.start) > 1 or not space.bounds):
+                # With no count at all the cost falls for ever, and says nothing of the model's shape.
+                empty = (data["count"] > 0) & (data["y"].nansum(0) == 0)
+                data["count"] = data["count"].masked_fill(empty, 0)
+                places = empty.nonzero()[:, 0]
+                blank.append(places + first if isinstance(members, slice) else members[places])
             self.gaps = self.gaps or bool(data["count"].amin() < self.batch.rows)
             x = self.batch.start(space, data) if chosen is None else chosen.x[:, first:last].to(data["y"].dtype)
             return x, {name: tensor for name, tensor in data.items() if name in self.batch.own}
 
-        unsettled, doubtful = Unsettled([], []), list[Chosen]()
+        unsettled, doubtful = Unsettled([], [], [], []), list[Chosen]()
         size = self.batch.size if chosen is None else len(chosen.position)
         for members, ends in self._run(load, size, watch):
             members = members if chosen is None else chosen.position[members]
             doubtful += self._record(results, members, ends, unsettled, resumed=chosen is not None)
             if sum(len(part.position) for part in doubtful) >= self.pool.width:
-                unsettled.imprecise.extend(self._examine(results, doubtful))
+                self._examine(results, doubtful, unsettled)
                 doubtful = []
             for parts in (doubtful, *unsettled):  # Small tensors that live long would fragment the heap.
                 parts[:] = filter(None, [Chosen.join(parts)])
             if bar is not None:
                 bar.update(len(ends.cost))
-        unsettled.imprecise.extend(self._examine(results, doubtful))
+        self._examine(results, doubtful, unsettled)
+        for places in (each.to(results.x.device) for each in blank):
+            results.status[places], results.stderr[:, places], results.cost[places] = Status.UNDETERMINED, torch.inf, 0
         return unsettled
 
     def _run(
@@ -220,22 +246,26 @@ class Stage:
             fits = Chosen(places + members.start if isinstance(members, slice) else members[places], take(x, places))
             code, clear = take(status, places), take(clear, places) != 0
             nonfinite = code == Status.NONFINITE
-            unsettled.singular.append(fits.where(nonfinite & take(cost, places).isfinite()))
+            costs = take(cost, places)
+            unsettled.singular.append(fits.where(nonfinite & costs.isfinite()))
+            unsettled.out_of_range.append(fits.where(nonfinite & (costs == torch.inf)))
+            if "low" in self.sample.chunk:
+                unsettled.undefined.append(fits.where(nonfinite & ~costs.isfinite()))
             unsettled.imprecise.append(fits.where(clear & (code == Status.STALLED)))
             doubtful = [fits.where(~clear & ~nonfinite)]
             x[:, places[nonfinite]] = stderr[:, places[nonfinite]] = torch.nan
         results.put(members, x=x, stderr=stderr, cost=cost, status=status, iterations=iterations)
         return doubtful
 
-    def _examine(self, results: Results, doubtful: list[Chosen]) -> Iterator[Chosen]:
-        """Yields the fits that are too ill-conditioned for this precision, or have stalled in it."""
+    def _examine(self, results: Results, doubtful: list[Chosen], unsettled: Unsettled) -> None:
         if (fits := Chosen.join(doubtful)) is None:
             return
-        places = fits.position.to(results.x.device)
-        status, cost = results.status[places].to(fits.x.device), results.cost[places].to(fits.x)
-        stderr, undetermined, imprecise = self.examination.thorough(fits.x, cost, fits.position)
-        yield fits.where((imprecise & (status > 0)) | (status == Status.STALLED))
-        status = status.masked_fill(
-            undetermined & ((status > 0) | (status == Status.STALLED)), Status.UNDETERMINED.value
+        status = results.status[fits.position.to(results.x.device)].to(fits.x.device)
+        stderr, undetermined, imprecise, out_of_range = self.examination.thorough(fits.x, fits.position)
+        unsettled.imprecise.append(
+            fits.where(~out_of_range & ((imprecise & (status > 0)) | (status == Status.STALLED)))
         )
+        unsettled.out_of_range.append(fits.where(out_of_range))
+        at_rest = (status > 0) | (status == Status.STALLED)
+        status = status.masked_fill(undetermined & at_rest, Status.UNDETERMINED.value)
         results.put(fits.position, stderr=stderr, status=status)

@@ -1,6 +1,5 @@
 """The layer path from end to end: find the layers, plan the passes, assemble the factors, and check the result."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.checks import warn
 from torchlm.basics.torch_private import output_shape
 from torchlm.jacobians import autograd, check
 from torchlm.jacobians.evaluator import Evaluation
@@ -64,7 +64,7 @@ class Layers(Route):
             return found
         self.declined = Reason(found)
         if self.insist:
-            warnings.warn(f'jacobian="layers" does not apply, because {found}; using "autograd"', stacklevel=2)
+            warn(f'jacobian="layers" does not apply, because {found}; using "autograd"')
         return None
 
     def distrust(self) -> None:

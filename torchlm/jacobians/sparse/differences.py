@@ -4,7 +4,6 @@ The columns of one colour share no row, so they are differenced together as a ba
 each. Every column thus gets the increment, and the side at a bound, that it would get alone.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics import tolerances
+from torchlm.basics.checks import warn
 from torchlm.jacobians import check
 from torchlm.jacobians.differences import Differences, Moves
 from torchlm.jacobians.evaluator import Evaluation
@@ -53,6 +53,8 @@ class _Colour(NamedTuple):
 
 class ColouredDifferences(Route):
     """If the pattern proves to lack an entry, it warns and leaves every Jacobian to the next route."""
+
+    is_proved = True
 
     def __init__(
         self,
@@ -106,9 +108,7 @@ class ColouredDifferences(Route):
         jacobian = from_compressed("sparse", self.compressed, self.slopes, at.memory_limit)
         if is_first and (row := self._incomplete_row(at, jacobian)) is not None:
             self.declined = Reason(f"residual {row} depends on a parameter that jac_sparsity leaves out", "add it")
-            warnings.warn(
-                f"{self.declined.why}; using dense differences until it is added", RuntimeWarning, stacklevel=2
-            )
+            warn(f"{self.declined.why}; using dense differences until it is added", RuntimeWarning)
             return None
         return jacobian
 

@@ -1,6 +1,5 @@
 """The sparse route from end to end: plan once, evaluate, and check every Jacobian against a backward pass."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import warn
 from torchlm.jacobians import check
 from torchlm.jacobians.evaluator import Evaluation
 from torchlm.jacobians.graph import nodes_under
@@ -53,7 +53,7 @@ class Sparse(Route):
                 return checked
             found = self._refusals[kind] = checked
         if self.insist:
-            warnings.warn(f'jacobian="sparse" does not apply, because {found.why}; using "autograd"', stacklevel=2)
+            warn(f'jacobian="sparse" does not apply, because {found.why}; using "autograd"')
         self.declined = None if found is _DENSE and not self.insist else found
         return None
 

@@ -1,0 +1,186 @@
+"""The arguments of `fit_batch` that state the problem, and the batches that they make."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.models.model import Model
+from torchlm.problem.arrays import Kind, as_predictors, leaves, survives, to_numpy
+from torchlm.problem.batch import Batch
+from torchlm.problem.fields import Array, Field, Placement, Shapes, as_array
+from torchlm.problem.groups import Grouping, Partition, read_groups
+from torchlm.problem.losses import LOSSES
+from torchlm.problem.names import declare, is_named, read_signature
+from torchlm.problem.noise import Relative, noise_kind
+
+_LOOKED_AT = 64  # fits whose predictors decide the precision
+
+
+class Part(NamedTuple):
+    """Fits that are solved together."""
+
+    batch: Batch
+    places: Tensor | None
+    """Where they stand in the flattened result; None if they are all of it."""
+    rows: Tensor | None = None
+    """With groups: the caller's points that each fit has, padded with the one after the last."""
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """As the caller gave them. The arrays are not copied."""
+
+    model: Callable[..., Any]
+    x: Any
+    y: Any
+    p0: Any
+    sigma: Any = None
+    absolute_sigma: bool = False
+    weights: Any = None
+    bounds: Any = None
+    fixed: Any = None
+    prior: Any = None
+    tied: Any = None
+    groups: Any = None
+    mask: Any = None
+    loss: str = "linear"
+    f_scale: float = 1.0
+    nan_policy: str = "omit"
+    device: Any = None
+    dtype: Any = None
+
+    def plain(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @cached_property
+    def kind(self) -> Kind:
+        names = "x", "y", "p0", "sigma", "weights", "bounds", "fixed", "prior"
+        return Kind.of(**{name: getattr(self, name) for name in names})
+
+    @cached_property
+    def _y(self) -> Array:
+        y = as_array(self.y, "y")
+        if y.ndim == 0 or y.shape[-1] == 0:
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, so its fits have no points; give it the shape (fits, points), where "
+                "fits may be 0"
+            )
+        if self.groups is not None and y.ndim > 1:
+            raise ValueError(f"with groups, y must be one list of points, not of shape {tuple(y.shape)}; flatten it")
+        return y
+
+    @cached_property
+    def grouping(self) -> tuple[Grouping, Tensor] | None:
+        return None if self.groups is None else read_groups(self.groups, len(self._y), torch.device("cpu"))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._y.shape[:-1]) if self.grouping is None else (len(self.grouping[0]),)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        if self.grouping is None:
+            return [
+                Part(replace(self._batch(self.x, self._y, self.sigma, self.weights), chosen=self._chosen), self._chosen)
+            ]
+        partition = Partition(self.grouping[1], len(self.grouping[0]))
+        # Padding would change what a model sees of its own x, unless each point stands alone.
+        largest, rows = partition.equal[-1]
+        may_pad = len(partition.equal) > 1 and self._of_groups(largest[:1], rows[:1]).batch.curve(0).structure.separable
+        parts = list(self._of_tables(partition.similar if may_pad else partition.equal))
+        return parts or [self._of_groups(largest[:0], rows[:0])]
+
+    def _of_tables(self, tables: list[tuple[Tensor, Tensor]]) -> Iterator[Part]:
+        for members, rows in tables:
+            kept = slice(None) if self._chosen is None else torch.isin(members, self._chosen)
+            if len(members[kept]):
+                yield self._of_groups(members[kept], rows[kept])
+
+    def _of_groups(self, members: Tensor, rows: Tensor) -> Part:
+        """A batch of all the groups, in which only these have rows and are chosen."""
+        count = len(self._y)
+        table = np.zeros((*self.shape, rows.shape[1]), np.int64)
+        table[members.numpy()] = torch.where(rows == count, rows[:, :1], rows).numpy()
+        is_padding = np.zeros(table.shape, bool)
+        is_padding[members.numpy()] = (rows == count).numpy()
+
+        def spread(value: Any, name: str) -> Any:
+            if value is None or isinstance(value, str) or not (array := as_array(value, name)).ndim:
+                return value
+            if tuple(array.shape) != (count,):
+                raise ValueError(
+                    f"{name} has shape {tuple(array.shape)}, but with groups it needs one value for each of the "
+                    f"{count} points; several predictors go in a tuple"
+                )
+            return array[torch.as_tensor(table, device=array.device) if isinstance(array, Tensor) else table]
+
+        x, y = as_predictors(self.x, spread, settings=True), spread(self._y, "y")
+        batch = self._batch(x, y, spread(self.sigma, "sigma"), spread(self.weights, "weights"))
+        padding = Field.over("padding", is_padding, self.shape) if is_padding.any() else None
+        return Part(replace(batch, chosen=members, padding=padding), members, rows)
+
+    @cached_property
+    def _chosen(self) -> Tensor | None:
+        if self.mask is None:
+            return None
+        mask = self.mask if self.grouping is None else self.grouping[0].in_order(self.mask, "mask")
+        mask = to_numpy(mask) if isinstance(mask, Tensor) else np.asarray(mask)
+        if mask.shape != self.shape:
+            raise ValueError(
+                f"mask has shape {mask.shape}, but the batch has shape {self.shape}; give True for each fit that is "
+                "wanted. A point is left out by a NaN in y"
+            )
+        if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+            raise ValueError("mask must hold True and False, or 1 and 0; write a condition such as image > 100")
+        return torch.from_numpy(np.flatnonzero(mask))
+
+    def _batch(self, x: Any, y: Array, sigma: Any, weights: Any) -> Batch:
+        shapes, p0, model = Shapes(self.shape, y.shape[-1]), self.p0, self.model
+        signature = read_signature(model, shapes.starts_for_signature(p0), self.fixed, self.tied)
+        if p0 is not None and not is_named(p0):
+            counts = len(signature.names) + len(self.tied or ()), len(signature.names) - len(self.fixed or ())
+            p0 = shapes.starts(p0, counts)
+        parameters = declare(signature, p0, self.bounds, self.fixed, self.prior)
+        if self.grouping is not None:
+            parameters = [each.converted(self.grouping[0].in_order) for each in parameters]
+        observed, predictors = Field.over("y", y, shapes.batch), Batch.predictors_of(shapes, x)
+        noise = noise_kind(sigma, weights, self.loss == "poisson", observed.is_complex)
+        loss, device = LOSSES.get(self.loss), self.kind.device if self.device is None else torch.device(self.device)
+        return Batch(
+            signature.function,
+            shapes,
+            Placement(self._precision(y, predictors, Kind(True, device).dtype), device),
+            not self.kind.tensors,
+            observed,
+            predictors,
+            noise,
+            None if sigma is None else shapes.per_point("sigma", sigma, real=not observed.is_complex),
+            None if weights is None or noise is Relative else shapes.per_point("weights", weights),
+            [each.converted(shapes.per_parameter) for each in parameters],
+            loss and loss._replace(scale=float(self.f_scale)),
+            partial(model._guess, counts=self.loss == "poisson") if isinstance(model, Model) and model._terms else None,
+            self.nan_policy == "omit",
+            signature.ties,
+        )
+
+    def _precision(self, y: Array, predictors: Any, widest: torch.dtype) -> torch.dtype:
+        """That of y, unless it would spoil the predictors. Half precision cannot hold JᵀJ, so it becomes float32."""
+        if self.dtype is not None:
+            named = {"float32": torch.float32, "float64": torch.float64}
+            name = getattr(self.dtype, "__name__", str(self.dtype)).removeprefix("torch.")
+            if name not in named:
+                raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}")
+            return named[name]
+        if isinstance(y, Tensor):
+            short = (y.is_floating_point() or y.is_complex()) and torch.finfo(y.dtype).bits <= 32
+        else:
+            short = y.dtype.kind in "fc" and np.finfo(y.dtype).bits <= 32
+        some, exact = slice(0, min(_LOOKED_AT, math.prod(self.shape))), Placement(torch.float64, torch.device("cpu"))
+        samples = (to_numpy(each.take(some, exact)) for each in leaves(predictors) if isinstance(each, Field))
+        return torch.float32 if short and all(survives(each, torch.float32) for each in samples) else widest

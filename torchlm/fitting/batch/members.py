@@ -1,0 +1,143 @@
+"""What is computed from a solved batch on demand: predictions, covariances, and one member as a fit of its own."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.basics.tolerances import half_digits
+from torchlm.fitting.batch.arguments import Arguments, Part
+from torchlm.fitting.batch.examination import Examination
+from torchlm.fitting.batch.objective import Objective, Sample
+from torchlm.fitting.estimate import Estimate
+from torchlm.fitting.fit import labels_of
+from torchlm.fitting.fit_result import Fit
+from torchlm.fitting.run import standing
+from torchlm.fitting.settings import Settings
+from torchlm.inference.derived import jacobian_of_ties
+from torchlm.problem.arrays import Kind, as_predictors, as_tensor, leaves, placed
+from torchlm.problem.batch import Batch
+from torchlm.solver.records import Status
+from torchlm.solver.single import Stop
+
+_CHANGED = "the data or the model have changed since fit_batch was called, and a BatchFit keeps no copy; fit again"
+
+
+class Solved:
+    """Tensors have the batch flattened on their first axis."""
+
+    def __init__(self, arguments: Arguments, params: Mapping[str, Any], cost: Any) -> None:
+        self.arguments, self.cost = arguments, as_tensor(cost, "cost").reshape(-1)
+        self.params = {name: as_tensor(values, name).reshape(-1) for name, values in params.items()}
+
+    def _free(self, batch: Batch, places: Tensor) -> Tensor:
+        x = torch.stack([self.params[each.name][places] for each in batch.free])
+        return placed(x, batch.place.device, batch.place.dtype)
+
+    def _chunks(self, part: Part, batch: Batch) -> Iterator[tuple[Objective, Tensor, Tensor, Tensor]]:
+        """The fits that have parameters: their positions in the part, their places in the result, and their x."""
+        places, objective = torch.arange(batch.size) if part.places is None else part.places, None
+        for members in batch.chunks():
+            x = self._free(batch, places[members])
+            if len(positions := x.isfinite().all(0).nonzero()[:, 0].cpu()):
+                x, positions = x[:, positions], positions + members.start
+                objective = objective or Objective.of(batch, Sample.at(batch, int(positions[0]), x[:, :1]), "auto")
+                yield objective, positions, places[positions], x
+
+    @torch.no_grad()
+    def statistics(self) -> tuple[Tensor, Tensor, Tensor]:
+        """χ², the degrees of freedom, and the covariance of all the parameters."""
+        size, names = len(self.cost), list(self.params)
+        chi_square, dof = torch.full_like(self.cost, math.nan), torch.zeros_like(self.cost, dtype=torch.int64)
+        covariance = self.cost.new_full((size, len(names), len(names)), math.nan)
+        for part in self.arguments.parts:
+            batch = part.batch.in_double() or part.batch
+            for objective, positions, places, x in self._chunks(part, batch):
+                known = self.arguments.absolute_sigma or batch.noise_kind.known
+                found = Examination(objective, known).statistics(x, positions)
+                self._check(found.cost, found.size, places)
+                gradients = jacobian_of_ties(batch.ties, [each.name for each in batch.free], self.params, places, x)
+                lost = ((gradients != 0) & found.undetermined.T[:, None]).any(2)
+                full = (gradients @ found.covariance @ gradients.mT).masked_fill(
+                    lost[:, None] | lost[..., None], math.inf
+                )
+                for whole, values in ((chi_square, found.chi_square), (dof, found.dof), (covariance, full)):
+                    whole[places] = placed(values, whole.device, whole.dtype)
+        return chi_square, dof, covariance
+
+    def _check(self, cost: Tensor, size: Tensor, places: Tensor) -> None:
+        """`size` is the square of the numbers behind the residuals."""
+        stored, share = self.cost[places].to(cost), half_digits(torch.finfo(self.cost.dtype).eps)
+        allowed = 10 * share * (stored * size).sqrt() + share * share * size + torch.finfo(self.cost.dtype).tiny
+        if ((cost - stored).abs() > allowed).any():
+            raise ValueError(_CHANGED)
+
+    @torch.no_grad()
+    def at_bound(self) -> dict[str, Tensor]:
+        found = {name: torch.zeros_like(self.cost, dtype=torch.bool) for name in self.params}
+        for batch, places, _ in self.arguments.parts:
+            for members in batch.chunks():
+                where = torch.arange(members.start, members.stop) if places is None else places[members]
+                active = batch.space(members).active(self._free(batch, where))
+                for parameter, row in zip(batch.free, active, strict=True):
+                    found[parameter.name][where] = (row != 0).to(self.cost.device)
+        return found
+
+    def predict(self, x: Any) -> Tensor:
+        """(fits, points); or with groups and no x, one value for each of the caller's points."""
+        if x is not None:
+            return Solved(self._at(x), self.params, self.cost).predict(None)
+        grouping, (first, *_) = self.arguments.grouping, self.arguments.parts
+        shape = (len(self.cost), first.batch.shapes.points) if grouping is None else (len(grouping[1]) + 1,)
+        is_complex = first.batch.y.is_complex
+        whole = self.cost.new_full(shape, math.nan, dtype=self.cost.dtype.to_complex() if is_complex else None)
+        for part in self.arguments.parts:
+            for objective, positions, places, theta in self._chunks(part, part.batch):
+                values = objective.predict(theta, part.batch.read(positions)[1])
+                values = placed(torch.complex(*values.chunk(2)) if is_complex else values, whole.device, whole.dtype)
+                whole[places if part.rows is None else part.rows[positions]] = values.T
+        return whole if grouping is None else whole[:-1]
+
+    def _at(self, x: Any) -> Arguments:
+        """The same fits with other predictors, and no data."""
+        old, batch = self.arguments, self.arguments.parts[0].batch
+        arrays = [each for each in leaves(as_predictors(x, settings=True)) if isinstance(each, Tensor)]
+        points = max((each.shape[-1] for each in arrays if each.ndim), default=1)
+        y = np.broadcast_to(np.zeros((), complex if batch.y.is_complex else float), (*old.shape, points))
+        fixed = {name: self.params[name].reshape(old.shape) for name in batch.fixed}
+        p0 = {each.name: 1.0 for each in batch.free}
+        new = Arguments(
+            old.model, x, y, p0, fixed=fixed, tied=old.tied, device=batch.place.device, dtype=batch.place.dtype
+        )
+        vars(new)["kind"] = old.kind
+        return new
+
+    def fit(self, place: int, status: Status, message: str) -> Fit:
+        for part in self.arguments.parts:
+            if part.places is None or (part.places == place).any():
+                break
+        position = place if part.places is None else int((part.places == place).nonzero())
+        batch, places = part.batch.in_double() or part.batch, torch.tensor([place])
+        x = self._free(batch, places)[:, 0].detach()
+        x = (
+            x
+            if (bounds := batch.space(slice(position, position + 1)).bounds) is None
+            else bounds.project(x[:, None])[:, 0]
+        )
+        curve = batch.curve(position, x).detached()
+        if part.rows is not None and batch.padding is not None:
+            assert self.arguments.grouping is not None
+            curve = curve.take(slice(0, int((self.arguments.grouping[1] == place).sum())))
+        curve = curve.compact()
+        loss = {} if batch.loss is None else {"loss": self.arguments.loss, "f_scale": self.arguments.f_scale}
+        settings = Settings.of(standing, loss, x.device)
+        solution = standing(settings.derivatives.source(curve), curve.space, settings, Stop(status, message))
+        size = (solution.jacobian.diagonal() * x * x).sum() + 2 * solution.cost
+        self._check(x.new_tensor([solution.cost]), size[None], places)
+        estimate = Estimate(curve, settings, x, solution.idle, self.arguments.absolute_sigma, solution)
+        kind = Kind(self.arguments.kind.tensors, x.device)
+        labels = labels_of(self.arguments.model, self.arguments.x, self.arguments.y)
+        return Fit(estimate, solution, curve.space.values(x), kind, labels)

@@ -1,0 +1,159 @@
+"""The review of a run that has come to rest, for the fitting functions and the optimizers alike.
+
+A stopping test knows only the local model. The review asks the function itself: whether the derivatives are its own,
+whether a parameter has lost its effect, and whether a stall is a minimum on a kink or in the function's noise. It
+either gives the verdict, or a point to go on from.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.wording import listed
+from torchlm.inference.ending import Ending, examine
+from torchlm.inference.ladder import Idle
+from torchlm.jacobians.evaluator import REFUSALS, forgiving
+from torchlm.jacobians.line import Line
+from torchlm.jacobians.source import Source, checked
+from torchlm.problem.bounds import Bounds
+from torchlm.solver.methods import METHODS
+from torchlm.solver.nonsmooth import settle
+from torchlm.solver.objective import Problem
+from torchlm.solver.records import Status
+from torchlm.solver.single import Stop, iterate
+from torchlm.solver.state import State
+from torchlm.solver.units import in_units
+
+_MOST_PARAMETERS = 500  # for which differences are affordable
+_MOST_KINKED = 50
+_MOST_NOISE = 1e-3  # of the numbers behind the residuals
+_HELD_ITERATIONS = 200
+GO_ON = Stop(Status.UNFINISHED, "")
+
+
+class Conclusion(NamedTuple):
+    stop: Stop
+    """`GO_ON` if the run should resume from x."""
+    x: Tensor
+    idle: dict[int, Idle] = {}  # noqa: RUF012
+    note: str = ""
+    wrong: Sequence[int] = ()
+    """The parameters whose derivatives were wrong, which the note names."""
+
+
+class Review(NamedTuple):
+    problem: Problem
+    sources: Sequence[Source]
+    """The parts of the problem's source."""
+    start: Tensor
+    labels: Callable[[], Sequence[str]]
+    wants_errors: bool = False
+    """Whether to look for parameters without effect even in an exact fit."""
+
+    def of(self, stop: Stop, x: Tensor, units: Tensor | None) -> Conclusion:
+        if not (stop.status > 0 or stop.status == Status.STALLED):
+            return Conclusion(stop, x)
+        if units is None:
+            return self._conclude(stop, x)
+        problem, original = in_units(self.problem, units)
+        found = self._replace(problem=problem, start=self.start / units[:-1])._conclude(stop, z := x / units[:-1])
+        return found._replace(x=x if found.x is z else original(found.x))
+
+    def _conclude(self, stop: Stop, x: Tensor) -> Conclusion:
+        problem, source = self.problem, self.problem.source
+        residuals, jacobian = checked(source, x)
+        values = forgiving(source.values, residuals)
+
+        def line() -> Line:
+            return Line(values, x, residuals, jacobian, problem.bounds, source.eps)
+
+        if not all(each.route.is_proved for each in self.sources) and (along := line()).contradicts():
+            return self._with_wrong_derivatives(along, x)
+        noisy = any(each.evaluator.noise for each in self.sources)
+        if noisy and (found := self._with_noise(line(), x)):
+            return found
+        ending = examine(problem, values, x, residuals, jacobian, self.start, self.wants_errors)
+        if ending.lower is not None:
+            return Conclusion(GO_ON, ending.lower)
+        if stop.status == Status.STALLED and not ending.those(Idle.PLATEAU):
+            with suppress(*REFUSALS):
+                if found := self._after_stall(ending, x) or (not noisy and self._with_noise(line(), x)):
+                    return found
+        note = f"the model is noisy, to about {source.eps:.0e} of its size, and the fit is as exact as that allows"
+        return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note * (noisy and stop.status > 0))
+
+    def _with_wrong_derivatives(self, line: Line, x: Tensor) -> Conclusion:
+        columns = torch.arange(len(x), device=x.device)
+        wrong = [j for j in range(len(x) * (len(x) <= _MOST_PARAMETERS)) if line.contradicts(columns == j)]
+        note = f"the derivatives{f' for {self._named(wrong)}' * bool(wrong)} do not match the function"
+        if len(x) <= _MOST_PARAMETERS and all([each.take_differences() for each in self.sources]):  # noqa: C419
+            return Conclusion(GO_ON, x, note=f"{note}, so they were taken by differences", wrong=wrong or [0])
+        cure = 'look for detach(), a wrong jac or a wrong backward function, or use jacobian="central"'
+        return Conclusion(Stop(Status.STALLED, f"stalled: {note}; {cure}"), x)
+
+    def _with_noise(self, line: Line, x: Tensor) -> Conclusion | None:
+        """If the function is noisier than its precision says, go on with tolerances and increments that suit it."""
+        share = line.noise() / line.size if line.size else 0.0
+        if share <= 10 * self.problem.source.eps:
+            return None
+        if share > _MOST_NOISE:
+            return Conclusion(Stop(Status.STALLED, "stalled: the model's noise or jumps hide its slope"), x)
+        for each in self.sources:
+            each.learn_noise(3 * share)
+        return Conclusion(GO_ON, x)
+
+    def _after_stall(self, ending: Ending, x: Tensor) -> Conclusion | None:
+        flat = ending.those(Idle.FLAT)
+        if len(flat) == len(x):
+            message = "converged: the derivatives vanish, and the cost rises on every side"
+            return Conclusion(Stop(Status.XTOL, message), x, ending.idle)
+        if flat:  # As for a in a² + 1, whose linear model promises gains to the last.
+            stop, moved = _descend(_holding(self.problem, x, flat), x)
+            if stop.status > 0:
+                return Conclusion(stop, moved, ending.idle)
+        if len(x) > _MOST_KINKED:
+            return None
+        settled = settle(self.problem, x)
+        if settled.x is not x:
+            return Conclusion(GO_ON, settled.x)
+        if not settled.is_minimum:
+            return None
+        who = self._named(settled.kinked)
+        stop = Stop(Status.XTOL, f"converged on a kink in {who}: the cost rises on every side")
+        note = f"the minimum is on a kink in {who}, so the errors hold for one side of it"
+        return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note)
+
+    def _on_plateau(self, stop: Stop, ending: Ending) -> Stop:
+        stuck = ending.those(Idle.PLATEAU)
+        at_rest = stop.status > 0 or 0 < len(stuck) < len(self.start)
+        if ending.exact or not at_rest or not (culprits := stuck or ending.runaways):
+            return stop
+        who = self._named(culprits)
+        why = f"the residuals do not depend on {who} here" if stuck else f"{who} ran off together towards a limit"
+        advice = "so this need not be a minimum; start somewhere else, or set bounds"
+        return Stop(Status.UNDETERMINED, f"stopped on a plateau: {why}, {advice}")
+
+    def _named(self, indices: Sequence[int]) -> str:
+        labels = self.labels()
+        return listed([*(labels[j] for j in indices[:8]), *[f"{len(indices) - 8} more"] * (len(indices) > 8)])
+
+
+def _holding(problem: Problem, x: Tensor, indices: list[int]) -> Problem:
+    bounds = problem.bounds or Bounds(torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
+    low, high = (limit.clone() for limit in bounds)
+    low[indices] = high[indices] = x[indices]
+    return replace(problem, bounds=Bounds(low, high))
+
+
+def _descend(problem: Problem, x: Tensor) -> tuple[Stop, Tensor]:
+    state = State()
+    for _ in range(_HELD_ITERATIONS):
+        x, _, state, record, *_ = iterate(problem, METHODS["lm"], problem.policy, x, state)
+        if record.status != Status.UNFINISHED:
+            break
+    return Stop(record.status, record.message), x

@@ -1,0 +1,88 @@
+"""A function along one line through a point: whether it has the slope that its Jacobian claims, and how noisy it is."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torchlm.basics.tolerances import near_zero, residual_rounding
+from torchlm.jacobians import check
+from torchlm.linear.operator import Jacobian
+from torchlm.problem.bounds import Bounds
+
+_AGREEMENT = 1e-2
+_SHARES = 1e-2, 1e-4
+_ORDER = 4  # of the differences that leave only noise
+
+
+class Line:
+    """Its direction gives each parameter about the effect of the residuals, and moves none by more than its value."""
+
+    def __init__(
+        self,
+        values: Callable[[Tensor], Tensor],
+        x: Tensor,
+        residuals: Tensor,
+        jacobian: Jacobian,
+        bounds: Bounds | None,
+        eps: float,
+    ) -> None:
+        """`values` gives NaN where the function is not defined."""
+        self.values, self.x, self.residuals, self.jacobian, self.bounds = values, x, residuals, jacobian, bounds
+        norms = jacobian.diagonal().sqrt()
+        self.size = (vector_norm(norms * x) + vector_norm(residuals)).item()
+        """That of the numbers behind the residuals."""
+        self.rounding = residual_rounding(eps) * self.size
+        effect = vector_norm(residuals).clamp(min=near_zero(eps) * self.size)
+        lengths = torch.fmin(effect / norms, x.abs().masked_fill(x == 0, 1))
+        direction = lengths * check.probe(len(x), x.dtype, x.device)
+        if bounds is not None:
+            direction = direction.abs().minimum(bounds.high - bounds.low)
+            direction = torch.where(bounds.high - x >= x - bounds.low, direction, -direction)
+        self.direction = direction
+
+    def _at(self, step: Tensor) -> Tensor:
+        return self.x + step if self.bounds is None else self.bounds.project(self.x + step)
+
+    def _error(self, step: Tensor) -> tuple[Tensor, float]:
+        """What the linear model misses of the change that a step makes, and the size of its own change."""
+        point = self._at(step)
+        linear = self.jacobian.times(point - self.x)
+        return self.values(point) - self.residuals - linear, vector_norm(linear).item()
+
+    def contradicts(self, among: Tensor | None = None) -> bool:
+        """Whether the function has another slope, in the parameters of a mask or in all.
+
+        Only a wrong slope gives an error that doubles with the step and changes sign with it. Curvature, a kink, a jump
+        and noise do not, and so prove nothing.
+        """
+        for share in _SHARES:
+            step = share * (self.direction if among is None else self.direction * among)
+            error, linear = self._error(step)
+            if (size := vector_norm(error).item()) <= _AGREEMENT * linear + self.rounding:
+                return False
+            others = [self._error(2 * step)[0] - 2 * error]
+            if self._at(-step).equal(self.x - step):
+                others.append(self._error(-step)[0] + error)
+            if all(10 * vector_norm(each) < size for each in others):
+                return True
+        return False
+
+    def noise(self) -> float:
+        """The norm of the error in the residuals, from a difference of high order (Moré and Wild, 2011).
+
+        A kink also shows in that difference, but in proportion to the spacing; so the lesser of two spacings counts.
+        """
+        return min(self._noise(1e-3), 30 * self._noise(1e-6))
+
+    def _noise(self, share: float) -> float:
+        least = 16 * torch.finfo(self.x.dtype).eps * self.x.abs()
+        step = (self.x + (share * self.direction.abs()).maximum(least).copysign(self.direction)) - self.x
+        if self.bounds is not None:  # A line that a bound bends would pass for noise.
+            step = step * (self._at(_ORDER * step) == self.x + _ORDER * step)
+        first = -_ORDER // 2 if self._at(-_ORDER * step).equal(self.x - _ORDER * step) else 0
+        values = [self.values(self.x + k * step) if k else self.residuals for k in range(first, first + _ORDER + 1)]
+        difference = torch.stack(values).diff(_ORDER, dim=0)
+        return vector_norm(difference).nan_to_num(0, 0).item() / math.sqrt(math.comb(2 * _ORDER, _ORDER))
