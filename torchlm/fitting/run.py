@@ -72,7 +72,8 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
     """
     options = settings.options
     problem = Problem(source, options, scaling_of(options.scaling), space.prior, space.bounds)
-    review, notes, warning = Review(problem, [source], space.start, lambda: space.labels, wants_errors), [], ""
+    review = Review(problem, [source], space.start, lambda: space.labels, wants_errors, settings.shortfall is None)
+    notes, warning = list[str](), ""
     with watching(settings.progress, settings.callback) as watch:
         descent, x = Descent(problem, source, settings, watch), defined_start(source, space.start, space.bounds)
         for _ in range(_RESUMPTIONS):

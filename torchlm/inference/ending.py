@@ -56,6 +56,8 @@ def examine(
         mask = test.idle(lambda point: torch.dist(values(point), residuals), problem.bounds, problem.prior)
         ladder = Ladder(problem, values, x, residuals, test.faint.item())
         idle = {j: ladder.walk(j, start[j].item()) for j in mask.nonzero()[:_MOST_WALKS, 0].tolist()}
+        for j in [] if exact else Ending(idle, []).those(Idle.UNUSED):
+            idle[j] = Idle.PLATEAU if ladder.is_hidden(j, start[j].item()) else Idle.UNUSED
         lower = ladder.lower
     if exact or len(x) > _MOST_PARAMETERS:
         return Ending(idle, [], exact, None if exact else lower)

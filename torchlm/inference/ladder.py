@@ -42,6 +42,19 @@ class Ladder:
         walled = point == 0 and 0 in (low, high) and 1 in (below, above)
         return Idle.FLAT if walled or below == above == 1 else Idle.PLATEAU
 
+    def is_hidden(self, j: int, start: float) -> bool:
+        """Whether a parameter that seems unused only lacks effect because another is 0, as an amplitude may be."""
+        bounds, point = self.problem.bounds, self.x.masked_fill(self.x == 0, FAR * self.faint)
+        project = (lambda x: x) if bounds is None else bounds.project
+        if (point := project(point)).equal(self.x):
+            return False
+        residuals = self.evaluate(point)
+        for value in _rungs(point[j].item(), start):
+            point[j] = value
+            if torch.dist(self.evaluate(project(point)), residuals) > 0:
+                return True
+        return False
+
     def _trend(self, j: int, values: list[float]) -> int:
         """1 if the cost rises along these values, −1 if it first falls, and 0 if it stays level."""
         trend = 0

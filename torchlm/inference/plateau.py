@@ -15,7 +15,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlm.basics.scalars import Scalar
+from torchlm.basics.scalars import Scalar, maximum
 from torchlm.basics.tolerances import half_digits, is_double, residual_rounding
 from torchlm.inference.covariance import Information
 from torchlm.jacobians import check
@@ -25,6 +25,8 @@ from torchlm.problem.prior import Prior
 
 FAINT = 1e-3  # of ‖r‖
 FAR = 1e3  # times the start
+_GROWN = 30
+_SHAKES = 0.1, 1e-3, 0.0  # The larger may move a narrow peak out of the data.
 
 
 def underflow(dtype: torch.dtype) -> float:
@@ -77,9 +79,9 @@ class PlateauTest:
         bounds: Bounds | None,
         prior: Prior | None,
     ) -> Tensor:
-        """Those that grew by orders of magnitude, and became indistinguishable. `rows` gives J at a point."""
+        """Those that grew manyfold, and became indistinguishable. `rows` gives J at a point."""
         x, error = self.x, half_digits(self.eps)
-        if not (grown := x.abs() > FAR * torch.where(start == 0, 1, start.abs())).any():
+        if not (grown := x.abs() > _GROWN * torch.where(start == 0, 1, start.abs())).any():
             return grown
         now = Information(rows(x), error, prior, idle)
         culprits = now.undetermined & ~idle
@@ -87,9 +89,12 @@ class PlateauTest:
             return culprits
         # The start itself may be special, with two terms equal or an amplitude of 0.
         shake = check.probe(len(x), x.dtype, x.device).view(-1, *[1] * (x.ndim - 1))
-        generic = start + shake * torch.where(start == 0, 1, start) / 10
-        try:
-            before = rows(generic if bounds is None else bounds.project(generic))
-        except (ArithmeticError, ValueError, RuntimeError):
-            return culprits
-        return culprits & (Information(before, error, prior, idle).rank > now.rank)
+        rank = now.rank
+        for share in _SHAKES:
+            generic = start + share * shake * torch.where(start == 0, 1, start)
+            try:
+                before = Information(rows(generic if bounds is None else bounds.project(generic)), error, prior, idle)
+            except (ArithmeticError, ValueError, RuntimeError):
+                return culprits
+            rank = maximum(rank, before.rank)
+        return culprits & (rank > now.rank)

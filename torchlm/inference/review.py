@@ -1,8 +1,8 @@
 """The review of a run that has come to rest, for the fitting functions and the optimizers alike.
 
 A stopping test knows only the local model. The review asks the function itself: whether the derivatives are its own,
-whether a parameter has lost its effect, and whether a stall is a minimum on a kink or in the function's noise. It
-either gives the verdict, or a point to go on from.
+whether a parameter has lost its effect, whether a valley goes on, and whether a stall is a minimum on a kink or in the
+function's noise. It either gives the verdict, or a point to go on from.
 """
 
 import math
@@ -15,18 +15,17 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.wording import listed
-from torchlm.inference.ending import Ending, examine
+from torchlm.inference.ending import Ending, examine, mask_of
 from torchlm.inference.ladder import Idle
+from torchlm.inference.valley import along_valley
 from torchlm.jacobians.evaluator import REFUSALS, forgiving
 from torchlm.jacobians.line import Line
 from torchlm.jacobians.source import Source, checked
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.methods import METHODS
 from torchlm.solver.nonsmooth import settle
 from torchlm.solver.objective import Problem
 from torchlm.solver.records import Status
-from torchlm.solver.single import Stop, iterate
-from torchlm.solver.state import State
+from torchlm.solver.single import Stop, descend
 from torchlm.solver.units import in_units
 
 _MOST_PARAMETERS = 500  # for which differences are affordable
@@ -54,6 +53,8 @@ class Review(NamedTuple):
     labels: Callable[[], Sequence[str]]
     wants_errors: bool = False
     """Whether to look for parameters without effect even in an exact fit."""
+    follows_valleys: bool = True
+    """False for a run that was told to stop early."""
 
     def of(self, stop: Stop, x: Tensor, units: Tensor | None) -> Conclusion:
         if not (stop.status > 0 or stop.status == Status.STALLED):
@@ -84,6 +85,10 @@ class Review(NamedTuple):
             with suppress(*REFUSALS):
                 if found := self._after_stall(ending, x) or (not noisy and self._with_noise(line(), x)):
                     return found
+        if stop.status > 0 and not ending.exact and len(x) <= _MOST_KINKED and self.follows_valleys:
+            with suppress(*REFUSALS):
+                if (lower := along_valley(problem, x, residuals, jacobian, mask_of(ending.idle, x))) is not None:
+                    return Conclusion(GO_ON, lower)
         note = f"the model is noisy, to about {source.eps:.0e} of its size, and the fit is as exact as that allows"
         return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note * (noisy and stop.status > 0))
 
@@ -113,7 +118,7 @@ class Review(NamedTuple):
             message = "converged: the derivatives vanish, and the cost rises on every side"
             return Conclusion(Stop(Status.XTOL, message), x, ending.idle)
         if flat:  # As for a in a² + 1, whose linear model promises gains to the last.
-            stop, moved = _descend(_holding(self.problem, x, flat), x)
+            stop, moved = descend(_holding(self.problem, x, flat), x, _HELD_ITERATIONS)
             if stop.status > 0:
                 return Conclusion(stop, moved, ending.idle)
         if len(x) > _MOST_KINKED:
@@ -148,12 +153,3 @@ def _holding(problem: Problem, x: Tensor, indices: list[int]) -> Problem:
     low, high = (limit.clone() for limit in bounds)
     low[indices] = high[indices] = x[indices]
     return replace(problem, bounds=Bounds(low, high))
-
-
-def _descend(problem: Problem, x: Tensor) -> tuple[Stop, Tensor]:
-    state = State()
-    for _ in range(_HELD_ITERATIONS):
-        x, _, state, record, *_ = iterate(problem, METHODS["lm"], problem.policy, x, state)
-        if record.status != Status.UNFINISHED:
-            break
-    return Stop(record.status, record.message), x

@@ -164,6 +164,8 @@ class Differences:
                 break
             error, least = sum(latest.errors(noise, eps)), sum(best.errors(noise, eps))
             better = going & (error < least) & ((error < _USELESS) | (change < 1))
+            # A longer stencil may span a whole step of the function. The shorter one would have seen such a slope.
+            better = better & ((change < 1) | (latest.norm <= 2 * best.norm + 10 * noise / best.stencil.increment))
             best = _adopt(better, latest, best, values[0], row)
             going = going & ((2 * error < least) | (least > _USELESS))  # Noise or a kink: no increment will do better.
         if any_of(jumps := (first.errors(noise, eps)[1] > _USELESS) & (sum(best.errors(noise, eps)) > _USELESS)):

@@ -165,3 +165,13 @@ def run(step: Callable[[], Iteration], watch: Callable[[Iteration], object], lim
         if interrupted:
             return Stop(Status.CALLBACK, "stopped by the callback")
     return stop
+
+
+def descend(problem: Problem, x: Tensor, iterations: int) -> tuple[Stop, Tensor]:
+    """A short run of Levenberg-Marquardt that nobody watches."""
+    state = State()
+    for _iteration in range(iterations):
+        x, _, state, record, *_ = iterate(problem, METHODS["lm"], problem.policy, x, state)
+        if record.status != Status.UNFINISHED:
+            break
+    return Stop(record.status, record.message), x

@@ -65,7 +65,8 @@ def judge(trial: Evidence, tolerances: Tolerances, look_ahead: Callable[[], tupl
     if not known(negate(measured)):
         slope, shrank = look_ahead()
         change = change._replace(actual=where(measured, (change.descent - slope) / 2, change.actual))
-        accepted = accepted | (measured & change.lowers_cost & shrank)
+        steepened = -slope > change.descent  # As on the way down from a saddle.
+        accepted = accepted | (measured & change.lowers_cost & (shrank | steepened))
     damped = 2 * change.curvature < trial.shortening * change.descent
     spent = trial.gradient_trials >= _GRADIENT_TRIALS - 1
     growing = measured & damped & (change.gain_ratio > 0.5) & (trial.length > 1.05 * trial.last_length)
