@@ -31,6 +31,7 @@ _HOMES = {  # In the order of the API reference.
     "BatchFit": "fitting.batch.result",
     "curve_fit": "fitting.curve_fit",
     "least_squares": "fitting.least_squares",
+    "leastsq": "fitting.leastsq",
     "solve": "fitting.solve",
     "linear_least_squares": "fitting.linear",
     "conditioning": "fitting.linear",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from torchlm.fitting.fit import fit as fit
     from torchlm.fitting.fit_result import Fit as Fit
     from torchlm.fitting.least_squares import least_squares as least_squares
+    from torchlm.fitting.leastsq import leastsq as leastsq
     from torchlm.fitting.linear import conditioning as conditioning
     from torchlm.fitting.linear import linear_least_squares as linear_least_squares
     from torchlm.fitting.result import Result as Result

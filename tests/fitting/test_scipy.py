@@ -221,8 +221,7 @@ def test_verbose(capsys):
     "options",
     [
         {"jac_sparsity": np.ones((2, 40))},
-        {"workers": 2},
-        {"tr_options": {"regularize": False}},
+        {"workers": 0},
         {"tr_solver": "cg"},
         {"method": "powell"},
         {"jac": "5-point"},
@@ -248,7 +247,7 @@ def test_autograd_by_name_needs_a_function_that_can_be_traced():
         torchlm.least_squares(lambda x: math.exp(x[0]) - 2, [1], jacobian="jacrev")
 
 
-@pytest.mark.parametrize("name", ["factor", "args", "Dfun"])
+@pytest.mark.parametrize("name", ["args", "Dfun"])
 def test_curve_fit_refuses_by_name(name):
     with pytest.raises(ValueError, match=name):
         torchlm.curve_fit(decay(np), T, Y, **{name: 1})
@@ -274,3 +273,53 @@ def test_a_result_reads_as_a_dict():
     result = torchlm.least_squares(lambda x: x - 3, [0])
     assert dict(result)["x"] is result.x
     assert ("cost" in result, "plot_history" in result, result.get("hess")) == (True, False, None)
+
+
+def opaque_residuals(p, t, y):
+    return p[0] * np.exp(-float(p[1]) * t) - y
+
+
+def test_workers_take_the_differences():
+    seen = []
+    alone = torchlm.least_squares(opaque_residuals, [1, 1], args=(T, Y))
+    for workers in (2, lambda function, points: seen.append(len(points)) or map(function, points)):
+        shared = torchlm.least_squares(opaque_residuals, [1, 1], args=(T, Y), workers=workers)
+        np.testing.assert_array_equal(shared.x, alone.x)
+    assert seen
+
+
+def test_a_result_is_an_optimize_result():
+    result = torchlm.least_squares(opaque_residuals, [1, 1], args=np.array([T, Y]), tr_options={"regularize": False})
+    assert isinstance(result, scipy.optimize.OptimizeResult)
+    assert dict(result)["success"] is result.success is True
+    result["note"] = "mine"
+    assert result.note == "mine"
+
+
+@pytest.mark.parametrize("options", [{}, {"factor": 0.1}, {"diag": [1, 2], "epsfcn": 1e-12}])
+def test_leastsq_gives_what_scipy_gives(options):
+    ours, theirs = (
+        home.leastsq(opaque_residuals, [[1, 1]], (T, Y), full_output=True, ftol=1e-14, xtol=1e-14, **options)
+        for home in (torchlm, scipy.optimize)
+    )
+    assert_allclose(ours[0], theirs[0], rtol=1e-6)
+    assert_allclose(ours[1], theirs[1], rtol=1e-4)
+    assert ours[4] in (1, 2, 3, 4)
+    upper, order = np.triu(ours[2]["fjac"].T[:2]), ours[2]["ipvt"]
+    assert_allclose(np.linalg.inv(upper.T @ upper), ours[1][order][:, order])
+
+
+def test_leastsq_takes_columns_and_warns_of_a_spent_budget():
+    def columns(p, t, y):
+        return [np.exp(-p[1] * t), -p[0] * t * np.exp(-p[1] * t)]
+
+    x, _ = torchlm.leastsq(opaque_residuals, [1, 1], (T, Y), columns, col_deriv=True)
+    assert_allclose(x, scipy.optimize.leastsq(opaque_residuals, [1, 1], (T, Y))[0], rtol=1e-5)
+    with pytest.warns(RuntimeWarning, match="maxfev"):
+        assert torchlm.leastsq(opaque_residuals, [1, 1], (T, Y), maxfev=2)[1] == 5
+
+
+def test_an_infinite_sigma_and_a_start_with_two_axes():
+    sigma = np.where(np.arange(len(T)) == 3, np.inf, 1)
+    ours, theirs = (home.curve_fit(decay(np), T, Y, [[1, 1]], sigma) for home in (torchlm, scipy.optimize))
+    assert_allclose(np.vstack(ours), np.vstack(theirs), rtol=1e-4)

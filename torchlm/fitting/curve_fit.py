@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlm.basics.wording import listed
@@ -13,7 +14,13 @@ from torchlm.fitting.equations import scipy_jacobian
 from torchlm.fitting.gradients import attached
 from torchlm.fitting.large_data import confirmed, minimize_curve
 from torchlm.fitting.run import Solution
-from torchlm.fitting.scipy_options import rename_leastsq_options, translate, warn_as_scipy
+from torchlm.fitting.scipy_options import (
+    TooFewPoints,
+    minpack_information,
+    rename_leastsq_options,
+    translate,
+    warn_as_scipy,
+)
 from torchlm.fitting.settings import outside_inference_mode
 from torchlm.inference.covariance import Information, reduced
 from torchlm.inference.ending import mask_of
@@ -32,14 +39,10 @@ from torchlm.solver.trials import BadStart
 _NO_START = "; torchlm.fit needs no start"
 
 
-class TooFewPoints(TypeError, ValueError):
-    """SciPy raises TypeError here."""
-
-
 def _space(f: Any, p0: Any, bounds: Any, kind: Kind) -> tuple[Space, Callable[..., Any]]:
     if isinstance(p0, dict) or is_named(bounds):
         raise TypeError("curve_fit takes p0 and bounds in the model's order; torchlm.fit takes them by name")
-    start = None if p0 is None else read_start(p0, "p0", kind)
+    start = None if p0 is None else read_start(kind.take(p0, "p0", real=True).reshape(-1), "p0", kind)
     signature = read_signature(f, start)._replace(defaults={})
     if start is not None and len(start) != len(signature.names):
         raise TooFewPoints(f"p0 has length {len(start)}, but the model's parameters are {', '.join(signature.names)}")
@@ -132,7 +135,7 @@ def curve_fit(
         jac: jac(xdata, *params) → the (m, n) Jacobian of `f`; or a string, as for `least_squares`.
         full_output: Whether to return `infodict`, `mesg` and `ier` too.
         nan_policy: "raise", the default, or "omit" to leave out the points with a NaN.
-        **kwargs: The options of `least_squares`; or `maxfev`, `epsfcn`, `diag` and `col_deriv`.
+        **kwargs: The options of `least_squares`; or `maxfev`, `epsfcn`, `diag`, `factor` and `col_deriv`.
 
     Returns:
         The parameters (n,) and their covariance (n, n): tensors if any input is one, and otherwise NumPy's. A
@@ -162,6 +165,8 @@ def curve_fit(
         policy = "raise" if nan_policy is None or (check_finite and nan_policy == "omit") else nan_policy
         requested = "central" if callable(jac) else solver.jacobian
         y, errors = kind.take(ydata, "ydata"), []
+        if sigma is not None and (sigma := kind.take(sigma, "sigma")).shape in (y.shape, ()) and not sigma.is_complex():
+            sigma = sigma.clamp(max=torch.finfo(sigma.dtype).max)  # As in SciPy, inf gives a point no weight.
         for x in _predictors(xdata, kind):
             is_level = not y.ndim and isinstance(x, Tensor) and x.ndim  # SciPy broadcasts one number.
             data = Data(x, Noise(y.expand(x.shape[-1]) if is_level else y), x_name="xdata", y_name="ydata")
@@ -193,5 +198,4 @@ def curve_fit(
     give = kind._replace(tensors=kind.tensors or popt.requires_grad).give
     if not full_output:
         return give(popt), give(pcov)
-    information = {"nfev": solution.nfev, "njev": solution.njev, "fvec": give(solution.residuals)}
-    return give(popt), give(pcov), information | {"jacobian": solution.jacobian.name}, solution.message, solution.status
+    return give(popt), give(pcov), minpack_information(solution, give), solution.message, solution.status

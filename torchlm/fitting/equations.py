@@ -1,7 +1,9 @@
 """A function of one vector as a least-squares problem: what `least_squares` and `solve` share."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,17 @@ from torchlm.fitting.gradients import warn_of_lost_gradients
 from torchlm.fitting.result import Result
 from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.scipy_options import translate
+from torchlm.fitting.workers import in_workers
 from torchlm.inference.implicit import wants_gradients
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.evaluator import REFUSALS, Function
 from torchlm.jacobians.route import Route
-from torchlm.jacobians.source import CachedSource
+from torchlm.jacobians.source import CachedSource, defined_start
 from torchlm.jacobians.sparse.differences import ColouredDifferences, read_pattern
 from torchlm.jacobians.supplied import ComplexStep, user_route
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
-from torchlm.problem.arrays import Kind, map_arrays
+from torchlm.problem.arrays import Kind, map_arrays, real_vector
 from torchlm.problem.model import Adapter, adapt
 from torchlm.problem.names import space_of_vector
 
@@ -53,7 +56,7 @@ class Equations:
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function that returns the residuals, not a {type(fun).__name__}")
-        if not isinstance(args, tuple | list) or not isinstance(kwargs or {}, Mapping):
+        if not isinstance(args, tuple | list | np.ndarray | Tensor) or not isinstance(kwargs or {}, Mapping):
             raise TypeError("args must be a tuple and kwargs a dict; for one argument write args=(value,)")
         self.given = tuple(args), dict(kwargs or {})
         self.kind = kind = Kind.of(x0=x0, args=args, kwargs=kwargs)
@@ -133,11 +136,18 @@ class Equations:
         settings = self.translation.settings
         requested, limit, shares, *_ = settings.derivatives
         routes = choose_routes(requested, self.model.structure, tuple(self.output.shape), shares, self.pattern)
-        function = Function(self.residuals, torch.finfo(self.output.dtype).eps)
-        source = CachedSource(function, self.supplied or routes, limit, self.space.bounds, requested == "auto")
-        if len(self.start) >= _MANY and isinstance(source.linearize(self.start)[1], BlockSparse):
-            settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
-        return minimize(source, self.space, settings, wants_errors=False)
+        is_plain = self.extras is None  # Only differences of a NumPy function have work to share.
+        with in_workers(partial(self.model.function, None), self.translation.workers if is_plain else None) as around:
+            function = Function(self.residuals, torch.finfo(self.output.dtype).eps, around)
+            source = CachedSource(function, self.supplied or routes, limit, self.space.bounds, requested == "auto")
+            if self.model.is_numpy:
+                source.know(self.start, real_vector(self.output).to(self.start.dtype))
+            start = defined_start(source, self.start, self.space.bounds)
+            if len(start) >= _MANY and isinstance(source.linearize(start)[1], BlockSparse):
+                settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
+            solution = minimize(source, replace(self.space, start=start), settings, wants_errors=False)
+            function.in_bulk = None
+        return solution
 
     def result(self, solution: Solution, x: Tensor) -> Result:
         """`x` is the solution with any gradients attached."""
@@ -156,8 +166,19 @@ class Equations:
             give(torch.view_as_complex(residuals.view(-1, 2)) if self.output.is_complex() else residuals),
             solution.nfev,
             solution.njev,
-            give(jacobian.dense()) if isinstance(jacobian, Dense) or jacobian.factored else None,
+            self._as_given(jacobian, give),
             give(gradient),
             (gradient * room.nan_to_num(posinf=1)).abs().amax().item(),
             give(solution.active),
         )
+
+    def _as_given(self, jacobian: Jacobian, give: Callable[[Tensor], Any]) -> Any:
+        """Sparse if the caller gave a pattern, or if it is sparse and too large to be dense."""
+        fits = 4 * math.prod(jacobian.shape) * self.start.element_size() <= jacobian.memory_limit
+        if (self.pattern is not None or not fits) and (sparse := jacobian.sparse()) is not None:
+            if self.kind.tensors:
+                return sparse
+            from scipy.sparse import csr_matrix
+
+            return csr_matrix((give(sparse.values()), tuple(give(sparse.indices()))), jacobian.shape)
+        return give(jacobian.dense()) if isinstance(jacobian, Dense) or fits else None

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchlm.basics.tolerances import is_double
 from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.settings import Settings
+from torchlm.problem.arrays import real_vector
 from torchlm.problem.curve import Curve
 from torchlm.problem.prior import Prior
 from torchlm.problem.probe import points_near
@@ -32,7 +33,12 @@ _WELL_CONDITIONED = 1e3
 
 
 def _minimize(curve: Curve, settings: Settings) -> Solution:
-    return minimize(settings.derivatives.source(curve), curve.space, settings)
+    source, data = settings.derivatives.source(curve), curve.data
+    if curve.model.is_numpy and curve.first_call and data.sigma_x is None and data.index is None:
+        point, output = curve.first_call  # A costly model is not called twice at its start.
+        if point is curve.space.start and output.shape == data.y.shape and not settings.derivatives.in_chunks(curve):
+            source.know(point, real_vector(data.noise.residuals(output)).to(point.dtype))
+    return minimize(source, curve.space, settings)
 
 
 def _head_start(curve: Curve, settings: Settings) -> tuple[Tensor, Tensor, float] | None:

@@ -55,7 +55,10 @@ def least_squares(
         verbose: 1 prints the outcome, and 2 each iteration.
         callback: Called after each iteration with x, or with a `Result` if its argument is named
             `intermediate_result`. It stops the run by returning True or raising StopIteration.
-        tr_options, jac_sparsity, workers: Refused.
+        tr_options: Checked, but without effect: the solvers here set their own tolerances.
+        jac_sparsity: The pattern of a sparse Jacobian, for a function that cannot be traced. Others need none.
+        workers: A number of processes, or a function like `map`, for the differences of a function that cannot be
+            traced.
         **options: `max_iter`, `progress`, `writer`, and the solver options of `LevenbergMarquardt`, where `damping`
             is "trust_region" by default.
 

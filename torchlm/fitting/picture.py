@@ -11,6 +11,8 @@ from torchlm.fitting import bands
 from torchlm.fitting.bands import Band
 from torchlm.fitting.estimate import Estimate
 from torchlm.problem.arrays import leaves, map_arrays, named_predictors, to_numpy
+from torchlm.problem.curve import Curve
+from torchlm.problem.grouped import GroupedCurve
 from torchlm.problem.noise import Noise
 from torchlm.reporting.plots import Picture, Series, is_logarithmic
 
@@ -88,7 +90,7 @@ class _Drawing(NamedTuple):
         estimate, flat = self.estimate, x.reshape(-1)
         if self.band.interval == "prediction" and estimate.scatter(estimate.prediction, None, at_data=False) is None:
             return None  # The noise is known at the data alone.
-        is_pointwise = (estimate.curve if index is None else estimate.curve.group(int(index))).separable
+        is_pointwise = _of_group(estimate.curve, index).separable
         grid = _grid(flat, is_pointwise)
         shape = [-1 if size > 1 else 1 for size in x.shape] if x.numel() > 1 else [-1]
         finer = map_arrays(lambda part: grid.view(shape) if part.ndim else part, points.x)
@@ -143,8 +145,12 @@ def picture_of(estimate: Estimate, band: Band, components: bool, groups: Tensor 
             title = f"{len(groups)} of {len(labels):,} groups" * (len(groups) < len(labels))
         for index in groups.reshape(-1).to(estimate.x.device):
             if (rows := curve.data.index == index).any():
-                own = points.take(curve.group(int(index)).data.x, rows)
+                own = points.take(_of_group(curve, index).data.x, rows)
                 label = str(labels[index])
                 series += drawing.series(own, label, names[1], index, lambda: map_arrays(lambda a: a[rows], at_data()))
     kind = "residual" if type(noise) is Noise and noise.scale is None else noise.residual_name
     return Picture(series, (names[0], names[1], kind, f"{100 * band.level:g}% {band.interval} band"), title)
+
+
+def _of_group(curve: Curve, index: Tensor | None) -> Curve:
+    return curve.group(int(index)) if isinstance(curve, GroupedCurve) and index is not None else curve

@@ -61,7 +61,7 @@ class Profile(ABC):
     def _distance(self, value: float) -> float:
         try:
             if not isinstance(point := self._refit(self._nearest(value).clone(), value), Tensor):
-                point, self.unfinished = point.x, point.status == Status.UNFINISHED
+                self.unfinished, point = point.status == Status.UNFINISHED, point.x
             cost = self.curve.cost(point).item()
         except (BadStart, ArithmeticError):
             return math.nan

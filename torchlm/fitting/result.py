@@ -1,18 +1,22 @@
 """The result of a run."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+import copyreg
+from dataclasses import dataclass, field
 from typing import Any
 
-from torchlm.basics.stored import Stored, public
+from scipy.optimize import OptimizeResult
+
+from torchlm.basics.stored import Stored, current_layout, public
 from torchlm.reporting.plots import plot_history
 from torchlm.solver.records import Iteration, Status
 
 
 @public()
 @dataclass(eq=False)
-class Result(Stored, Mapping[str, Any]):
-    """Where a run ended, and why. As in SciPy, `result["x"]` is `result.x`. A field that a run lacks is None.
+class Result(Stored, OptimizeResult):
+    """Where a run ended, and why. It is a SciPy `OptimizeResult`, so `result["x"]` is `result.x`.
+
+    A field that a run lacks is None.
 
     >>> import torchlm
     >>> result = torchlm.least_squares(lambda x: x - 3, [0.0])
@@ -33,7 +37,8 @@ class Result(Stored, Mapping[str, Any]):
     """Evaluations of the residuals, not counting those for derivatives."""
     njev: int = 0
     jac: Any = field(default=None, repr=False)
-    """The m × n Jacobian at `x`. Under a robust loss its rows are scaled so that JᵀJ approximates the Hessian."""
+    """The m × n Jacobian at `x`. Under a robust loss its rows are scaled so that JᵀJ approximates the Hessian.
+    It is sparse under `jac_sparsity`, or if it is too large to be dense."""
     grad: Any = field(default=None, repr=False)
     """The gradient of the cost at `x`."""
     optimality: float | None = None
@@ -44,6 +49,7 @@ class Result(Stored, Mapping[str, Any]):
     """From `linear_least_squares`: the `Conditioning` of the problem."""
 
     __eq__ = object.__eq__
+    __ne__ = object.__ne__
     __hash__ = object.__hash__
 
     @property
@@ -59,16 +65,20 @@ class Result(Stored, Mapping[str, Any]):
         """How the last derivatives were computed: "autograd", "central", "user" and so on."""
         return self.history[-1].jacobian if self.history else None
 
-    def __iter__(self) -> Iterator[str]:
-        return iter([*(each.name for each in fields(self)), "success", "nit", "jacobian"])
+    def __setattr__(self, name: str, value: Any) -> None:
+        self.__dict__[name] = value
+        dict.__setitem__(self, name, value)
+        if name in ("status", "history") and {"status", "history"} <= vars(self).keys():
+            dict.update(self, success=self.success, nit=self.nit, jacobian=self.jacobian)
 
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
+    __setitem__ = __setattr__
 
-    def __getitem__(self, name: str) -> Any:
-        if name not in iter(self):
-            raise KeyError(name)
-        return getattr(self, name)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in current_layout("Result", state).items():
+            setattr(self, name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copyreg.__newobj__, (Result,), self.__getstate__()  # type: ignore[attr-defined]
 
     def plot_history(self) -> Any:
         """A matplotlib figure of the cost, μ and ρ at each iteration."""

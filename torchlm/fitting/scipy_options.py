@@ -8,21 +8,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import check_choice, warn
+from torchlm.basics.checks import check_choice, check_number, suggestion, warn
 from torchlm.fitting.result import Result
 from torchlm.fitting.run import Solution
 from torchlm.fitting.settings import Settings
-from torchlm.problem.arrays import Kind
+from torchlm.fitting.workers import check_workers
+from torchlm.problem.arrays import Kind, to_numpy
 from torchlm.problem.losses import Loss
+from torchlm.solver.damping import TrustRegion
 from torchlm.solver.methods import METHODS
 from torchlm.solver.single import Advance
 
-_REFUSED = {
-    "workers": "differences are taken in this process; a model written with torch needs none",
-    "factor": "the first trust radius is taken from the start and the residuals",
-    "tr_options": "the solvers have no options",
-}
+_LSMR_OPTIONS = "regularize", "damp", "atol", "btol", "conlim", "maxiter", "show", "x0"
 _HEADER = f"{'iteration':>9} {'nfev':>6} {'cost':>13} {'step norm':>10} {'gradient':>10} {'μ':>9} {'ρ':>7}"
+
+
+class TooFewPoints(TypeError, ValueError):
+    """SciPy raises TypeError here."""
 
 
 class Translation(NamedTuple):
@@ -32,6 +34,7 @@ class Translation(NamedTuple):
     """`jac_sparsity`, as it came."""
     if_sparse: dict[str, Any]
     """The options that change if the Jacobian turns out to be sparse."""
+    workers: Any
 
     def conclude(self, solution: Solution) -> None:
         if solution.warning:
@@ -44,6 +47,21 @@ def warn_as_scipy(message: str) -> None:
     from scipy.optimize import OptimizeWarning
 
     warn(message, OptimizeWarning)
+
+
+def minpack_information(solution: Solution, give: Callable[[Tensor], Any]) -> dict[str, Any]:
+    """`infodict`. With P the columns `ipvt` of the identity, J P = Q R; `fjac` begins with Rᵀ, and `qtf` is Qᵀr."""
+    from scipy.linalg import qr
+
+    x, (rows, count) = solution.x, solution.jacobian.shape
+    reduced = to_numpy(solution.jacobian.triangle(solution.residuals).nan_to_num(0, 0, 0))
+    rotation, upper, order = qr(reduced[:, :-1], mode="economic", pivoting=True)
+    factor = x.new_zeros(count, rows)
+    factor[:, : len(upper)] = x.new_tensor(upper.T)
+    arrays = {"fvec": solution.residuals, "fjac": factor, "qtf": x.new_tensor(rotation.T @ reduced[:, -1])}
+    arrays["ipvt"] = torch.as_tensor(order, device=x.device)
+    counts = {"nfev": solution.nfev, "njev": solution.njev, "jacobian": solution.jacobian.name}
+    return counts | {name: give(each) for name, each in arrays.items()}
 
 
 def _positive(value: Any, name: str, count: int, kind: Kind) -> Tensor:
@@ -122,10 +140,12 @@ def rename_leastsq_options(options: dict[str, Any], count: int, kind: Kind) -> N
 def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count: int, kind: Kind) -> Translation:
     """`given` holds SciPy's options and ours, with None for the defaults."""
     options = {name: value for name, value in given.items() if value is not None}
-    for name, reason in _REFUSED.items():
-        value = options.pop(name, {})
-        if not (isinstance(value, dict) and not value):
-            raise ValueError(f"{name} is not supported: {reason}. Leave it out")
+    for name in options.pop("tr_options", ()):  # They tune LSMR, whose work our solvers do to their own tolerances.
+        if name not in _LSMR_OPTIONS:
+            raise TypeError(f"tr_options has no option {name!r}{suggestion(name, _LSMR_OPTIONS)}")
+    workers = check_workers(options.pop("workers", None))
+    if (factor := options.pop("factor", None)) is not None:
+        _set_once(options, "damping", TrustRegion(check_number("factor", factor, positive=True)), "factor")
     check_choice("method", method := options.get("method", "lm"), ("trf", "dogbox", *METHODS))
     options["method"] = method if method in METHODS else "lm"
     if isinstance(options.get("max_nfev"), float) and options["max_nfev"].is_integer():
@@ -158,4 +178,4 @@ def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count
     observer = _observer(options.pop("callback", None), verbose, kind)
     pattern = options.pop("jac_sparsity", None)
     settings = replace(Settings.of(caller, options, kind.device), observer=observer, shares=shares)
-    return Translation(settings, verbose, pattern, if_sparse)
+    return Translation(settings, verbose, pattern, if_sparse, workers)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.tolerances import half_digits
 from torchlm.basics.wording import listed
 from torchlm.inference.ending import Ending, examine, mask_of
 from torchlm.inference.ladder import Idle
@@ -83,7 +84,7 @@ class Review(NamedTuple):
             return Conclusion(GO_ON, ending.lower)
         if stop.status == Status.STALLED and not ending.those(Idle.PLATEAU):
             with suppress(*REFUSALS):
-                if found := self._after_stall(ending, x) or (not noisy and self._with_noise(line(), x)):
+                if found := self._after_stall(ending, x) or (None if noisy else self._with_noise(line(), x)):
                     return found
         if stop.status > 0 and not ending.exact and len(x) <= _MOST_KINKED and self.follows_valleys:
             with suppress(*REFUSALS):
@@ -119,6 +120,9 @@ class Review(NamedTuple):
             return Conclusion(Stop(Status.XTOL, message), x, ending.idle)
         if flat:  # As for a in a² + 1, whose linear model promises gains to the last.
             stop, moved = descend(_holding(self.problem, x, flat), x, _HELD_ITERATIONS)
+            before, after = (self.problem.costs(at, self.problem.source.values(at))[0] for at in (x, moved))
+            if after < (1 - half_digits(self.problem.source.eps)) * before:
+                return Conclusion(GO_ON, moved)
             if stop.status > 0:
                 return Conclusion(stop, moved, ending.idle)
         if len(x) > _MOST_KINKED:

@@ -29,7 +29,9 @@ def choose_routes(
     `requested` is the option `jacobian`, `shape` that of the residuals, and `shares` any increments that the user set.
     `pattern` is a sparse matrix that the user gave for that of J.
     """
-    differences = [Central(shares)] if pattern is None else [ColouredDifferences(pattern, shares), Central(shares)]
+    differences: list[Route] = (
+        [Central(shares)] if pattern is None else [ColouredDifferences(pattern, shares), Central(shares)]
+    )
     if requested == "central" or shares is not None or not structure.differentiable:
         return differences
     named: dict[str, list[Route]] = {

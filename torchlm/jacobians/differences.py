@@ -148,6 +148,7 @@ class Differences:
 
     def _refine(self, best: _Column, noise: Scalar, row: Tensor) -> _Column:
         first, latest, eps, j, going = best, best, self.eps, best.stencil.parameter, is_finite(noise)
+        given = first.stencil.increment
         for _ in range(_ROUNDS):
             rounding, curvature = latest.errors(noise, eps)
             if not any_of(going := going & (rounding + curvature > tolerances.column_tolerance(eps))):
@@ -165,7 +166,7 @@ class Differences:
             error, least = sum(latest.errors(noise, eps)), sum(best.errors(noise, eps))
             better = going & (error < least) & ((error < _USELESS) | (change < 1))
             # A longer stencil may span a whole step of the function. The shorter one would have seen such a slope.
-            better = better & ((change < 1) | (latest.norm <= 2 * best.norm + 10 * noise / best.stencil.increment))
+            better = better & ((increment < given) | (latest.norm <= 2 * first.norm + 10 * noise / given))
             best = _adopt(better, latest, best, values[0], row)
             going = going & ((2 * error < least) | (least > _USELESS))  # Noise or a kink: no increment will do better.
         if any_of(jumps := (first.errors(noise, eps)[1] > _USELESS) & (sum(best.errors(noise, eps)) > _USELESS)):

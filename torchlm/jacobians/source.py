@@ -184,5 +184,9 @@ class CachedSource(Source):
     def forget(self) -> None:
         self._linearized = None
 
+    def know(self, x: Tensor, residuals: Tensor) -> None:
+        """Those of a call that was made before this source was."""
+        self._at(x).residuals = residuals
+
     def checked(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         return checked(self, x)

@@ -142,7 +142,9 @@ class Assembler:
             with text.loop(0, length, neutral, step) as block:
                 end = text.let(f"add i64 {block.counter}, {step}")
                 parts = over(block.counter, text.call("i64", "llvm.smin.i64", ("i64", end), ("i64", length)), neutral)
-                block.values[:] = [self._take(*each, [part]) for *each, part in zip(running, block.values, parts)]  # noqa: B905
+                block.values[:] = [
+                    self._take(a, b, [part]) for a, b, part in zip(running, block.values, parts, strict=False)
+                ]
             totals = block.values
         self.values.update(zip(running, totals, strict=True))
         self._forget_loads()

@@ -22,7 +22,7 @@ def transform(graph: Dataflow, signals: Entries, sign: int, type: Type) -> Entri
     if (radix := next((each for each in _RADICES if length % each == 0), None)) is None:
         raise Untraceable(f"the length of its Fourier transform has a prime factor above {max(_RADICES)}")
     rest = length // radix
-    parts = signals.reshape(count, rest, radix, 2).swapaxes(1, 2).reshape(-1, rest, 2)
+    parts: np.ndarray = signals.reshape(count, rest, radix, 2).swapaxes(1, 2).reshape(-1, rest, 2)
     parts = transform(graph, parts, sign, type).reshape(count, radix, rest, 2)
     angles = sign * 2 * math.pi / length * np.outer(range(radix), range(rest))
     twiddles = [constants(graph, part(each), type) for each in angles for part in (np.cos, np.sin)]

@@ -207,7 +207,8 @@ def _evaluate(op: str, values: list[Any]) -> Any:
     type = values[0].dtype
     if op in INTEGER or (op in LOGIC and type != BOOL):
         return np.asarray((INTEGER | LOGIC)[op](*(each.view(f"u{type.itemsize}") for each in values))).view(type)
-    return {**COMPARISONS, **LOGIC, **ARITHMETIC, **INTRINSICS}[op](*values)
+    functions: dict[str, Any] = {**COMPARISONS, **LOGIC, **ARITHMETIC, **INTRINSICS}
+    return functions[op](*values)
 
 
 def _simpler(op: str, a: Node, b: Node | None = None, c: Node | None = None) -> Node | None:

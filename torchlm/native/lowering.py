@@ -116,7 +116,8 @@ class _Lowering:
         if name in _MOVES and not (arguments.get("accumulate") or "reduce" in arguments or _varying_indices(arguments)):
             return [self._moved(statement, part) for part in range(_parts(dtype))]
         if name in ("searchsorted", "bucketize") and arguments.get("sorter") is None:
-            return [self._search(*(tensors if name == "searchsorted" else tensors[::-1]), arguments)]
+            edges, sought = tensors if name == "searchsorted" else tensors[::-1]
+            return [self._search(edges, sought, arguments)]
         if name in _PRODUCTS:
             return [self._product(tensors, arguments, self.type_of(dtype))]
         if name == "convolution" and not arguments["transposed"]:
@@ -216,7 +217,7 @@ class _Lowering:
         shape = left.shape[:-1] + right.shape[-1:] * (right.ndim > 1)
         right = right[:, None] if right.ndim == 1 else right
         pairs = zip(*(each.reshape(-1, *np.atleast_2d(each).shape[-2:]) for each in (left, right)), strict=True)
-        product = np.reshape([products.matrix_product(self.graph, *pair, type) for pair in pairs], shape)
+        product = np.reshape([products.matrix_product(self.graph, left, right, type) for left, right in pairs], shape)
         if not summand:
             return product
         alpha, beta = arguments.get("alpha", 1), arguments.get("beta", 1)

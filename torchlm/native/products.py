@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -46,7 +47,7 @@ def times(graph: Dataflow, matrix: Entries, vector: Entries, type: Type) -> Entr
 
 def _dot(*operands: Node) -> list[Node]:
     (a, b), *rest = zip(operands[: len(operands) // 2], operands[len(operands) // 2 :], strict=True)
-    return [reduce(lambda total, pair: fused(*pair, total), rest, a * b)]
+    return [reduce(lambda total, pair: fused(pair[0], pair[1], total), rest, a * b)]
 
 
 def _dots(graph: Dataflow, matrix: Entries, vector: Entries, type: Type) -> Entries:
@@ -67,7 +68,7 @@ def _dots(graph: Dataflow, matrix: Entries, vector: Entries, type: Type) -> Entr
     kept = np.pad(kept, (0, extra * stride))
     used = np.pad(matrix != 0, ((0, extra), (0, 0))).reshape(-1, _ROWS, len(vector)).any(1)
     first = used.argmax(1)
-    ranges = np.stack([first, np.where(used.any(1), len(vector) - used[:, ::-1].argmax(1), first + 1)], 1)
+    ranges = np.stack([first, np.where(np.any(used, 1), len(vector) - np.fliplr(used).argmax(1), first + 1)], 1)
     operands = [graph.constant(kept, type) if is_constant else row(graph, kept, type), row(graph, vector, type)]
     entries = entries_of(graph.node("dots", type, operands, (stride, ranges), count + extra), count)
     return entries[::-1] if backwards else entries
@@ -89,7 +90,8 @@ def convolution(
     padded = np.pad(signal, [(0, 0), (0, 0), *((each, each) for each in padding)])
     reach = [step * (size - 1) + 1 for size, step in zip(weight.shape[2:], dilation, strict=True)]
     steps = tuple(slice(None, None, step) for step in (*stride, *dilation))
-    windows = sliding_window_view(padded, reach, tuple(axes))[(..., *steps)]  # type: ignore[call-overload]
+    index: Any = (..., *steps)
+    windows = sliding_window_view(padded, reach, tuple(axes))[index]
     _check_size(windows.size)
     shape, results = windows.shape[2 : signal.ndim], []
     for channels, filters in zip(np.split(windows, groups, 1), np.split(weight, groups), strict=True):

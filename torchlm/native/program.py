@@ -99,8 +99,8 @@ class _Feeder:
         assembler.store(fresh, text.let(f"bitcast {mask} {text.let(f'trunc i64 {vacant} to {mask}')} to {truths}"))
         assembler.compute([running, *following], [node for entries in outputs for node, _ in entries])
         going_on, *values = map(assembler.value, [running, *following])
-        for node, value in zip(state, values, strict=True):
-            assembler.store(node, value)
+        for node, register in zip(state, values, strict=True):
+            assembler.store(node, register)
         going_on = text.let(f"zext {mask} {text.let(f'bitcast {truths} {going_on} to {mask}')} to i64")
         stopped = text.let(f"and i64 {self._read(occupied)}, {text.let(f'xor i64 {going_on}, -1')}")
         text.do(f"store i64 {stopped}, ptr {ended}")

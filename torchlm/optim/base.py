@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from torch.optim.optimizer import ParamsT
 from torchlm.basics.checks import check_choice, check_count, suggestion
 from torchlm.basics.memory import default_limit, in_words
 from torchlm.basics.stored import FORMAT, current_layout
-from torchlm.fitting.result import Result
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.ranks import Alone, Ranks
 from torchlm.optim import frameworks
@@ -30,6 +29,9 @@ from torchlm.solver.options import SCALINGS, Options
 from torchlm.solver.records import Iteration, Status
 from torchlm.solver.single import Stop, run
 from torchlm.solver.state import State
+
+if TYPE_CHECKING:
+    from torchlm.fitting.result import Result
 
 Closures = Callable[[], Any] | Sequence[Callable[[], Any]]
 
@@ -142,7 +144,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         *,
         validation: Closures | None = None,
         patience: int = 6,
-    ) -> Result:
+    ) -> "Result":
         """Step until a stopping test holds, or `max_iter` times.
 
         Args:
@@ -159,6 +161,8 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             A `Result` whose `x` is a flat copy of all the parameters; they themselves are updated in place. It has no
             `jac`, `grad` or `optimality`, which would cost another linearization.
         """
+        from torchlm.fitting.result import Result  # It imports SciPy, which `step` has no need of.
+
         history, max_iter = list[Iteration](), check_count("max_iter", max_iter)
         patience, early = check_count("patience", patience), None
         ranks = self._ranks(Groups(self.param_groups).parameters[0].device)
@@ -194,8 +198,10 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
                 self._memory = self._memory.with_record(cost=cost)
         tensorboard.flush(self._writer)
         x, active = whole_vector(self.param_groups)
-        counts = {"nfev": sum(1 + record.trials for record in history), "njev": len(history)}
-        return Result(x, cost, *stop, history, self._residuals, active_mask=active, **counts)
+        nfev = sum(1 + record.trials for record in history)
+        return Result(
+            x, cost, stop.status, stop.message, history, self._residuals, nfev, len(history), active_mask=active
+        )
 
     def _spent(self, max_iter: int) -> Stop:
         stop, groups = Stop.spent(f"{max_iter} iterations", "max_iter"), Groups(self.param_groups)

@@ -109,7 +109,7 @@ def load(saved: Any, method: str, options: Options, parameters: Sequence[Tensor]
             f"this state dict is of the method {entry.get('method')!r}, not {method!r}; use that optimizer"
         )
     try:
-        _require(entry, _ADDED if version > 1 else ())
+        _require(entry, _ADDED if version != 1 else ())
         _require(entry["options"], Options.__dataclass_fields__.keys() - ({"loss_dim"} if version == 1 else set()))
         _require(saved, ("state", "param_groups"))
         for group in saved["param_groups"]:
@@ -127,7 +127,9 @@ def _require(saved: Container[str], names: Iterable[str]) -> None:
 
 def _check_numbers(numbers: Mapping[Any, Any], least: float = -math.inf) -> None:
     for name, value in numbers.items():
-        if not ((value >= least).all() if isinstance(value, Tensor) else isinstance(value, Real) and value >= least):
+        if not (
+            (value >= least).all() if isinstance(value, Tensor) else isinstance(value, Real) and float(value) >= least
+        ):
             raise ValueError(f"this state dict is damaged: its {name} is {value!r}")
 
 

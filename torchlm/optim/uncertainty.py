@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -40,6 +41,14 @@ class Uncertainty:
     """The standard deviation of a residual: √(‖r‖²/(m − γ)), or 1 with `absolute_sigma`."""
     effective_parameters: float
     """γ, the number of directions that the data determine. Without weight decay it is the rank of J."""
+    _posterior: Any
+    _error: float
+    _variance: float
+    _groups: list[dict[str, Any]]
+    _moving: list[Tensor]
+    _x: Tensor
+    _route: str
+    _step: Step | None
 
     @classmethod
     def _of(cls, step: Step, groups: list[dict[str, Any]], absolute_sigma: bool) -> "Uncertainty":
@@ -152,9 +161,7 @@ class Uncertainty:
         def variances() -> Tensor:
             posterior, blocks = self._posterior, step.linearized()[1].row_blocks()
             parts = (part for block in blocks for part in block.split(posterior.chunk) if len(part))
-            return torch.cat(
-                [x[:0], *(self._at_solution(lambda part=part: posterior.solve(part)[1]) for part in parts)]
-            )  # type: ignore[misc]
+            return torch.cat([x[:0], *(self._at_solution(partial(posterior.solve, part))[1] for part in parts)])
 
         options, limit = Options(jacobian=self._route), self._posterior.memory_limit
         step = Step("predict", "lm", options, groups, flat, RouteCache.of(options), limit, Alone(), may_be_empty=True)

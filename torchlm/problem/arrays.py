@@ -81,6 +81,10 @@ def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = Non
     return tensor.to(dtype).to(device) if dtype.itemsize <= tensor.dtype.itemsize else tensor.to(device).to(dtype)
 
 
+class NotReal(TypeError, ValueError):
+    """SciPy raises ValueError here."""
+
+
 class Kind(NamedTuple):
     """Where a fit computes, and whether its results are tensors or NumPy's."""
 
@@ -106,7 +110,7 @@ class Kind(NamedTuple):
         """A private copy in the working precision. A tensor keeps its autograd graph."""
         tensor = as_tensor(value, name)
         if real and tensor.is_complex():
-            raise TypeError(f"{name} must be real, not complex")
+            raise NotReal(f"{name} must be real, not complex")
         dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
         moved = placed(tensor, self.device, dtype)
         return moved.clone(memory_format=torch.contiguous_format) if moved is tensor else moved.contiguous()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -33,6 +33,8 @@ class Curve:
     eps: float
     """The precision in which the model computes."""
     probe: Probe
+    first_call: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)
+    """The point at which the model was tried, and its output."""
 
     @classmethod
     def of(
@@ -61,7 +63,7 @@ class Curve:
         else:
             raise failures[0]
         probe = Probe(model, data, space, lambda: points_near(point, space))
-        return cls(model, data, space, loss, torch.finfo(output.dtype).eps, probe)
+        return cls(model, data, space, loss, torch.finfo(output.dtype).eps, probe, first_call=(point, output))
 
     @property
     def separable(self) -> bool:

@@ -123,7 +123,7 @@ def _where(condition: Tensor, x: Any, y: Any) -> Tensor:
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Tensor:
     pairs = reversed(list(zip(condlist, choicelist, strict=True)))
-    return reduce(lambda rest, pair: torch.where(*pair, rest), pairs, default)
+    return reduce(lambda rest, pair: torch.where(pair[0], pair[1], rest), pairs, default)
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Tensor:

@@ -57,7 +57,7 @@ def _by_predictor(x: Any, sigma_x: Any) -> list[Any]:
 
 def with_sigma_x(data: Data, sigma_x: Any, kind: Kind) -> Data:
     """Give each predictor its standard deviations, in its own shape. They may yet hold NaN."""
-    found = []
+    found: list[Tensor | None] = []
     names = {id(part): name for name, part in named_predictors(data.x, "sigma_x").items()}
     for part, given in zip(_parts(data.x), _by_predictor(data.x, sigma_x), strict=True):
         name = names.get(id(part), "sigma_x")

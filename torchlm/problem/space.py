@@ -257,8 +257,8 @@ class Space:
 
     def _part(self, coordinates: Tensor) -> "Space":
         bounds, prior = map_arrays(lambda each: each[coordinates], (tuple(self.bounds or ()), tuple(self.prior or ())))
-        limits = {"bounds": self.bounds and Bounds(*bounds), "prior": self.prior and Prior(*prior)}
-        return replace(self, start=self.start[coordinates], **limits)
+        box, prior = self.bounds and Bounds(*bounds), self.prior and Prior(*prior)
+        return replace(self, start=self.start[coordinates], bounds=box, prior=prior)
 
     def pinning(self, held: Sequence[int] | Tensor, start: Tensor) -> "Space":
         """From this start, with bounds that keep some coordinates there."""

@@ -90,7 +90,7 @@ class Translated:
         """Record a call, if that can be done."""
         if (recording := record(self.function, arguments)) is None:
             return False
-        _split(arguments, [], layout := [])
+        _split(arguments, [], layout := list[Any]())
         self._programs[_RECORDINGS - 1 :] = [_Script(recording, layout)]
         return True
 

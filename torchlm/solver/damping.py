@@ -111,6 +111,13 @@ class TrustRegion(DampingRule):
 
     _SEARCHES = 10
 
+    def __init__(self, factor: float = 1.0) -> None:
+        """`factor` widens the first radius."""
+        self.factor = factor
+
+    def start(self, mu: Scalar, radius: Scalar) -> DampingState:
+        return super().start(mu, self.factor * radius)
+
     def choose(self, state: DampingState, probe: Probe) -> Scalar:
         """Newton's method on 1/‖Dh‖ = 1/Δ, which is concave and nearly linear in μ, inside a bracket."""
         radius = state.radius

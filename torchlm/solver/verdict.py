@@ -8,7 +8,8 @@ local model, which pure noise cannot do for long. That is where the last digits 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torchlm.basics.scalars import Scalar, known, maximum, negate, where
+from torchlm.basics.scalars import Scalar, known, maximum, negate, sqrt, where
+from torchlm.basics.tolerances import half_digits
 from torchlm.solver import stopping
 from torchlm.solver.damping import DampingState, Outcome
 from torchlm.solver.records import Status
@@ -65,7 +66,11 @@ def judge(trial: Evidence, tolerances: Tolerances, look_ahead: Callable[[], tupl
     if not known(negate(measured)):
         slope, shrank = look_ahead()
         change = change._replace(actual=where(measured, (change.descent - slope) / 2, change.actual))
-        steepened = -slope > change.descent  # As on the way down from a saddle.
+        # On the way down from a saddle the gradient grows. One that is far above its own error is believed even so.
+        is_clear = (
+            point.slope > half_digits(tolerances.eps) * sqrt(2 * abs(point.cost)) + 100 * tolerances.eps * point.size
+        )
+        steepened = is_clear | (-slope > change.descent)
         accepted = accepted | (measured & change.lowers_cost & (shrank | steepened))
     damped = 2 * change.curvature < trial.shortening * change.descent
     spent = trial.gradient_trials >= _GRADIENT_TRIALS - 1

@@ -142,7 +142,7 @@ class Compiler:
             raise CannotCompile(found)
         return found
 
-    def _key(self) -> Hashable:
+    def _key(self) -> tuple[Any, ...]:
         """All that is built into a kernel."""
         objective, problem, batch = self.objective, self.problem, self.objective.batch
 

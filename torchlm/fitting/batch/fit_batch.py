@@ -184,7 +184,7 @@ def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> Bat
 
     params, stderr = ({name: give(values[name]) for name in params} for values in (params, stderr))
     labels = None if arguments.grouping is None else list(arguments.grouping[0].labels)
-    fits = BatchFit(params, stderr, give(cost), *map(give, codes), *jobs[-1].account, labels)
+    fits = BatchFit(params, stderr, give(cost), give(codes[0]), give(codes[1]), *jobs[-1].account, labels)
     vars(fits).update(
         _arguments=arguments, _index=getattr(arguments.y, "index", None) if hasattr(arguments.y, "columns") else None
     )

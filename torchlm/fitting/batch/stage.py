@@ -222,8 +222,8 @@ class Stage:
         for done in pool.run(load, size):
             concluded = self.examination.quick(done.members.state, {**self.shared, **done.members.data})
             stderr, clear = (take(each, done.places) for each in concluded)
-            x, *rest = map(done.state, ("x", "cost", "status", "iterations"))
-            yield done.position, Ends(x, stderr, *rest, clear=clear)
+            x, cost, status, iterations = map(done.state, ("x", "cost", "status", "iterations"))
+            yield done.position, Ends(x, stderr, cost, status, iterations, clear)
 
     def _chunk_size(self) -> int:
         """How many fits a kernel is given at once."""

@@ -81,7 +81,7 @@ class ColouredDifferences(Route):
         matrix, device = self.matrix, at.x.device
         self.compressed, self.colours = Compressed(matrix, device), []
         rows, columns = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), self.compressed.indices
-        self.rows, self.columns = (torch.as_tensor(each, device=device) for each in (rows, columns))
+        self.rows, self.places = (torch.as_tensor(each, device=device) for each in (rows, columns))
         by_column = np.append(np.argsort(columns, kind="stable"), matrix.nnz)
         lengths, colours = np.bincount(columns, minlength=matrix.shape[1]), colour_columns(matrix)
         starts, rows = np.cumsum(lengths) - lengths, np.append(rows, matrix.shape[0])
@@ -119,7 +119,7 @@ class ColouredDifferences(Route):
         """Of the numbers behind each residual, which set its rounding error."""
         if self.slopes is None:
             return at.residuals.abs()
-        return at.residuals.abs() + self._by_row((self.slopes * at.x[self.columns]).abs_().nan_to_num_(0, 0))
+        return at.residuals.abs() + self._by_row((self.slopes * at.x[self.places]).abs_().nan_to_num_(0, 0))
 
     def _entries(self, at: Evaluation) -> Tensor:
         found, sizes = at.x.new_zeros(self.matrix.nnz + 1), padded(self._sizes(at))
@@ -170,10 +170,10 @@ class ColouredDifferences(Route):
         moved = x + step if at.bounds is None else at.bounds.project(x + step)
         noise = tolerances.residual_rounding(eps) * self._sizes(at) + torch.finfo(x.dtype).tiny
         error = (at.evaluator.values(moved) - at.residuals - jacobian.times(moved - x)).abs()
-        expected = self._by_row((self.slopes * step[self.columns]).abs())
+        expected = self._by_row((self.slopes * step[self.places]).abs())
         jitter = (at.evaluator.values(x) - at.residuals).abs()
         for row in (error / (expected + noise)).nan_to_num(0, 0).topk(min(_SUSPECTS, len(error))).indices.tolist():
-            own = self.columns[self.rows == row]
+            own = self.places[self.rows == row]
             change = at.evaluator.values(moved.index_put((own,), x[own]))[row] - at.residuals[row]
             if change.abs() > noise[row] + 100 * jitter[row]:
                 return row

@@ -34,7 +34,7 @@ class Unsuited(Exception):
 class _Setting(NamedTuple):
     starts: dict[int, int]
     """The first column of each parameter, by its id."""
-    count: int
+    columns: int
     by_products: bool
     """Whether to measure which rows an observation owns, instead of guessing it from their shape."""
 
@@ -98,7 +98,7 @@ class _Level:
         axes = {i: owners.observation_axis(each.shape, height) for i, each in sites.items()}
         if sum(sites[i].numel() for i, axis in axes.items() if axis is None) > 4 * _MOST_SHARED:
             raise Unsuited
-        picked, tables = cut.origins(sites, setting.starts, setting.count)
+        picked, tables = cut.origins(sites, setting.starts, setting.columns)
         origins = {i: each for i, each in zip(sites, picked, strict=True) if each.max() >= 0}
         self.shapes = {i: sites[i].shape for i in origins}
         self.axes = {i: axis for i in origins if (axis := axes[i]) is not None}
@@ -117,7 +117,7 @@ class _Level:
         self.seeds = self.seeds[self.seeds[:, :-1].any(1), :-1]
         self.tables = {i: _Level(cut.tables[i], each, [each.shape], setting, nesting + 1) for i, each in tables.items()}
         if self.tables:
-            sources = self._sources(setting.count)
+            sources = self._sources(setting.columns)
             for family in self.families:
                 family.substitute(*sources)
 

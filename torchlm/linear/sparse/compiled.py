@@ -83,7 +83,8 @@ def try_compiled(count: int, operands: list[tuple[Tensor, Tensor | None]]) -> bo
         function := _function(_TYPES[total.dtype], depth, height, width, left.stride()[1:], right.stride()[1:])
     ) is None:
         return False
-    lists, arguments = [None if indices is None else indices.long().contiguous() for _, indices in operands], []
+    lists = [None if indices is None else indices.long().contiguous() for _, indices in operands]
+    arguments: list[int | None] = []
     for blocks, indices in zip((total, left, right), lists, strict=True):
         arguments += blocks.data_ptr(), None if indices is None else indices.data_ptr(), blocks.stride(0)
     function(count, *arguments)
