@@ -119,14 +119,13 @@ def test_curve_fit_fails_as_scipy_does():
         assert np.isinf(torchlm.curve_fit(lambda x, a, b: a * x, T, Y)[1].diagonal()).tolist() == [False, True]
 
 
-def test_a_stall_beside_the_minimum_warns_and_one_far_from_it_raises():
+def test_a_kink_and_a_wrong_jac_are_no_failures():
     x = np.arange(-20, 21) / 10
     y = np.abs(x) + 0.2 * (-1) ** np.arange(1, 42)  # The low point at 0 puts the minimum on the kink.
-    with pytest.warns(scipy.optimize.OptimizeWarning, match="within a standard error.*stalled"):
-        popt, _ = torchlm.curve_fit(lambda x, a, m: a * torch.abs(x - m), x, y, [2, 0.33])
-    assert_allclose(popt, [1, 0], atol=0.02)
-    with pytest.raises(RuntimeError, match="stalled"):
-        torchlm.curve_fit(decay(np), T, Y, jac=lambda *a: -decay_jacobian(*a))
+    assert_allclose(torchlm.curve_fit(lambda x, a, m: a * torch.abs(x - m), x, y, [2, 0.33])[0], [1, 0], atol=0.02)
+    with pytest.warns(RuntimeWarning, match="do not match"):
+        found, _ = torchlm.curve_fit(decay(np), T, Y, jac=lambda *a: -decay_jacobian(*a))
+    assert_allclose(found, scipy.optimize.curve_fit(decay(np), T, Y)[0], rtol=1e-5)
 
 
 def test_float32_args_do_not_cost_digits():

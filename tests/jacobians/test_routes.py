@@ -5,9 +5,11 @@ import torch
 from torch.testing import assert_close
 
 import torchlm
+from tests.support import networks, odes
 from tests.support.networks import GENERAL, LAYERED, build, flat_residuals, plain_jacobian, regression, vector
 from torchlm.jacobians.choice import CLOSURE, choose_routes
 from torchlm.jacobians.layers import path as layer_path
+from torchlm.jacobians.layers import uses
 from torchlm.jacobians.source import Source
 from torchlm.optim.closure import Closure, Parameters
 from torchlm.optim.groups import space_of
@@ -15,6 +17,8 @@ from torchlm.optim.replay import Replay
 
 CASES = [*LAYERED, *GENERAL]
 UNTRANSFORMABLE = {
+    ("jacfwd", "weight_norm_weight"),
+    ("jacfwd", "normalised_convolution"),
     ("jacrev", "physics_with_a_constant"),
     ("jacfwd", "physics_with_a_constant"),
     ("jacfwd", "attention"),
@@ -67,6 +71,8 @@ def test_each_path_gives_the_jacobian(name, path, device):
         with pytest.raises(RuntimeError, match='jacobian="auto"'):
             torchlm.LevenbergMarquardt(parameters, jacobian=path).step(closure)
         return
+    if (path, name) == ("central", "orthogonal_weight"):
+        pytest.skip("torch takes signs from the diagonal of this parameter, so it has jumps")
     expected = plain_jacobian(closure, parameters)
     jacobian = linearize(parameters, closure, path)
     assert jacobian.name == {"auto": "layers" if name in LAYERED else "autograd"}.get(path, path)
@@ -269,3 +275,68 @@ def test_the_private_names_of_torch_mean_what_they_are_taken_to_mean():
     node = torch.nn.Linear(3, 2)(x).grad_fn
     assert output_shape(node) == (5, 2)
     assert torch.equal(saved(node, "mat1")[0], x)
+
+
+def test_a_hook_on_a_weight_counts_as_it_does_for_autograd():
+    model, closure = networks.hook_on_a_weight()
+    parameters = list(model.double().parameters())
+    assert_close(linearize(parameters, closure, "layers").dense(), plain_jacobian(closure, parameters))
+
+
+@pytest.mark.parametrize("name", [f"{kind}_weight" for kind in networks.WEIGHTS])
+def test_a_weight_that_is_an_expression_stays_on_the_fast_path(name):
+    parameters, closure = build(name)
+    optimizer = torchlm.LevenbergMarquardt(parameters)
+    optimizer.step(closure)
+    assert '"autograd"' not in optimizer.explain()
+
+
+def test_a_fused_recurrent_layer_is_taken_apart():
+    model, x = torch.nn.ModuleList([torch.nn.LSTM(2, 3), torch.nn.Linear(3, 1)]), torch.randn(4, 30, 2)
+    optimizer = torchlm.LevenbergMarquardt(model.parameters())
+    optimizer.step(lambda: model[1](model[0](x)[0][-1]) - 1)
+    assert '"autograd"' not in optimizer.explain()
+    assert torch.backends.mkldnn.enabled
+
+
+def test_a_node_that_is_misread_is_noticed(monkeypatch):
+    def doubled(*arguments):
+        recipe = uses._addmm(*arguments)
+        return recipe and recipe._replace(rows=lambda gradients: recipe.rows(2 * gradients))
+
+    monkeypatch.setitem(uses._READERS, "AddmmBackward0", doubled)
+    parameters, closure = build("one_output")
+    optimizer = torchlm.LevenbergMarquardt(parameters)
+    assert_close(optimizer.jacobian(closure), plain_jacobian(closure, parameters))
+    optimizer.step(closure)
+    assert optimizer.last.jacobian == "autograd"
+
+
+def test_a_small_term_that_begins_to_mix_its_rows_is_noticed():
+    large, small, x, mixes = networks.mlp(2, 4, 1), networks.mlp(2, 4, 1), torch.randn(40, 2), [0.0]
+    parameters = [*large.parameters(), *small.parameters()]
+
+    def closure():
+        return 1e4 * large(x), small(x) + mixes[0] * small(x).mean()
+
+    optimizer = torchlm.LevenbergMarquardt(parameters)
+    optimizer.step(closure)
+    mixes[0] = 1.0
+    optimizer.step(closure)
+    assert optimizer.last.jacobian == "autograd"
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_deep_graph_of_few_parameters_is_differenced_in_one_call(dtype):
+    parameters, closure = odes.predator_and_prey(12, dtype)
+    result = torchlm.LevenbergMarquardt(parameters).minimize(closure)
+    assert [each.jacobian for each in result.history[:3]] == ["autograd", "central", "central"]
+    assert result.success
+    assert_close(result.x, result.x.new_tensor([1.5, 1, 3, 1]), rtol=1e-4, atol=0)
+
+
+def test_the_adjoint_method_is_differenced():
+    parameters, closure = odes.neural("midpoint", adjoint=True, width=2, times=10, samples=10)
+    optimizer = torchlm.LevenbergMarquardt(parameters)
+    assert optimizer.step(closure) > optimizer.last.cost
+    assert optimizer.last.jacobian == "central"

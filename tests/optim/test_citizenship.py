@@ -164,7 +164,7 @@ def test_a_callback_sees_each_iteration_and_can_stop_the_run(capsys):
 SETTINGS = [
     *((LM, {"jacobian": path}) for path in ("auto", "autograd", "jacrev", "jacfwd")),
     *((LM, {"solver": solver}) for solver in ("qr", "kernel")),
-    (LM, {"geodesic": True, "loss": "huber", "weight_decay": 0.1, "bounds": (-9, 9), "scaling": "running_max"}),
+    (LM, {"geodesic": True, "loss": "huber", "weight_decay": 0.1, "bounds": (-9, 9)}),
     (LM, {"damping": "marquardt", "line_search": True}),
     *((optimizer, {}) for optimizer in OPTIMIZERS[1:]),
 ]

@@ -75,25 +75,28 @@ def test_one_trial_a_step_still_gets_there(optimizer):
 
 @pytest.mark.parametrize("damping", RULES)
 @pytest.mark.parametrize("corner", [0.0, 0.7])
-def test_a_kink_stalls_in_bounded_time(damping, corner):
+def test_a_kink_is_reached_in_bounded_time(damping, corner):
     p = leaf(2.0)
     result = torchlm.LevenbergMarquardt([p], damping=damping).minimize(
         lambda: torch.where(p > corner, p - corner, 2 * (corner - p)) + 1
     )
-    assert result.status == Status.STALLED and not result.success and "cosine" in result.message
+    assert result.success and "the cost rises on every side" in result.message
     assert result.nfev < 500 and p.item() == pytest.approx(corner, abs=1e-9)
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
-def test_a_wrong_derivative_stalls(optimizer):
+def test_a_wrong_derivative_is_replaced_or_stalls(optimizer):
     p, closure = decay()
 
     def reversed_gradient():
         residuals = closure()
         return 2 * residuals.detach() - residuals
 
-    result = optimizer([p]).minimize(reversed_gradient)
+    result = optimizer([p], jacobian="autograd").minimize(reversed_gradient)
     assert result.status == Status.STALLED and p.tolist() == pytest.approx([10, 0.5], rel=1e-12)
+    assert "do not match the function" in result.message
+    with pytest.warns(UserWarning, match="taken by differences"):
+        assert optimizer([p]).minimize(reversed_gradient, 50).cost < result.cost / 2
 
 
 @pytest.mark.parametrize("damping", RULES[:3])
@@ -112,10 +115,10 @@ def test_identity_scaling_does_not_leave_a_weak_parameter_behind():
     assert result.success and p.tolist() == pytest.approx([1.5e-12, 5], rel=1e-8, abs=0)
 
 
-def test_a_point_where_nothing_has_an_effect_is_not_a_success():
+def test_a_point_where_nothing_has_an_effect_is_left():
     p = leaf(0.0)
     result = torchlm.LevenbergMarquardt([p]).minimize(lambda: p * p - 1)
-    assert result.status == Status.STALLED and "all zero" in result.message
+    assert result.success and abs(p.item()) == 1
 
 
 @pytest.mark.parametrize("name", ["Bennett5", "Lanczos3", "Misra1a"])
@@ -165,7 +168,9 @@ def test_each_test_stops_the_run_and_quotes_its_threshold(name, status):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_cost_that_underflows_ends_the_run(damping, dtype):
     p = leaf(1.0, dtype=dtype)
-    result = torchlm.LevenbergMarquardt([p], damping=damping, xtol=0, scaling="diagonal").minimize(lambda: (-p).exp())
+    result = torchlm.LevenbergMarquardt([p], damping=damping, xtol=0, scaling="diagonal").minimize(
+        lambda: (-p).exp(), 3000
+    )
     assert result.status != Status.UNFINISHED and result.cost < 1e-30 and result.nfev < 3 * result.nit + 50
 
 

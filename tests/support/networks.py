@@ -5,6 +5,7 @@ import itertools
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.nn.utils import parametrizations, prune
 from torch.utils.checkpoint import checkpoint
 
 
@@ -300,10 +301,78 @@ def faint_mixing():
     return model, mixed
 
 
-@case(GENERAL)
+@case(LAYERED)
 def masked_weight():
     weight, mask, x = nn.ParameterList([torch.randn(3, 4)]), torch.rand(3, 4) > 0.3, torch.randn(20, 4)
     return weight, lambda: F.linear(x, weight[0] * mask).tanh()
+
+
+def reparametrised(layer, kind):
+    """The same layer, with a weight that is computed from its parameters."""
+    if kind == "pruned":
+        return prune.random_unstructured(prune.random_unstructured(layer, "weight", 0.3), "bias", 0.3)
+    if kind in ("weight_norm", "spectral_norm", "orthogonal"):
+        return getattr(parametrizations, kind)(layer).eval()
+    return _ByHand(layer, kind)
+
+
+class _ByHand(nn.Module):
+    def __init__(self, layer, kind):
+        super().__init__()
+        self.layer, self.kind = layer, kind
+        if kind == "lora":
+            self.up = nn.Parameter(0.1 * torch.randn(layer.out_features, 2))
+            self.down = nn.Parameter(0.1 * torch.randn(2, layer.in_features))
+
+    def forward(self, x):
+        weight, bias = self.layer.weight, self.layer.bias
+        if self.kind == "einsum":
+            return torch.einsum("bi,oi->bo", x, weight) + bias
+        return F.linear(x, weight + self.up @ self.down if self.kind == "lora" else 0.7 * weight, bias)
+
+
+WEIGHTS = "weight_norm", "spectral_norm", "orthogonal", "pruned", "scaled", "einsum", "lora"
+for _kind in WEIGHTS:
+    LAYERED[f"{_kind}_weight"] = lambda kind=_kind: _applied(
+        nn.Sequential(nn.Linear(2, 4), nn.Tanh(), reparametrised(nn.Linear(4, 9), kind), nn.Tanh(), nn.Linear(9, 1)),
+        50,
+        2,
+    )
+
+
+@case(LAYERED)
+def normalised_convolution():
+    layer = reparametrised(nn.Conv1d(2, 3, 3), "weight_norm")
+    return _applied(nn.Sequential(layer, nn.Tanh(), nn.Flatten(), nn.Linear(9, 1)), 20, 2, 5)
+
+
+@case(LAYERED)
+def expression_that_is_penalized_too():
+    model, x = mlp(3, 4, 1), torch.randn(30, 3)
+
+    def closure():
+        weight = model[0].weight.tanh()
+        return model[2](F.linear(x, weight, model[0].bias).sin()), 0.1 * weight.sum(1)
+
+    return model, closure
+
+
+@case(LAYERED)
+def deep_o_net():
+    model, u, y = nn.ModuleList([mlp(3, 5, 4), mlp(1, 5, 4)]), torch.randn(7, 3), torch.randn(11, 1)
+    return model, lambda: model[0](u) @ model[1](y).T - 1
+
+
+@case(LAYERED)
+def samples_on_the_second_axis():
+    model, x = mlp(2, 4, 2), torch.randn(9, 2)
+    return model, lambda: torch.stack(list(itertools.accumulate(range(3), lambda y, _: y + model(y), initial=x))[1:])
+
+
+def hook_on_a_weight():
+    model, x = mlp(2, 5, 1), torch.randn(40, 2, dtype=torch.float64)
+    model[0].weight.register_hook(lambda gradient: gradient * torch.tensor([1.0, 0.0], device=gradient.device))
+    return model, lambda: model(x) - 1
 
 
 def build(name, device="cpu"):

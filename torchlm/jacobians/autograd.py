@@ -46,17 +46,34 @@ def row_blocks(graph: Graph, memory_limit: int) -> Iterator[Tensor]:
 
 def pull_back_many(graph: Graph, seeds: Tensor) -> Tensor:
     """Jᵀ seed for each row of `seeds`, as rows."""
-    block = _batched(graph, seeds) if len(seeds) > _FEW_PASSES else None
-    return torch.stack([graph.pull_back(seed) for seed in seeds]) if block is None else block
+    if len(seeds) > _FEW_PASSES:
+        return mapped(graph.pull_back, seeds)
+    return torch.stack([graph.pull_back(seed) for seed in seeds])
 
 
 def _batched(graph: Graph, seeds: Tensor) -> Tensor | None:
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
-            return torch.vmap(graph.pull_back)(seeds)
+        return _vmap(graph.pull_back, seeds)
     except RuntimeError:  # Some backward function cannot be batched. If it is broken, the loop will say so.
         return None
+
+
+def _vmap(function: Callable[[Tensor], Tensor], seeds: Tensor) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        return torch.vmap(function)(seeds)
+
+
+def mapped(function: Callable[[Tensor], Tensor], seeds: Tensor) -> Tensor:
+    """A backward pass for each row of `seeds`: together if they can be, and otherwise in a loop."""
+    try:
+        return _vmap(function, seeds)
+    except RuntimeError:
+        return torch.stack([function(seed) for seed in seeds])
+
+
+def can_batch(graph: Graph) -> bool:
+    return _batched(graph, graph.residuals.new_ones(2, graph.shape[0])) is not None
 
 
 def rows(graph: Graph, memory_limit: int) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchlm.jacobians.autograd import Autograd
 from torchlm.jacobians.central import Central
+from torchlm.jacobians.deep import Deep
 from torchlm.jacobians.functional import Jacfwd, Jacrev
 from torchlm.jacobians.layers.path import Layers
 from torchlm.jacobians.pointwise import Pointwise
@@ -35,7 +36,9 @@ def choose_routes(
     if requested == "central" or shares is not None or not structure.differentiable:
         return differences
     named: dict[str, list[Route]] = {
-        "auto": [Pointwise(shape)] if structure.elementwise else [Sparse(), Layers()],
+        "auto": [Pointwise(shape)]
+        if structure.elementwise
+        else [*[Deep()] * (structure is CLOSURE), Sparse(), Layers()],
         "sparse": [Sparse(insist=True)],
         "layers": [Layers(insist=True)],
         "jacrev": [Jacrev()],

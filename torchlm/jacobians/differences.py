@@ -168,7 +168,7 @@ class Differences:
             # A longer stencil may span a whole step of the function. The shorter one would have seen such a slope.
             better = better & ((increment < given) | (latest.norm <= 2 * first.norm + 10 * noise / given))
             best = _adopt(better, latest, best, values[0], row)
-            going = going & ((2 * error < least) | (least > _USELESS))  # Noise or a kink: no increment will do better.
+            going = going & ((2 * error < least) | (least > _USELESS) | (error > _USELESS))  # Else noise, or a kink.
         if any_of(jumps := (first.errors(noise, eps)[1] > _USELESS) & (sum(best.errors(noise, eps)) > _USELESS)):
             slope, bend = self._slopes([first.stencil])[0]
             lesser = slope.sign() * (slope.abs() - bend.abs() / 2).clamp(

@@ -13,7 +13,7 @@ from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
 
 _AGREEMENT = 1e-2
-_SHARES = 1e-2, 1e-4
+_SHARES = 1e-2, 1e-4, 1e-7
 _ORDER = 4  # of the differences that leave only noise
 
 
@@ -46,27 +46,24 @@ class Line:
     def _at(self, step: Tensor) -> Tensor:
         return self.x + step if self.bounds is None else self.bounds.project(self.x + step)
 
-    def _error(self, step: Tensor) -> tuple[Tensor, float]:
-        """What the linear model misses of the change that a step makes, and the size of its own change."""
-        point = self._at(step)
-        linear = self.jacobian.times(point - self.x)
-        return self.values(point) - self.residuals - linear, vector_norm(linear).item()
+    def _change(self, step: Tensor) -> Tensor:
+        return self.values(self._at(step)) - self.residuals
 
     def contradicts(self, among: Tensor | None = None) -> bool:
         """Whether the function has another slope, in the parameters of a mask or in all.
 
-        Only a wrong slope gives an error that doubles with the step and changes sign with it. Curvature, a kink, a jump
-        and noise do not, and so prove nothing.
+        A change that doubles with the step, and changes sign with it, is a slope. Curvature, a kink, a jump and noise
+        do neither, and so prove nothing.
         """
         for share in _SHARES:
             step = share * (self.direction if among is None else self.direction * among)
-            error, linear = self._error(step)
-            if (size := vector_norm(error).item()) <= _AGREEMENT * linear + self.rounding:
+            change, linear = self._change(step), self.jacobian.times(self._at(step) - self.x)
+            if (error := vector_norm(change - linear)) <= _AGREEMENT * vector_norm(linear) + self.rounding:
                 return False
-            others = [self._error(2 * step)[0] - 2 * error]
+            others = [self._change(2 * step) - 2 * change]
             if self._at(-step).equal(self.x - step):
-                others.append(self._error(-step)[0] + error)
-            if all(10 * vector_norm(each) < size for each in others):
+                others.append(self._change(-step) + change)
+            if all(10 * vector_norm(each) < min(error, vector_norm(change)) for each in others):
                 return True
         return False
 

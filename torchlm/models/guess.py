@@ -52,8 +52,8 @@ def _of_sum(parts: Sequence[Part], points: Points) -> _Guess:
             values = pursue(terms, left_for(-1))
             curves = [term.at(points, own) for term, own in zip(terms, by_part(terms, values), strict=True)]
             found[-1] = values, sum(curves[1:], curves[0])
-        for place, product in products.items():
-            found[place] = _of_product(product, left_for(place))
+        for place, factors in products.items():
+            found[place] = _of_product(factors, left_for(place))
     ready, one = iter(found[-1][0] if terms else ()), torch.ones_like(points.y[..., :1])
     values = []
     for place, part in enumerate(parts):

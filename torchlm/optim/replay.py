@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from torchlm.jacobians.layout import tensors_in
+from torchlm.optim.switches import unfuse_recurrences
 
 
 def _is_writable(buffer: Tensor) -> bool:
@@ -75,6 +76,8 @@ class Replay:
         def notice(module: nn.Module, _: object) -> None:
             if threading.get_ident() == thread:
                 self.modules.append(module)
+                if isinstance(module, nn.RNNBase):
+                    unfuse_recurrences(self.device.type)
                 if module.training:
                     snapshot.keep(module)
 

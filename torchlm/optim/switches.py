@@ -1,6 +1,7 @@
 """The switches of torch that a step sets, and puts back.
 
 - A compiled graph hides its layers and allows only one backward pass, so compiled models run uncompiled.
+- The fused recurrent layers of oneDNN and cuDNN hide their products too, and have no second derivative.
 - TF32 and autocast keep about three digits, which is too few to compare two costs or to factor JᵀJ.
 
 Grad mode and autocast belong to a thread. The others belong to the process, so the first step that needs one sets it
@@ -65,6 +66,14 @@ def _remove_filter() -> None:
 def _change(owner: Any, name: str, value: Any) -> None:
     _undo.append(partial(setattr, owner, name, getattr(owner, name)))
     setattr(owner, name, value)
+
+
+def unfuse_recurrences(device: str) -> None:
+    """For the rest of the step that is under way."""
+    backend = torch.backends.mkldnn if device == "cpu" else torch.backends.cudnn
+    with _lock:
+        if _holders and backend.enabled:
+            _change(backend, "enabled", False)
 
 
 def _use_full_precision(device: str) -> None:

@@ -22,7 +22,7 @@ from torchlm.problem.noise import Relative, noise_kind
 _LOOKED_AT = 64  # fits whose predictors decide the precision
 
 
-class Part(NamedTuple):
+class Portion(NamedTuple):
     """Fits that are solved together."""
 
     batch: Batch
@@ -84,10 +84,12 @@ class Arguments:
         return tuple(self._y.shape[:-1]) if self.grouping is None else (len(self.grouping[0]),)
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Portion]:
         if self.grouping is None:
             return [
-                Part(replace(self._batch(self.x, self._y, self.sigma, self.weights), chosen=self._chosen), self._chosen)
+                Portion(
+                    replace(self._batch(self.x, self._y, self.sigma, self.weights), chosen=self._chosen), self._chosen
+                )
             ]
         partition = Partition(self.grouping[1], len(self.grouping[0]))
         # Padding would change what a model sees of its own x, unless each point stands alone.
@@ -96,13 +98,13 @@ class Arguments:
         parts = list(self._of_tables(partition.similar if may_pad else partition.equal))
         return parts or [self._of_groups(largest[:0], rows[:0])]
 
-    def _of_tables(self, tables: list[tuple[Tensor, Tensor]]) -> Iterator[Part]:
+    def _of_tables(self, tables: list[tuple[Tensor, Tensor]]) -> Iterator[Portion]:
         for members, rows in tables:
             kept = slice(None) if self._chosen is None else torch.isin(members, self._chosen)
             if len(members[kept]):
                 yield self._of_groups(members[kept], rows[kept])
 
-    def _of_groups(self, members: Tensor, rows: Tensor) -> Part:
+    def _of_groups(self, members: Tensor, rows: Tensor) -> Portion:
         """A batch of all the groups, in which only these have rows and are chosen."""
         count = len(self._y)
         table = np.zeros((*self.shape, rows.shape[1]), np.int64)
@@ -123,7 +125,7 @@ class Arguments:
         x, y = as_predictors(self.x, spread, settings=True), spread(self._y, "y")
         batch = self._batch(x, y, spread(self.sigma, "sigma"), spread(self.weights, "weights"))
         padding = Field.over("padding", is_padding, self.shape) if is_padding.any() else None
-        return Part(replace(batch, chosen=members, padding=padding), members, rows)
+        return Portion(replace(batch, chosen=members, padding=padding), members, rows)
 
     @cached_property
     def _chosen(self) -> Tensor | None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.tolerances import half_digits
-from torchlm.fitting.batch.arguments import Arguments, Part
+from torchlm.fitting.batch.arguments import Arguments, Portion
 from torchlm.fitting.batch.examination import Examination
 from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.fitting.estimate import Estimate
@@ -37,7 +37,7 @@ class Solved:
         x = torch.stack([self.params[each.name][places] for each in batch.free])
         return placed(x, batch.place.device, batch.place.dtype)
 
-    def _chunks(self, part: Part, batch: Batch) -> Iterator[tuple[Objective, Tensor, Tensor, Tensor]]:
+    def _chunks(self, part: Portion, batch: Batch) -> Iterator[tuple[Objective, Tensor, Tensor, Tensor]]:
         """The fits that have parameters: their positions in the part, their places in the result, and their x."""
         places, objective = torch.arange(batch.size) if part.places is None else part.places, None
         for members in batch.chunks():

@@ -20,6 +20,7 @@ from torchlm.jacobians.layout import Layout, real
 _BASE = 32
 _STRIDES = 16  # The most outputs a sample that are looked for in residuals which come flattened.
 _MOST_FOUND_COLOURS = 48
+MANY_SITES = 40
 
 
 class Site(NamedTuple):
@@ -39,7 +40,8 @@ class Passes:
 
     def __call__(self, seed: Tensor) -> list[Tensor | None]:
         gradients = torch.autograd.grad(self.residuals, self.edges, seed, retain_graph=True, allow_unused=True)
-        return [g.T if g is not None and site.by_columns else g for g, site in zip(gradients, self.sites, strict=True)]
+        pairs = zip(gradients, self.sites, strict=True)
+        return [g.flatten(0, -2).T if g is not None and site.by_columns else g for g, site in pairs]
 
     def rows(self, seed: Tensor) -> list[Tensor]:
         return [
@@ -111,6 +113,16 @@ def _colourings(layout: Layout, device: torch.device) -> Iterator[list[Tensor]]:
         yield [torch.cat([rows[k::width] for rows, width in parts if k < width]) for k in range(widest)]
     if len(parts) > 1 and 2 * sum(width for _, width in parts) <= count:
         yield [rows[k::width] for rows, width in parts for k in range(width)]
+    if len(parts) == 1 and len(shape := layout.parts[0].shape) > 1:
+        table = indices[layout.parts[0].rows].view(shape)
+        for axis in (
+            axis for axis in range(1, len(shape)) if shape[axis] > 1
+        ):  # The samples, as in (time, sample, state).
+            yield list(table.movedim(axis, -1).reshape(-1, shape[axis]))
+        height, width = (table := table.flatten(1)).shape  # Samples on both axes, as in a DeepONet: take diagonals.
+        if min(height, width) > 2:
+            diagonal = (indices[:height, None] + indices[:width]) % max(height, width)
+            yield list(table.flatten()[diagonal.flatten().argsort(stable=True)].split(min(height, width)))
 
 
 def _search(passes: Passes) -> list[Tensor] | None:
@@ -151,12 +163,13 @@ def _plan(passes: Passes, colours: list[Tensor]) -> Colouring | None:
     return Colouring(colours, [torch.stack(each) for each in zip(*owners, strict=True)])
 
 
-def make_plan(passes: Passes, layout: Layout, hint: list[Tensor] | None = None) -> Colouring | None:
-    """None if the rows mix. `hint` is a colouring that worked before."""
+def make_plan(passes: Passes, layout: Layout, most_colours: int, hint: list[Tensor] | None = None) -> Colouring | None:
+    """None if the rows mix, or if a deep graph needs more than `most_colours`. `hint` is one that worked before."""
     if hint is not None and (plan := _plan(passes, hint)):
         return plan
+    is_deep = len(passes.sites) > MANY_SITES
     for colours in _colourings(layout, passes.residuals.device):
-        if plan := _plan(passes, colours):
+        if (not is_deep or len(colours) <= most_colours) and (plan := _plan(passes, colours)):
             return plan
-    found = _search(passes)
+    found = None if is_deep and most_colours < _MOST_FOUND_COLOURS else _search(passes)
     return None if found is None else _plan(passes, found)

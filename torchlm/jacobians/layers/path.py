@@ -1,10 +1,12 @@
 """The layer path from end to end: find the layers, plan the passes, assemble the factors, and check the result."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import Node
 from torch.linalg import vector_norm
 
 from torchlm.basics.checks import warn
@@ -14,8 +16,9 @@ from torchlm.jacobians.evaluator import Evaluation
 from torchlm.jacobians.graph import Graph, nodes_under
 from torchlm.jacobians.layers.assembly import Routing, add_up
 from torchlm.jacobians.layers.columns import Columns, contract
+from torchlm.jacobians.layers.expressions import chained
 from torchlm.jacobians.layers.factored import Factored
-from torchlm.jacobians.layers.ownership import Passes, Site, make_plan
+from torchlm.jacobians.layers.ownership import MANY_SITES, Passes, Site, make_plan
 from torchlm.jacobians.layers.rowwise import is_rowwise
 from torchlm.jacobians.layers.uses import Rows, Use, find_uses
 from torchlm.jacobians.layout import Layout
@@ -25,7 +28,8 @@ from torchlm.linear.operator import Dense, Jacobian
 _SHARE = 0.5  # of the memory limit, for the factors
 _SMALL = 2**17  # entries; a smaller J is formed outright, since each operation on factors then costs more than it saves
 _REMEMBERED = 8
-_MIXED = "the rows of a layer mix, as in batch norm during training"
+_PASS = 16  # A pass over the sites of a deep graph costs as much as so many that autograd takes together.
+_MIXED = "the rows of a layer feed many residuals each, as under an ODE solver or batch norm in training"
 
 
 @dataclass
@@ -55,6 +59,9 @@ class Layers(Route):
         self.insist, self.general = insist, autograd.Autograd()
         self._schedules: dict[Hashable, _Schedule] = {}
         self._last = _Schedule()
+        self._read_well, self._misread = set[Hashable](), set[Hashable]()
+        self._on_trial: Hashable | None = None
+        self._too_deep: set[Hashable] = set()
 
     def jacobian(self, at: Evaluation) -> Jacobian | None:
         if not at.graph.residuals.requires_grad:
@@ -69,69 +76,93 @@ class Layers(Route):
 
     def distrust(self) -> None:
         """The last Jacobian failed its check. Plan again; if the plan was new, give up on this kind of graph."""
+        if self._on_trial is not None:
+            self._misread.add(self._on_trial)
+            return
         schedule = self._last
         schedule.hopeless, schedule.routings = schedule.fresh, []
         schedule.failures = schedule.failures + 1 if schedule.reuses == 1 else 0
 
     def _assemble(self, graph: Graph, layout: Layout, memory_limit: int) -> Jacobian | str:
         """The Jacobian, unconfirmed until its check is read; or the reason why this path does not apply."""
+        if layout.shapes in self._too_deep:
+            return _MIXED
         nodes = nodes_under(graph.residuals)
-        uses, loose = find_uses(nodes, graph.leaves)
-        self.exceptions = dict.fromkeys(loose, Origin("autograd", "it is used outside the layers that are known"))
+        uses, expressions, loose = find_uses(nodes[0], graph.leaves)
+        exceptions = dict.fromkeys(loose, Origin("autograd", "it has a hook, or is used outside the known layers"))
+        chain = Origin("layers", "it makes the weight of a layer, through which the chain rule is applied")
+        self.exceptions = exceptions | {index: chain for own in expressions.values() for index in own}
         if not uses:
             return "no parameter belongs to a layer that it knows"
         sites = list(dict.fromkeys(map(_site, uses)))
         passes = Passes(graph.residuals, sites)
         like, count = graph.residuals.detach(), len(graph.residuals)
-        proven = not loose and all(site[1:] == (count, False) for site in sites) and is_rowwise(nodes, count)
+        kind = len(nodes), len(sites), like.dtype, like.device
+        proven = (
+            not (loose or expressions)
+            and kind not in self._misread
+            and all(site[1:] == (count, False) for site in sites)
+            and is_rowwise(nodes, count)
+        )
         colours: list[Tensor] | None = None
         if proven:
             routing = dict.fromkeys(sites, Routing(None, count))
         else:
-            schedule = self._schedule(
-                (layout.shapes, len(nodes), *(site.height for site in sites), like.device), passes, layout
-            )
+            key = layout.shapes, len(nodes), *(site.height for site in sites), like.device
+            schedule = self._schedule(key, passes, layout, count if self.insist else min(graph.shape) // _PASS)
             if schedule.hopeless:
+                if len(sites) > MANY_SITES and not self.insist:  # An adaptive solver has another graph at every step.
+                    self._too_deep.add(layout.shapes)
                 return _MIXED
             routing, colours = dict(zip(sites, schedule.routings, strict=True)), schedule.colours
-        if _entries(graph, uses, loose, routing) * like.element_size() > _SHARE * memory_limit:
+        dense = {*loose, *(index for own in expressions.values() for index in own)}
+        if _entries(graph, uses, dense, routing) * like.element_size() > _SHARE * memory_limit:
             return "its factors do not fit in memory_limit"
 
-        probe = None if proven else check.probe(count, like.dtype, like.device)
+        # A proof rests on what each node is taken to mean, so it too is checked once.
+        self._on_trial = kind if proven and kind not in self._read_well else None
+        probe = None if proven and self._on_trial is None else check.probe(count, like.dtype, like.device)
         reference = None if probe is None else graph.pull_back(probe)
         gradients = dict(zip(sites, _gradients(passes, colours), strict=True))
-        parts: list[list[Columns]] = [[] for _ in graph.leaves]
+        parts: dict[int | Node, list[Columns]] = defaultdict(list)
         storages = {leaf.untyped_storage().data_ptr() for leaf in graph.leaves}
         for use in uses:
             rows = _own(use.recipe.rows(gradients[_site(use)]), storages, like.dtype)
             if use.transposed and rows.right is not None:
                 rows = Rows(rows.right, rows.left)
-            parts[use.parameter].append(routing[_site(use)].carry(rows, memory_limit))
+            parts[use.weight].append(routing[_site(use)].carry(rows, memory_limit))
+        for weight, own in expressions.items():
+            found = chained(add_up(parts.pop(weight)), weight, [graph.leaves[index] for index in own], memory_limit)
+            for index, each in zip(own, found, strict=True):
+                parts[index].append(each)
         others = Graph(graph.residuals, [graph.leaves[index] for index in loose])
         rest = self.general.dense(others, layout.eps, memory_limit) if loose else None
         blocks = rest.matrix.split([graph.leaves[index].numel() for index in loose], 1) if rest else []
         for index, block in zip(loose, blocks, strict=True):
             parts[index].append(Columns(block.unsqueeze(1), None))
         columns = [
-            add_up(found) if found else _zeros(like, leaf) for found, leaf in zip(parts, graph.leaves, strict=True)
+            add_up(parts[index]) if parts[index] else _zeros(like, leaf) for index, leaf in enumerate(graph.leaves)
         ]
-
         jacobian = _operator(columns, count * sum(each.size for each in columns), memory_limit)
         if probe is not None and reference is not None:
-            error = vector_norm(jacobian.transposed_times(probe).sub_(reference))
-            jacobian.check_error = check.error(error, torch.zeros_like(error), vector_norm(reference), layout.eps)
+            sizes = [each.size for each in columns]
+            pair = jacobian.transposed_times(probe).sub_(reference), reference
+            errors, norms = (torch.stack([vector_norm(part) for part in each.split(sizes)]) for each in pair)
+            jacobian.check_error = check.error(errors, torch.zeros_like(errors), norms, layout.eps)
+            if self._on_trial is not None:
+                self._read_well.add(kind)
             if rest is not None and rest.check_error is not None:
                 jacobian.check_error = jacobian.check_error.maximum(rest.check_error)
         return jacobian
 
-    def _schedule(self, key: Hashable, passes: Passes, layout: Layout) -> _Schedule:
+    def _schedule(self, key: Hashable, passes: Passes, layout: Layout, most_colours: int) -> _Schedule:
         schedule = self._last = self._schedules[key] = self._schedules.pop(key, _Schedule())
         if len(self._schedules) > _REMEMBERED:
             del self._schedules[next(iter(self._schedules))]
         schedule.fresh = not schedule.hopeless and (not schedule.routings or schedule.failures >= 2)
         schedule.reuses = 0 if schedule.fresh else schedule.reuses + 1
         if schedule.fresh:
-            plan = make_plan(passes, layout, schedule.colours)
+            plan = make_plan(passes, layout, most_colours, schedule.colours)
             schedule.hopeless = plan is None
             if plan is not None:
                 schedule.colours = plan.colours
@@ -149,9 +180,9 @@ def _operator(columns: list[Columns], entries: int, memory_limit: int) -> Jacobi
     return jacobian
 
 
-def _entries(graph: Graph, uses: Sequence[Use], loose: Sequence[int], routing: dict[Site, Routing]) -> int:
+def _entries(graph: Graph, uses: Sequence[Use], dense: Iterable[int], routing: dict[Site, Routing]) -> int:
     """About how many numbers the factors will hold."""
-    per_row = sum(graph.leaves[index].numel() for index in loose)
+    per_row = sum(graph.leaves[index].numel() for index in dense)
     return graph.shape[0] * (per_row + sum(routing[_site(use)].depth * use.recipe.width for use in uses))
 
 
@@ -165,7 +196,7 @@ def _gradients(passes: Passes, colours: list[Tensor] | None) -> list[Tensor]:
     for site, found in zip(passes.sites, zip(*map(passes, seeds), strict=True), strict=True):
         if found[0] is None:  # Nothing flows here, whatever the seed.
             zeros = like.new_zeros(output_shape(site.node) or ())
-            found = (zeros.T if site.by_columns else zeros,) * len(found)
+            found = (zeros.flatten(0, -2).T if site.by_columns else zeros,) * len(found)
         stacks.append(found[0][None] if len(found) == 1 else torch.stack(found))
     return stacks
 

@@ -5,7 +5,7 @@ To support another layer, add a reader to `_READERS`.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from torchlm.basics.torch_private import output_shape, saved
+from torchlm.basics.torch_private import has_hooks, output_shape, saved
 from torchlm.jacobians.graph import leaf_id
+from torchlm.jacobians.layers.expressions import expression_under, leaves_in, view_of
 
 # A parameter this small is left to the general path unless it is in a true layer. It may be a physical constant whose
 # rows mix, and its few columns are cheap.
 _FEW = 8
-_RESHAPES = {"ViewBackward0", "UnsafeViewBackward0", "UnsqueezeBackward0", "SqueezeBackward1", "AliasBackward0"}
 
 
 class Rows(NamedTuple):
@@ -45,7 +45,8 @@ class Recipe(NamedTuple):
 
 
 class Use(NamedTuple):
-    parameter: int
+    weight: int | Node
+    """The position of a parameter, or the node of an expression."""
     node: Node
     recipe: Recipe
     transposed: bool
@@ -66,6 +67,10 @@ def _product(node: Node, slot: int, shape: tuple[int, ...], names: tuple[str, st
     if (found := saved(node, names[1 - slot])) is None:
         return None
     other = found[0].detach()
+    if len(shape) == 3:  # `einsum` makes a batch of one product.
+        if shape[0] != 1:
+            return None
+        other, shape = other[0], shape[1:]
     if len(shape) == 1:  # A matrix times a vector.
         return (
             Recipe(lambda g: Rows(other[None, :, None], g[..., None, None]), other.shape[-1], shape[0])
@@ -73,7 +78,11 @@ def _product(node: Node, slot: int, shape: tuple[int, ...], names: tuple[str, st
             else None
         )
     if slot:
-        return Recipe(lambda g: Rows(other[None, :, None], g.unsqueeze(2)), other.shape[1] + shape[1], shape[0])
+        return Recipe(
+            lambda g: Rows(other[None, :, None], g.reshape(len(g), -1, 1, shape[1])),
+            other.shape[1] + shape[1],
+            shape[0],
+        )
     return Recipe(lambda g: Rows(g.unsqueeze(2), other.T[None, :, None]), len(other) + shape[0], shape[1], True)
 
 
@@ -84,6 +93,16 @@ def _addmm(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...
         return _product(node, slot - 1, shape, ("mat1", "mat2"))
     is_bias = weight in (shape[1:], (1, shape[1]))
     return Recipe(partial(_summed, count=shape[0], size=shape[1]), 0, shape[0]) if is_bias else None
+
+
+def _linear(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
+    """Apple's devices do not take a linear layer apart."""
+    if (found := saved(node, "input")) is None or slot == 0 or len(weight) != 3 - slot:
+        return None
+    count, inputs = math.prod(shape[:-1]), found[0].detach()
+    if slot == 2:
+        return Recipe(partial(_summed, count=count, size=shape[-1]), 0, count)
+    return Recipe(lambda g: Rows(g.reshape(len(g), count, 1, -1), inputs.reshape(1, count, 1, -1)), sum(weight), count)
 
 
 def _elementwise(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
@@ -154,7 +173,8 @@ def _layer_norm(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int
 def _channel_norm(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int, ...]) -> Recipe | None:
     """Group norm, and batch norm on its running statistics. Batch norm in training mixes the samples."""
     grouped = node.name() == "NativeGroupNormBackward0"
-    found = saved(node, "input", "eps", *(("group",) if grouped else ("running_mean", "running_var", "training")))
+    epsilon = "epsilon" if node.name().startswith("Cudnn") else "eps"
+    found = saved(node, "input", epsilon, *(("group",) if grouped else ("running_mean", "running_var", "training")))
     if found is None or slot == 0 or (not grouped and found[-1]):
         return None
     if slot == 2:
@@ -186,6 +206,8 @@ def _embedding(node: Node, slot: int, shape: tuple[int, ...], weight: tuple[int,
 _READERS: dict[str, Callable[[Node, int, tuple[int, ...], tuple[int, ...]], Recipe | None]] = {
     "AddmmBackward0": _addmm,
     "MmBackward0": lambda node, slot, shape, _: _product(node, slot, shape, ("self", "mat2")),
+    "BmmBackward0": lambda node, slot, shape, _: _product(node, slot, shape, ("self", "mat2")),
+    "LinearBackward0": _linear,
     "MvBackward0": lambda node, slot, shape, _: _product(node, slot, shape, ("self", "vec")),
     "AddBackward0": _elementwise,
     "SubBackward0": _elementwise,
@@ -194,52 +216,63 @@ _READERS: dict[str, Callable[[Node, int, tuple[int, ...], tuple[int, ...]], Reci
     "NativeLayerNormBackward0": _layer_norm,
     "NativeGroupNormBackward0": _channel_norm,
     "NativeBatchNormBackward0": _channel_norm,
+    "CudnnBatchNormBackward0": _channel_norm,
     "EmbeddingBackward0": _embedding,
 }
 
 
 def _read(node: Node, slot: int, weight: Node, transposed: bool) -> Recipe | None:
     reader = _READERS.get(node.name())
-    if reader is None or (transposed and node.name() not in ("AddmmBackward0", "MmBackward0")):
+    if reader is None or (transposed and node.name() not in ("AddmmBackward0", "MmBackward0", "BmmBackward0")):
         return None
     shape, weight_shape = output_shape(node), output_shape(weight)
     return reader(node, slot, shape, weight_shape) if shape and 0 not in shape and weight_shape is not None else None
 
 
-def _aliases(nodes: Sequence[Node], leaves: Sequence[Tensor]) -> dict[Node | None, tuple[int, bool]]:
-    """The nodes whose output is a parameter or a mere view of one: which parameter, and whether it is transposed."""
+class Found(NamedTuple):
+    uses: list[Use]
+    expressions: dict[Node, list[int]]
+    """The parameters under each weight that is an expression."""
+    loose: list[int]
+    """The parameters with any use that is not understood."""
+
+
+def find_uses(root: Node, leaves: Sequence[Tensor]) -> Found:
     index_of: dict[int | None, int] = {id(leaf): index for index, leaf in enumerate(leaves)}
-    aliases: dict[Node | None, tuple[int, bool]] = {}
-    for view in nodes:
-        node, flips = view, []
-        while (name := node.name()) in _RESHAPES or _transposes(node, name):
-            flips.append(name not in _RESHAPES)
-            node = node.next_functions[0][0]  # type: ignore[assignment]
-        # A reshape keeps the order of the entries only if what it reshapes is not transposed.
-        keeps_order = all(flip or sum(flips[place:]) % 2 == 0 for place, flip in enumerate(flips))
-        if keeps_order and (index := index_of.get(leaf_id(node))) is not None:
-            aliases[view] = index, sum(flips) % 2 == 1
-    return aliases
+    views, graphs = cache(view_of), cache(expression_under)
+    uses, nodes, seen = list[Use](), [root], {root}
+    loose = {index for index, leaf in enumerate(leaves) if has_hooks(leaf)}  # A hook changes the gradient.
 
+    def is_weight(node: Node | None) -> bool:
+        return node is not None and (leaf_id(views(node).base) in index_of or graphs(views(node).base) is not None)
 
-def _transposes(node: Node, name: str) -> bool:
-    is_swap = name == "TBackward0" or (name == "PermuteBackward0" and saved(node, "dims") == [(1, 0)])
-    return is_swap and len(output_shape(node) or ()) == 2
-
-
-def find_uses(nodes: Sequence[Node], leaves: Sequence[Tensor]) -> tuple[list[Use], list[int]]:
-    """The uses of parameters in layers, and the *loose* parameters: those with any use that is not understood."""
-    aliases, uses, loose = _aliases(nodes, leaves), [], set()
     for node in nodes:
-        children = [] if node in aliases else [child for child, _ in node.next_functions]
-        for slot, child in enumerate(children):
-            if child is None or child not in aliases:
+        children, is_layer = node.next_functions, node.name() in _READERS
+        for slot, (child, number) in enumerate(children):
+            if child is None:
                 continue
-            parameter, transposed = aliases[child]
-            recipe = _read(node, slot, child, transposed)
-            # In a product of two parameters, the left one is the layer's input and not its weight.
-            if recipe is None or (recipe.by_columns and children[slot + 1] in aliases):
-                loose.add(parameter)
-            else:
-                uses.append(Use(parameter, node, recipe, transposed))
-    return [use for use in uses if use.parameter not in loose], sorted(loose)
+            base, transposed = views(child)
+            index = index_of.get(leaf_id(base))
+            may_be_expression = is_layer and index is None and not number and base.next_functions
+            recipe = None
+            if index is not None or (may_be_expression and graphs(base) is not None):
+                recipe = _read(node, slot, child, transposed)
+            # In a product of two weights, the left one is the layer's input.
+            if recipe is not None and not (recipe.by_columns and is_weight(children[slot + 1][0])):
+                uses.append(Use(base if index is None else index, node, recipe, transposed))
+            elif index is not None:
+                loose.add(index)
+            elif child not in seen:
+                seen.add(child)
+                nodes.append(child)
+    expressions = {}
+    for weight in dict.fromkeys(use.weight for use in uses if not isinstance(use.weight, int)):
+        under = graphs(weight) or []
+        expressions[weight] = [index_of[each] for each in leaves_in(under) if each in index_of]
+        if any(each in seen and each.next_functions for each in under):  # What flows through it would count twice.
+            loose.update(expressions[weight])
+    expressions = {node: kept for node, own in expressions.items() if (kept := sorted(set(own) - loose))}
+    uses = [
+        use for use in uses if use.weight in expressions or (isinstance(use.weight, int) and use.weight not in loose)
+    ]
+    return Found(uses, expressions, sorted(loose))

@@ -45,7 +45,7 @@ class Sparse(Route):
         if (count < _FEWEST_COLUMNS and not self._any_size) or not at.graph.residuals.requires_grad:
             return None
         is_large = self._any_size or at.graph.shape[0] * count**2 >= _LEAST_COLOURED_WORK
-        kind = count, len(nodes_under(at.graph.residuals)), is_large
+        kind = count, len(nodes_under(at.graph.residuals)).bit_length(), is_large  # An adaptive solver's graph varies.
         if (found := self._refusals.get(kind)) is None:
             with torch.autograd.set_detect_anomaly(False):  # The NaNs that find a pattern are no anomaly.
                 checked = self._checked(at, is_large)
