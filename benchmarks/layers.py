@@ -5,8 +5,9 @@ an 8-32-32-1 network on 2,000 samples has its weight written in several ways, in
 16 units and read 1,000 sequences of 10 steps.
 
 The neural ODE is a 2-32-2 network under torchdiffeq, in float64, with residuals of shape (20 times, 16 samples, 2);
-under the adjoint method it is 2-4-2. `"auto"` is compared with the fastest of the named routes that run, over the first three steps, planning included. The
-last row is Lotka and Volterra's four rates through 48 steps of a hand-written RK4.
+under the adjoint method it is 2-4-2. `"auto"` is compared with the named route that is fastest there, over the first
+three steps, planning included. The last row is Lotka and Volterra's four rates through 48 steps of a
+hand-written RK4.
 """
 
 import torch
@@ -62,7 +63,7 @@ def neural(method, adjoint, named):
 
 
 def integrators():
-    rows = [neural("rk4", False, ["autograd", "central"]), neural("dopri5", False, ["autograd", "central"])]
+    rows = [neural("rk4", False, ["autograd"]), neural("dopri5", False, ["autograd"])]
     rows.append(neural("dopri5", True, ["central"]))
     parameters, closure = odes.predator_and_prey(device=DEVICE)
     times = interleaved({"step": stepper(parameters, closure), "forward": closure}, 3)

@@ -16,12 +16,13 @@ x, y = ((table - mean) / spread).split([8, 1], 1)
 
 model = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1))
 with SummaryWriter("runs/concrete") as writer:
-    # LM fits so closely that, without a penalty, it would learn the noise of 824 samples too.
-    optimizer = torchlm.LevenbergMarquardt(model.parameters(), weight_decay=0.5, writer=writer)
-    for _ in range(60):
+    # LM fits so closely that it would learn the noise too. "evidence" finds the penalty that the data call for.
+    optimizer = torchlm.LevenbergMarquardt(model.parameters(), weight_decay="evidence", writer=writer)
+    for _ in range(80):
         optimizer.step(lambda: model(x[train]) - y[train])
 
 print(f"Jacobian: {optimizer.last.jacobian}; solver: {optimizer.last.solver}; cost: {optimizer.last.cost:.2f}")
+print(f"the data determine {optimizer.last.effective_parameters:.0f} of the 1,377 parameters")
 predicted = model(x).detach()[:, 0] * spread[8] + mean[8]
 for name, rows in (("training", train), ("held-out", test)):
     error = (predicted[rows] - table[rows, 8]).square().mean().sqrt()

@@ -31,7 +31,7 @@ def closure():
     return {"equation": laplacian + source, "boundary": 10 * model(edge)}
 
 
-result = torchlm.LevenbergMarquardt(model.parameters(), geodesic=True).minimize(closure, max_iter=50)
+result = torchlm.LevenbergMarquardt(model.parameters()).minimize(closure, max_iter=50)
 
 grid = torch.cartesian_prod(*[torch.linspace(0, 1, 100)] * 2)
 solution = model(grid).detach()[:, 0]

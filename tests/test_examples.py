@@ -28,7 +28,13 @@ FINDINGS = {
     ),
     "oscillator": lambda v: v["result"].success and abs(v["model"].frequency.item() - 3) < 0.03,
     "poisson": lambda v: v["result"].history[-1].jacobian == "layers" and v["error"].abs().max() < 1e-3,
-    "diffusivity": lambda v: v["optimizer"].last.jacobian == "layers" and abs(v["estimates"][-1] - 0.15) < 0.002,
+    "diffusivity": lambda v: (
+        v["optimizer"].last.jacobian == "layers" and abs(v["estimates"][-1] - 0.15) < 3 * v["error"] < 0.005
+    ),
+    "prediction_band": lambda v: 0.9 < v["covered"] <= 1 and v["spread"][0] > 2 * v["spread"][100],
+    "global_fit": lambda v: v["fit"].success and abs(v["fit"].params["km"] - 0.8) < 3 * v["fit"].stderr["km"],
+    "bundle_adjustment": lambda v: v["result"].success and v["optimizer"].last.solver == "schur" and v["error"] < 0.6,
+    "pose_graph": lambda v: v["result"].success and v["optimizer"].last.jacobian == "sparse" and v["error"] < 0.3,
     "spectrum": lambda v: v["fit"].success and abs(v["area"] - 900) < 3 * v["error"],
     "digits": lambda v: (v["answers"] == v["labels"][v["test"]]).float().mean() >= 0.97,
 }

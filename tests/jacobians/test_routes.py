@@ -1,5 +1,7 @@
 """Every path gives the Jacobian of one backward pass per residual, and so they all agree."""
 
+import copy
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -319,11 +321,17 @@ def test_a_small_term_that_begins_to_mix_its_rows_is_noticed():
     def closure():
         return 1e4 * large(x), small(x) + mixes[0] * small(x).mean()
 
-    optimizer = torchlm.LevenbergMarquardt(parameters)
+    optimizer = torchlm.LevenbergMarquardt(parameters, scaling="diagonal", tau=0.1)
     optimizer.step(closure)
     mixes[0] = 1.0
+    start, state = networks.vector(parameters), copy.deepcopy(optimizer.state_dict())
     optimizer.step(closure)
-    assert optimizer.last.jacobian == "autograd"
+    ours = networks.vector(small.parameters())
+    torch.nn.utils.vector_to_parameters(start, parameters)
+    optimizer.load_state_dict(state)
+    optimizer.configure(jacobian="autograd")
+    optimizer.step(closure)
+    assert_close(ours, networks.vector(small.parameters()), rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

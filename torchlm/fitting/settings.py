@@ -69,7 +69,7 @@ class Settings:
         tensorboard.check_writer(given.get("writer"))
         defaults = {"damping": "trust_region", "line_search": method != "lm", "memory_limit": default_limit(device)}
         options = Options(**(defaults | {name: value for name, value in given.items() if name in _OPTIONS}))
-        valley = _VALLEY if method == "lm" and "geodesic" not in given else math.inf
+        valley = _VALLEY if method == "lm" and given.get("geodesic", "auto") == "auto" else math.inf
         return cls(options, geodesic_from=valley, **{name: value for name, value in given.items() if name in _RUN})
 
     def quiet(self) -> "Settings":

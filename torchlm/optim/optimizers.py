@@ -41,7 +41,8 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
             steps independent of the parameters' units.
         tau: The first μ, relative to the largest diagonal entry of the scaled JᵀJ. By default 1e-3, and less for a
             sparse problem.
-        geodesic: Whether to bend each step along the valley, for one more evaluation a trial.
+        geodesic: Whether to bend each step along the valley, for one more evaluation a trial. "auto" does for a
+            network of 256 parameters or more, on fixed data, with no weight decay or robust loss.
         line_search: Whether to shorten a rejected step instead of solving for a new one.
         loss: "linear", "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
         f_scale: The size of residual at which a robust loss takes effect.
@@ -79,7 +80,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         damping: str | DampingRule = "nielsen",
         scaling: str = "auto",
         tau: float | None = None,
-        geodesic: bool = False,
+        geodesic: bool | str = "auto",
         line_search: bool = False,
         loss: str = "linear",
         f_scale: float = 1.0,

@@ -36,7 +36,7 @@ from torchlm.solver.single import Advance, Stop, iterate, pause
 from torchlm.solver.state import State
 
 T = TypeVar("T")
-_MOST_REVIEWED = 500  # parameters
+_MOST_REVIEWED, _FEWEST_BENT = 500, 256  # parameters
 
 
 @dataclass
@@ -277,7 +277,9 @@ class Step:
         """Whether to use geodesic acceleration."""
         if self.options.geodesic != "auto":
             return bool(self.options.geodesic)
-        return False
+        # It pays on a network that can fit its data closely, once a factorization is dearer than one more evaluation.
+        is_plain = self.problem.prior is None and not self.groups.by_evidence and self.options.loss == "linear"
+        return self.cache.is_network and len(self.x) >= _FEWEST_BENT and is_plain and state.stream is None
 
     def _follow_evidence(self, local: Linearization, advance: Advance) -> Advance:
         """Re-estimate the weight decay. The run has not ended while that changes, and a change is not new data."""

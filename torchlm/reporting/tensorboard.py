@@ -6,13 +6,9 @@ from typing import Any
 from torchlm.solver.records import Iteration
 
 _FIELDS = ("cost", "mu", "rho", "gradient_norm", "step_norm", "trials")
-_LAYOUT = {
-    "torchlm": {
-        "cost": ["Multiline", ["torchlm/cost"]],
-        "damping μ": ["Multiline", ["torchlm/mu"]],
-        "gain ratio ρ": ["Multiline", ["torchlm/rho"]],
-        "cost, μ and ρ": ["Multiline", ["torchlm/cost", "torchlm/mu", "torchlm/rho"]],
-    }
+_CHARTS = {"cost": ["cost"], "damping μ": ["mu"], "gain ratio ρ": ["rho"], "cost, μ and ρ": ["cost", "mu", "rho"]}
+_LAYOUT = {  # Its tags are regular expressions.
+    "torchlm": {title: ["Multiline", [f"^torchlm/{name}$" for name in names]] for title, names in _CHARTS.items()}
 }
 _laid_out: weakref.WeakSet[Any] = weakref.WeakSet()  # TensorBoard wants one layout per run.
 

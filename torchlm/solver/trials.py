@@ -243,7 +243,10 @@ class Trials:
             good = change.actual > _ARMIJO * change.descent > 0
         else:
             good = math.isfinite(change.actual)
-        status = Status(stopping.convergence(point, tested := change, noise, self.tolerances))
+        # Far points of a scene recede for ever, so its steps stay damped. Damping this slight hides no gain above ftol.
+        is_slight = trial.mu <= self.tolerances.ftol and change.gain_ratio < 0.9 and self.local.may_recede
+        tested = change._replace(curvature=change.descent) if is_slight and not change.undamped else change
+        status = Status(stopping.convergence(point, tested, noise, self.tolerances))
         if status > Status.GTOL and self.local.needs is Curvature.NONE:
             status = Status(stopping.convergence(point, tested := self._along_valley(), noise, self.tolerances))
         lengths = trial.step_norm, self.last.step_norm if self.last else 0.0

@@ -28,7 +28,7 @@ _ONLY = {
     "method": ("lm",),
     "solver": ("auto", "cholesky"),
     "jacobian": ("auto", "autograd", "central"),
-    "geodesic": (False,),
+    "geodesic": (False, "auto"),
     "line_search": (False,),
     "callback": (),
     "max_nfev": (),

@@ -1,0 +1,24 @@
+"""Four enzyme preparations, each with its own top speed, and one Michaelis constant that they share."""
+
+import numpy as np
+
+import torchlm
+from torchlm import models
+
+random = np.random.default_rng(1)
+speeds = {"fresh": 12, "frozen": 9, "heated": 3, "old": 6}
+batch = np.repeat(list(speeds), 10)
+substrate = np.tile(np.geomspace(0.1, 8, 10), 4)
+rate = np.repeat(list(speeds.values()), 10) * substrate / (0.8 + substrate) + 0.25 * random.normal(size=40)
+
+fit = torchlm.fit(models.michaelis_menten, substrate, rate, groups=batch, shared=["km"])
+print(fit)
+apart = torchlm.fit(models.michaelis_menten, substrate, rate, groups=batch)
+print(f"\nagainst a constant for each: p = {torchlm.compare(fit, apart).p_value:.2f}")
+kept, error = fit.derive(lambda vmax: vmax[1] / vmax[0])
+print(f"freezing keeps {kept:.0%} ± {error:.0%} of the activity")
+
+figure = fit.plot()
+figure.axes[0].set_ylabel("rate")
+figure.axes[1].set_xlabel("substrate (mM)")
+figure.savefig("global_fit.png")
