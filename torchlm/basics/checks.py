@@ -3,9 +3,11 @@
 import difflib
 import inspect
 import math
+import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -56,3 +58,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def ignoring(beginning: str = "") -> Iterator[None]:
+    """Warnings that begin so, or all. `catch_warnings` would leave its filter behind if two threads overlapped."""
+    filters: Any = warnings.filters
+    entry = ("ignore", re.compile(beginning), Warning, None, 0)
+    try:
+        filters.insert(0, entry)
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)

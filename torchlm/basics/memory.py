@@ -1,6 +1,8 @@
 """How much memory the solver may use, and how work is cut to fit."""
 
+import ctypes
 import os
+import sys
 from pathlib import Path
 
 import torch
@@ -23,6 +25,8 @@ def free_host_memory(proc: Path = Path("/proc"), cgroup: Path = Path("/sys/fs/cg
     try:
         free = 1024 * int((proc / "meminfo").read_text().split("MemAvailable:")[1].split()[0])
     except (OSError, IndexError):
+        if sys.platform == "win32":
+            return _free_on_windows()
         has_pages = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2 if has_pages else _UNKNOWN
     for limit_file, usage_file in _CGROUPS:
@@ -32,6 +36,12 @@ def free_host_memory(proc: Path = Path("/proc"), cgroup: Path = Path("/sys/fs/cg
             continue
         free = min(free, max(limit - usage, limit // 4))  # Usage counts file caches, which give way.
     return free
+
+
+def _free_on_windows() -> int:
+    status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX begins with its own length, and has the free bytes third.
+    kernel = getattr(ctypes, "windll").kernel32  # noqa: B009
+    return status[2] if kernel.GlobalMemoryStatusEx(status) else _UNKNOWN
 
 
 def chunk_length(bytes_each: int, limit: int) -> int:

@@ -5,13 +5,13 @@ differentiating Jᵀu with respect to u gives J·v.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
 from torchlm.basics.memory import chunk_length
 from torchlm.jacobians import check
 from torchlm.jacobians.evaluator import Evaluation, Gradient
@@ -59,8 +59,7 @@ def _batched(graph: Graph, seeds: Tensor) -> Tensor | None:
 
 
 def _vmap(function: Callable[[Tensor], Tensor], seeds: Tensor) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    with ignoring("There is a performance drop"):
         return torch.vmap(function)(seeds)
 
 

@@ -3,7 +3,6 @@
 One whose structure allows it is simply broadcast. Any other is mapped with `vmap`, or failing that in a loop.
 """
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.pointwise import Pointwise
@@ -71,8 +71,7 @@ class Batched(NamedTuple):
             for call in calls
         ]
         for way in ways + [way._replace(routes=[Central()]) for way in ways]:
-            with suppress(Exception), warnings.catch_warnings():  # What it cannot do this way, the next does not ask.
-                warnings.simplefilter("ignore")
+            with suppress(Exception), ignoring():  # What it cannot do this way, the next does not ask.
                 way.linearize(pair, x) if way.is_exact else way.values(pair, x.unbind())
                 return way
         return ways[-1]

@@ -5,11 +5,10 @@ of a difference then go through one call, under `vmap`. And it is so where each 
 cannot be batched, as the adjoint method's cannot. The choice reads the graph and never the clock, so runs repeat.
 """
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import central_increment, is_double
 from torchlm.jacobians import autograd, check
 from torchlm.jacobians.central import Central
@@ -85,8 +84,7 @@ class Deep(Route):
             for point, (j, value) in zip(points, moves, strict=True):
                 point[j] = value
             at.evaluator.rewind()
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with ignoring("There is a performance drop"):
                 return torch.vmap(at.evaluator.pure, randomness="same")(points).detach()
 
         return at.dense("central", Differences(around, at.x, at.residuals, at.bounds, at.evaluator.eps).adaptive()[0].T)

@@ -80,6 +80,10 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
         After any exception, Ctrl-C included, the parameters and the optimizer are as they were.
         """
+        if closure is None and all(group["lr"] == 0 for group in self.param_groups):
+            # This is how torch.distributed.checkpoint has an optimizer make its state, which it wants for each tensor.
+            self.state.update({each: {"step": torch.zeros((), device="cpu")} for each in self._parameters()})
+            return torch.zeros((), device="cpu")
         before = self._memory, self._audited, self._residuals, self._account
         try:
             step = self._step_of(closure, Groups(self.param_groups), self._cache)
@@ -325,6 +329,8 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
         def complete(_: torch.optim.Optimizer, saved: dict[str, Any]) -> None:
             saved[checkpoint.KEY] = checkpoint.save(self._method, self._options, self._memory)
+            if self.state:  # torch.distributed.checkpoint keeps nothing but the state and the groups.
+                saved["param_groups"][0][checkpoint.KEY] = checkpoint.as_bytes(saved[checkpoint.KEY])
             for group in saved["param_groups"]:  # Schedulers may have left NumPy scalars.
                 group.update({key: float(value) for key, value in group.items() if isinstance(value, float)})
 
@@ -340,6 +346,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
         def adopt(_: torch.optim.Optimizer) -> None:
             self._options, self._memory = loaded
+            self.param_groups[0].pop(checkpoint.KEY, None)
             self._forget()
 
         with self.register_load_state_dict_pre_hook(read), self.register_load_state_dict_post_hook(adopt, prepend=True):

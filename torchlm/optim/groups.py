@@ -81,6 +81,12 @@ def space_of(members: dict[int, tuple[Tensor, dict[str, Any]]]) -> Space:
 
 def check_parameters(parameters: Sequence[Tensor]) -> None:
     for parameter in parameters:
+        if type(parameter).add_ is not Tensor.add_:
+            raise TypeError(
+                f"a parameter is a {type(parameter).__name__} with an update rule of its own, but the steps here are "
+                "plain sums; optimize a plain tensor, and build the other from it inside the closure. With PyPose: "
+                "delta = torch.zeros(n, 6, requires_grad=True), and poses = pp.se3(delta).Exp() @ first_poses"
+            )
         if parameter.dtype not in (torch.float32, torch.float64):
             cure = "hold its real and imaginary parts instead" if parameter.is_complex() else "call model.float()"
             raise TypeError(

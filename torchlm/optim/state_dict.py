@@ -11,18 +11,21 @@ Format 2 holds only what `torch.load(weights_only=True)` accepts:
 - "origin": the parameters before the first step, if there are few; and "by_differences": whether autograd failed them.
 - "best": the fields of `BestStep` while `minimize` is watching a validation cost, or None.
 
-Format 1 lacks the last four and the option "loss_dim", which take their defaults.
+Format 1 lacks the last four, the option "loss_dim" and the state's "units", which take their defaults. Under
+`torch.distributed.checkpoint` the first parameter group holds the entry too, as bytes.
 
 It is kept apart from the per-parameter "state", which `torch.optim` casts to each parameter's dtype on loading. A
 change of format needs a new version, a migration here, and a checkpoint of the old format in the tests.
 """
 
 import dataclasses
+import io
 import math
 from collections.abc import Container, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchlm.inference.evidence import Decay
@@ -95,9 +98,23 @@ def save(method: str, options: Options, memory: Memory) -> dict[str, Any]:
     return entry
 
 
+def as_bytes(entry: Mapping[str, Any]) -> bytes:
+    torch.save(entry, buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def _entry_of(saved: Any) -> Any:
+    if not isinstance(saved, Mapping):
+        return None
+    packed = (saved.get("param_groups") or [{}])[0].get(KEY)
+    return (
+        saved.get(KEY) if KEY in saved or packed is None else torch.load(io.BytesIO(packed), "cpu", weights_only=True)
+    )
+
+
 def load(saved: Any, method: str, options: Options, parameters: Sequence[Tensor]) -> tuple[Options, Memory]:
     """Read a whole `state_dict` without changing anything, or raise ValueError."""
-    if not isinstance(saved, Mapping) or not isinstance(entry := saved.get(KEY), Mapping):
+    if not isinstance(entry := _entry_of(saved), Mapping):
         raise ValueError("this state dict was not saved by a torchlm optimizer; start with a new optimizer instead")
     if (version := entry.get("version")) not in range(1, VERSION + 1):
         raise ValueError(

@@ -4,7 +4,6 @@ If each point depends on its own predictors and parameters alone, it gets its gr
 Otherwise the model is called on each group's rows, under `vmap` for groups of one size where it allows that.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -14,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
 from torchlm.problem.arrays import agree, leaves, map_arrays
 from torchlm.problem.curve import Curve
@@ -78,8 +78,7 @@ class GroupProbe(Probe):
             return False
         assert some.index is not None
         try:
-            with warnings.catch_warnings(), torch.no_grad():
-                warnings.simplefilter("ignore")
+            with ignoring(), torch.no_grad():
                 for values in map(space.values, points):
                     together = self.model(some.x, *_gathered(space, values, some)).expand_as(some.y)
                     for group in some.index.unique().tolist():
@@ -240,8 +239,10 @@ class GroupedCurve(Curve):
             return output.expand(shape)
 
         if len(rows) > _FEW and not self.model.structure.branches and shape[0] not in self.unmappable:
-            with suppress(Exception), warnings.catch_warnings():  # If the model is at fault, the loop will say so.
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with (
+                suppress(Exception),
+                ignoring("There is a performance drop"),
+            ):  # If the model is at fault, the loop will say so.
                 return torch.vmap(predict, (0, *(0 if differs else None for differs in varies)))(rows, *own).flatten(
                     0, 1
                 )

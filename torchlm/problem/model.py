@@ -5,7 +5,6 @@ as the derivatives would then be silently wrong. A NumPy function is translated 
 if the two agree. One that cannot be translated is called with NumPy's arrays, as SciPy calls it.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import with_note
+from torchlm.basics.checks import ignoring, with_note
 from torchlm.basics.tolerances import half_digits
 from torchlm.problem.arrays import agree, as_tensor, in_double, leaves, map_arrays, placed, to_numpy
 from torchlm.problem.effects import Reachable
@@ -132,8 +131,7 @@ def _raise_if_memory(error: Exception, subject: str) -> None:
 def _in_torch(model: Adapter, x: Any, parameters: Sequence[Tensor], track: bool) -> _Attempt:
     trace = Trace()
     try:
-        with warnings.catch_warnings(), torch.inference_mode(False), torch.enable_grad():
-            warnings.simplefilter("ignore")
+        with ignoring(), torch.inference_mode(False), torch.enable_grad():
             given = map_arrays(lambda tensor: tensor.detach().clone(), x)
             values = [value.detach().clone().requires_grad_(track).clone() for value in parameters]
             with trace:
@@ -162,8 +160,7 @@ def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
         return returned[-1]
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring():
             output = replace(model, function=guarded)(map_arrays(torch.clone, x), *parameters)
     except Exception as error:
         _raise_if_memory(error, model.subject)
@@ -178,8 +175,7 @@ def _translated(plain: _Attempt, x: Any, parameters: Sequence[Tensor]) -> tuple[
     if plain.output is None or plain.crosses or plain.has_effects:
         return None
     translated, expected = Translated(plain.model.function), plain.output
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring():
         if not translated.learn(x, *parameters):
             return None
     # A zero would hide a term from the check. In float32 the check also finds what only float64 has the range for.

@@ -4,7 +4,6 @@ A start is no place to look: it tends to hold zeros, which hide terms. A probe c
 on one asks again at the solution.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
 from torchlm.problem.arrays import agree, map_arrays
 from torchlm.problem.data import Data
@@ -109,8 +109,7 @@ class Probe:
 
 def _attempt(call: Callable[[], Tensor], shape: torch.Size) -> Tensor | None:
     try:
-        with warnings.catch_warnings(), torch.no_grad():
-            warnings.simplefilter("ignore")
+        with ignoring(), torch.no_grad():
             return call().expand(shape)
     except Exception:  # The model was never meant for such arguments, and will not get them again.
         return None

@@ -1,7 +1,6 @@
 """The model at many parameter values at once, by the fastest way that its structure allows."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
 from torchlm.problem.curve import Curve
 from torchlm.starts.features import flatten
 
@@ -101,8 +101,7 @@ class Predictor:
 
     def _attempt(self, way: Way, parameters: Sequence[Tensor], shape: Sequence[int]) -> Tensor | None:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with ignoring():
                 output = way(self.curve, [each.clone() for each in parameters]).detach()
             if output.is_complex() and not self.curve.data.y.is_complex():
                 output = torch.where(output.imag == 0, output.real, math.nan)

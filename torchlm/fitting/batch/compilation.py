@@ -10,7 +10,6 @@ its kernel, and a function whose global number has changed does not find a stale
 import copy
 import dataclasses
 import threading
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -18,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
 from torchlm.fitting.batch.examination import Examination
 from torchlm.fitting.batch.objective import Sample
@@ -181,8 +181,7 @@ def _damping(problem: BatchProblem, number: Tensor) -> list[Tensor]:
 
 def _attempt(work: Callable[[], _Compiled]) -> _Compiled:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # A compiler's own deprecations are nothing that a user can act on.
+        with ignoring():
             return work()
     except Untraceable as reason:
         raise CannotCompile(str(reason)) from reason

@@ -10,7 +10,14 @@ from torchlm.linear.sparse.pattern import Compressed, distinct, labels
 
 
 def colour_columns(pattern: Any) -> np.ndarray:
-    """For each column of a CSR pattern, the least colour that none of its rows has yet; −1 if it is empty."""
+    """For each column of a CSR pattern, a colour that no other column of its rows has; −1 if it is empty."""
+    lengths = np.diff(pattern.indptr)
+    if pattern.nnz:  # In a full band the colours simply take turns.
+        firsts = pattern.indptr[:-1][lengths > 0]
+        spans = np.maximum.reduceat(pattern.indices, firsts) - np.minimum.reduceat(pattern.indices, firsts)
+        if spans.max() < lengths.max():
+            used = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
+            return np.where(used, np.arange(pattern.shape[1]) % lengths.max(), -1)
     sums = np.concatenate([[0], np.cumsum(labels(pattern.shape[1])[pattern.indices])])
     columns = pattern[np.sort(distinct(np.diff(sums[pattern.indptr]))[0])].tocsc()  # Equal rows say nothing new.
     starts, rows = columns.indptr.tolist(), columns.indices.tolist()

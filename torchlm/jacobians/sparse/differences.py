@@ -70,6 +70,8 @@ class ColouredDifferences(Route):
         self.colours: list[_Colour] = []
         self.slopes: Tensor | None = None
         """The entries of the last Jacobian."""
+        self._increments: dict[int, tuple[Tensor, Tensor]] = {}
+        """For each colour, where its increments were last adapted, and these."""
 
     def prepare(self, at: Evaluation) -> Tensor:
         return at.residuals
@@ -156,7 +158,13 @@ class ColouredDifferences(Route):
             return around.along(around.relative([shares]))[0, :-1]
         if self.slopes is None:
             return around.along(around.relative([tolerances.central_increment(at.evaluator.eps)]))[0, :-1]
-        return around.adaptive()[0][0, :-1]
+        # Increments serve while no parameter has moved by the scale on which it acts.
+        known, share = self._increments.get(id(colour)), tolerances.central_increment(around.eps)
+        if known is not None and ((around.x[0] - known[0]).abs() * share <= known[1]).all():
+            return around.along([around.stencil(0, known[1])])[0, :-1]
+        matrix, (stencil,) = around.adaptive()
+        self._increments[id(colour)] = around.x[0], stencil.increment
+        return matrix[0, :-1]
 
     def _incomplete_row(self, at: Evaluation, jacobian: BlockSparse) -> int | None:
         """A random step shows the rows that J predicts worst. One is incomplete if other columns alone move it."""
