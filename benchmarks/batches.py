@@ -2,15 +2,16 @@
 
 `fit_batch` has its default settings, and its time is the whole call, with the checks and the standard errors. It takes
 turns with a loop of SciPy's `curve_fit` on 300 of the curves, and a figure is the median of three turns. The share at
-SciPy's cost counts those of the 300 whose cost, in float64, is at most 1 + 10⁻⁴ times SciPy's. *First call* is the extra
-time of tracing and compiling.
+SciPy's cost counts those of the 300 whose cost, in float64, is at most 1 + 10⁻⁴ times SciPy's. *First call* is the
+extra time of tracing and compiling.
 
 The spots are Gaussians with five parameters in float32: heights of 300 to 700, noise of 10, and a start from the
 largest and smallest pixel, the middle of the frame and a quarter of its width. The other models are in float64, with
 true values within 20% of the start and noise of 1%. The last is a decay convolved with an instrument response.
 
 Optimistix's `LevenbergMarquardt` runs under `jit(vmap(...))` on 10,000 spots, with the faster of its two solvers, loose
-tolerances and at most 8 steps; it gives no errors. Working memory is the rise of the peak resident size, less the results.
+tolerances and at most 8 steps; it gives no errors. Working memory is the rise of the peak resident size, less the
+results.
 """
 
 import ctypes

@@ -1,19 +1,18 @@
 """Curve fitting against SciPy
 
-**NIST.** The 27 nonlinear regression problems of NIST's Statistical Reference Datasets, each from both of its starts.
-A run's digits are those of its worst parameter against the certified value, capped at 11. Every solver has one set of
-settings for all runs. Evaluations are calls of the model, counted outside the solver, so they include those for
-differences but not autograd's backward passes. Our three other methods stop at 300 iterations. SciPy's solvers get the
-NumPy models; "tight" is tolerances of 1e-15, complex-step derivatives, `x_scale="jac"` and 10,000 evaluations. The last
-column is the time over that of SciPy's trf with its defaults. That and our two defaults take turns for three rounds and
-give the median; the others run once.
+**NIST.** The 27 nonlinear regression problems of NIST's Statistical Reference Datasets, each from both of its starts. A
+run's digits are those of its worst parameter against the certified value, capped at 11. Every solver has one set of
+settings for all runs. Our three other methods stop at 300 iterations. SciPy's solvers get the NumPy models; "tight" is
+tolerances of 1e-15, complex-step derivatives, `x_scale="jac"` and 10,000 evaluations. The last column is the time over
+that of SciPy's trf with its defaults. That and our two defaults take turns for three rounds and give the median; the
+others run once.
 
-**Moré, Garbow and Hillstrom.** Their 35 problems from the standard starts. A problem is solved if the sum of squares
-is one of the published minima, to the six digits given. Here "tight" has central differences.
+**Moré, Garbow and Hillstrom.** Their 35 problems from the standard starts. A problem is solved if the sum of squares is
+one of the published minima, to the six digits given. Here "tight" has central differences.
 
-**A million points.** `curve_fit` of both libraries with their defaults, covariance included, in turns. SciPy runs
-with its differences and with a hand-written Jacobian. The error is the largest distance of a parameter from the
-minimum, in standard errors; the minimum is SciPy's with the Jacobian at tolerances of 1e-15.
+**A million points.** `curve_fit` of both libraries with their defaults, covariance included, in turns. SciPy runs with
+its differences and with a hand-written Jacobian. The error is the largest distance of a parameter from the minimum, in
+standard errors; the minimum is SciPy's with the Jacobian at tolerances of 1e-15.
 """
 
 import warnings
@@ -59,25 +58,18 @@ class NistRuns:
         self.problems, self.models, self.solver = problems, models, solver
 
     def __call__(self):
-        self.calls, digits, claims = 0, [], []
+        digits, claims = [], []
         for problem in self.problems:
             for start in problem.starts:
-                found, success = self.solver(self.counted(self.models[problem.name]), problem.x, problem.y, start)
+                found, success = self.solver(self.models[problem.name], problem.x, problem.y, start)
                 digits.append(nist.digits(found, problem.certified))
                 claims.append(success)
         self.digits, self.claims = np.array(digits), np.array(claims)
 
-    def counted(self, model):
-        def call(x, *b):
-            self.calls += 1
-            return model(x, *b)
-
-        return call
-
     def cells(self):
         digits = self.digits
         counts = self.claims.sum(), (digits >= 4).sum(), (digits >= 6).sum()
-        return [*counts, f"{digits.mean():.1f}", f"{abs(digits.min()):.1f}", f"{self.calls:,}"]
+        return [*counts, f"{digits.mean():.1f}", f"{abs(digits.min()):.1f}"]
 
 
 def nist_table():
@@ -86,7 +78,7 @@ def nist_table():
         "torchlm LM, NumPy model": ours(nist.NUMPY_MODELS),
         "SciPy trf": theirs(),
         "torchlm LM, torch model, tolerances 0": ours(nist.TORCH_MODELS, **ZERO),
-        "torchlm LM, NumPy model, tolerances 0": ours(nist.NUMPY_MODELS, **ZERO),
+        "torchlm LM, by differences": ours(nist.NUMPY_MODELS, jacobian="central"),
         "torchlm Gauss-Newton": ours(nist.TORCH_MODELS, method="gauss_newton", max_iter=300),
         "torchlm Newton": ours(nist.TORCH_MODELS, method="newton", max_iter=300),
         "torchlm steepest descent": ours(nist.TORCH_MODELS, method="steepest_descent", max_iter=300),
@@ -99,7 +91,7 @@ def nist_table():
     runs = {name: NistRuns(problems, *solver) for name, solver in solvers.items()}
     times = interleaved(dict(list(runs.items())[:3]), rounds=3)
     times |= {name: seconds(run) for name, run in runs.items() if name not in times}
-    header = ["NIST, 54 runs", "reports success", "4 digits", "6 digits", "mean digits", "worst", "evaluations"]
+    header = ["NIST, 54 runs", "reports success", "4 digits", "6 digits", "mean digits", "worst"]
     rows = [
         [name, *runs[name].cells(), f"{times[name]:.2f}", f"{times[name] / times['SciPy trf']:.1f}"]
         for name in sorted(runs, key=lambda name: name.startswith("SciPy"))

@@ -1,8 +1,8 @@
 """One small fit
 
 a exp(−kx) + c on 100 points, from ones, with standard errors and each library's defaults: the median of 200 calls,
-taken in turns. The costly model is an absorption and an elimination integrated by `odeint` at its default tolerances, on
-11 points, for which the figure is every call of the model, whatever it is for.
+taken in turns. The costly model is an absorption and an elimination integrated by `odeint` at its default tolerances,
+on 11 points, for which the figure is every call of the model, whatever it is for.
 """
 
 import lmfit

@@ -222,12 +222,18 @@ def test_the_noise_of_an_integrator_is_no_stall():
     nine = np.asarray(rows["Subject"]) == 9
     t, y, dose = (np.asarray(rows[name], float)[nine] for name in ("Time", "conc", "Dose"))
 
+    calls = []
+
     def model(t, ka, ke, volume):
+        calls.append(ka)
         return odeint(lambda u, _: [-ka * u[0], ka * u[0] - ke * u[1]], [dose[0], 0], t)[:, 1] / volume
 
     fit = torchlm.fit(model, t, y, [1.5, 0.08, 0.5])
     assert fit.success
     assert fit.chi_square == pytest.approx(2.488854, abs=2e-6)
+    ours, calls[:] = len(calls), []
+    scipy.optimize.curve_fit(model, t, y, [1.5, 0.08, 0.5])
+    assert ours < 3 * len(calls)
 
 
 @pytest.mark.parametrize("level", [1e-9, 1e-6])

@@ -3,6 +3,8 @@
 import ctypes
 import os
 import sys
+import time
+from functools import lru_cache
 from pathlib import Path
 
 import torch
@@ -17,7 +19,13 @@ def default_limit(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return (torch.cuda.mem_get_info(device)[0] + cached) // 2
-    return free_host_memory() // 2
+    return _recently_free(int(10 * time.monotonic())) // 2
+
+
+@lru_cache(maxsize=1)
+def _recently_free(_tenth_of_a_second: int) -> int:
+    """Asking the system takes as long as an iteration of a small fit."""
+    return free_host_memory()
 
 
 def free_host_memory(proc: Path = Path("/proc"), cgroup: Path = Path("/sys/fs/cgroup")) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,14 +10,19 @@ from torch import Tensor
 from torchlm.basics.tolerances import vanishing
 from torchlm.fitting.settings import Settings
 from torchlm.inference.plateau import underflow
+from torchlm.jacobians.central import Central
+from torchlm.jacobians.evaluator import forgiving
+from torchlm.jacobians.line import MOST_NOISE, Line
 from torchlm.jacobians.source import CachedSource
 from torchlm.reporting import tensorboard
+from torchlm.solver.linearization import Linearization
 from torchlm.solver.methods import METHODS
 from torchlm.solver.objective import Policy, Problem
 from torchlm.solver.records import Iteration, Status
 from torchlm.solver.single import Advance, Stop, iterate, run
 from torchlm.solver.state import State
 
+_FAR = 1e-4  # The gain, as a share of the cost, above which the minimum is still far.
 _HOPELESS = 150  # rejected trials in a row
 
 
@@ -26,7 +32,7 @@ class Descent:
     def __init__(
         self, problem: Problem, source: CachedSource, settings: Settings, watch: Callable[[Iteration], object]
     ) -> None:
-        self.problem, self.source = problem, source
+        self.problem, self.source, self.looks = problem, source, 0
         self.settings, self.watch, self.history, self.nfev = settings, watch, list[Iteration](), 1
         self.last: Advance | None = None
 
@@ -34,10 +40,6 @@ class Descent:
         self.x, self.last, self.failures = start, None, 0
         self.max_iter = self.settings.max_iter or self.settings.max_nfev or 2000 + 100 * len(start)
         return run(self._step, self._observe, self._limit)
-
-    @property
-    def units(self) -> Tensor | None:
-        return self.last.state.units if self.last else None
 
     def spent(self) -> Stop | None:
         if self.nfev >= (self.settings.max_nfev or math.inf):
@@ -70,12 +72,56 @@ class Descent:
     def _step(self) -> Iteration:
         policy, method = self._policy(), METHODS[self.settings.method]
         state, local = (self.last.state, self.last.local) if self.last else (State(len(self.history)), None)
-        self.last = iterate(self.problem, method, policy, self.x, state, local)
+        route = self.source.route
+        if type(route) is Central and self.source.may_rescue and self._is_far():
+            self.last = self._hastily(route, policy, state, local)
+        else:
+            self.last = iterate(self.problem, method, policy, self.x, state, local)
+            if type(route) is Central and self._falters(self.last) and self._learns_noise(self.last):
+                self.last = self.last._replace(state=State(self.last.state.iteration), local=None)
         self.x, record = self.last.x, self.last.record
         self.history.append(record)
         self.nfev += record.trials * (1 + policy.geodesic)
         self.failures = 0 if record.accepted else self.failures + record.trials
         return record
+
+    def _is_far(self) -> bool:
+        """Whether the last step gained much at its first trial."""
+        if (last := self.last) is None or self.settings.method != "lm":
+            return False
+        is_smooth = last.record.trials == 1 and last.record.rho > 0.25
+        return is_smooth and last.cost_before.item() > (1 + _FAR) * last.record.cost
+
+    def _falters(self, advance: Advance) -> bool:
+        """Whether a step that gained little went unlike its model, as steps do in noise."""
+        record, is_small = advance.record, advance.cost_before.item() < (1 + _FAR) * advance.record.cost
+        is_odd = record.trials > 1 or not 0.25 < record.rho < 4
+        return is_small and is_odd and record.status == Status.UNFINISHED and advance.state.units is None
+
+    def _learns_noise(self, advance: Advance) -> bool:
+        """Differences with the wrong increments would crawl through it for hundreds of iterations."""
+        source, self.looks = self.source, self.looks + 1
+        if self.looks & (self.looks - 1):  # At the first time, the second, the fourth and so on.
+            return False
+        residuals, jacobian = source.checked(advance.x)
+        line = Line(forgiving(source.values, residuals), advance.x, residuals, jacobian, source.bounds, source.eps)
+        if is_noisy := 10 * source.eps < (share := line.relative_noise()) <= MOST_NOISE:
+            source.learn_noise(share)
+        return is_noisy
+
+    def _hastily(self, route: Central, policy: Policy, state: State, local: Linearization | None) -> Advance:
+        """An iteration on forward differences, which can end no run and leaves no Jacobian behind."""
+        route.hasty = True
+        try:
+            advance = iterate(self.problem, METHODS["lm"], policy._replace(max_trials=1), self.x, state, local)
+        finally:
+            route.hasty = False
+        self.source.forget()
+        if advance.record.jacobian == "forward":
+            advance = advance._replace(record=replace(advance.record, status=Status.UNFINISHED, message=""))
+            if not advance.record.accepted:  # The differences may be to blame, and not the length of the step.
+                advance = advance._replace(state=replace(state, iteration=advance.state.iteration, cost=None))
+        return advance._replace(local=None)
 
     def _observe(self, record: Iteration) -> bool:
         writer, observer = self.settings.writer, self.settings.observer

@@ -78,7 +78,7 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
         descent, x = Descent(problem, source, settings, watch), defined_start(source, space.start, space.bounds)
         for _ in range(_RESUMPTIONS):
             stop = descent.descend(x)
-            found = review.of(stop, descent.x, descent.units)
+            found = review.of(stop, descent.x, descent.last and descent.last.state)
             x, notes, warning = found.x, [*notes, found.note], found.note if found.wrong else warning
             if (stop := found.stop) is not GO_ON or (stop := descent.spent() or GO_ON) is not GO_ON:
                 break

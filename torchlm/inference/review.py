@@ -20,19 +20,21 @@ from torchlm.inference.ending import Ending, examine, mask_of
 from torchlm.inference.ladder import Idle
 from torchlm.inference.valley import along_valley
 from torchlm.jacobians.evaluator import REFUSALS, forgiving
-from torchlm.jacobians.line import Line
+from torchlm.jacobians.line import MOST_NOISE, Line
 from torchlm.jacobians.source import Source, checked
 from torchlm.problem.bounds import Bounds
 from torchlm.solver.nonsmooth import settle
 from torchlm.solver.objective import Problem
 from torchlm.solver.records import Status
 from torchlm.solver.single import Stop, descend
+from torchlm.solver.state import State
 from torchlm.solver.units import in_units
 
 _MOST_PARAMETERS = 500  # for which differences are affordable
 _MOST_KINKED = 50
-_MOST_NOISE = 1e-3  # of the numbers behind the residuals
+_WIDE = 1e-3  # the least relative pivot
 _HELD_ITERATIONS = 200
+_BY_COST = Status.FTOL, Status.FTOL_AND_XTOL
 GO_ON = Stop(Status.UNFINISHED, "")
 
 
@@ -57,9 +59,13 @@ class Review(NamedTuple):
     follows_valleys: bool = True
     """False for a run that was told to stop early."""
 
-    def of(self, stop: Stop, x: Tensor, units: Tensor | None) -> Conclusion:
+    def of(self, stop: Stop, x: Tensor, state: State | None) -> Conclusion:
+        """`state` is that of the last iteration."""
         if not (stop.status > 0 or stop.status == Status.STALLED):
             return Conclusion(stop, x)
+        units = state and state.units
+        if state is not None and state.pivot > _WIDE and stop.status in _BY_COST and self.problem.loss is None:
+            self = self._replace(follows_valleys=False)  # An undamped step in a wide valley has seen its floor.
         if units is None:
             return self._conclude(stop, x)
         problem, original = in_units(self.problem, units)
@@ -104,13 +110,13 @@ class Review(NamedTuple):
 
     def _with_noise(self, line: Line, x: Tensor) -> Conclusion | None:
         """If the function is noisier than its precision says, go on with tolerances and increments that suit it."""
-        share = line.noise() / line.size if line.size else 0.0
+        share = line.relative_noise()
         if share <= 10 * self.problem.source.eps:
             return None
-        if share > _MOST_NOISE:
+        if share > MOST_NOISE:
             return Conclusion(Stop(Status.STALLED, "stalled: the model's noise or jumps hide its slope"), x)
         for each in self.sources:
-            each.learn_noise(3 * share)
+            each.learn_noise(share)
         return Conclusion(GO_ON, x)
 
     def _after_stall(self, ending: Ending, x: Tensor) -> Conclusion | None:

@@ -22,7 +22,10 @@ class Central(Route):
         """`shares` fixes the increments, relative to each parameter."""
         self.shares = shares
         self.stencils: list[Stencil] = []
-        """Those of the last Jacobian."""
+        """Those of the last central Jacobian."""
+        self.hasty = False
+        """Whether forward differences will do, at half the price, as they do far from the minimum."""
+        self._origin: Tensor | None = None
 
     def prepare(self, at: Evaluation) -> Tensor:
         return at.residuals
@@ -30,8 +33,14 @@ class Central(Route):
     def jacobian(self, at: Evaluation) -> Jacobian:
         at.require_dense("central")
         around = Differences(at.evaluator.around, at.x, at.residuals, at.bounds, at.evaluator.eps)
+        if self.hasty and self._origin is not None:
+            increments = at.x.new_tensor([each.increment for each in self.stencils])
+            # Increments serve while no parameter has moved by the scale on which it acts.
+            is_near = ((at.x - self._origin).abs() * tolerances.central_increment(around.eps) < increments).all()
+            if is_near and (matrix := _forward(at, self.stencils)).isfinite().all():
+                return at.dense("forward", matrix)
         if self.shares is None:
-            matrix, self.stencils = around.adaptive()
+            (matrix, self.stencils), self._origin = around.adaptive(), at.x
         else:
             self.stencils = around.relative(self.shares)
             matrix = around.along(self.stencils)
@@ -71,9 +80,7 @@ class Guided(Central):
         arguments, eps = (at.evaluator.around, at.x, at.residuals, at.bounds), at.evaluator.eps
         if not self.one_sided:
             return at.dense("central", Differences(*arguments, eps).along(self.guide.stencils).T)
-        shorter = tolerances.half_digits(eps) / tolerances.central_increment(eps)
-        increments = at.x.new_tensor([shorter * each.increment for each in self.guide.stencils])
-        return at.dense("forward", forward(*arguments, increments).T)
+        return at.dense("forward", _forward(at, self.guide.stencils))
 
     def mend(self) -> bool:
         guided, self.guide = self.guide is not None, None
@@ -81,6 +88,13 @@ class Guided(Central):
 
     def column_error(self, eps: float) -> float:
         return 10 * tolerances.half_digits(eps) if self.guide and self.one_sided else super().column_error(eps)
+
+
+def _forward(at: Evaluation, stencils: Sequence[Stencil]) -> Tensor:
+    eps = at.evaluator.eps
+    shorter = tolerances.half_digits(eps) / tolerances.central_increment(eps)
+    increments = at.x.new_tensor([shorter * each.increment for each in stencils])
+    return forward(at.evaluator.around, at.x, at.residuals, at.bounds, increments).T
 
 
 def expand_by_differences(

@@ -12,6 +12,8 @@ from torchlm.jacobians import check
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
 
+MOST_NOISE = 1e-3
+"""The largest relative noise under which a slope can still be measured."""
 _AGREEMENT = 1e-2
 _SHARES = 1e-2, 1e-4, 1e-7
 _ORDER = 4  # of the differences that leave only noise
@@ -67,12 +69,12 @@ class Line:
                 return True
         return False
 
-    def noise(self) -> float:
-        """The norm of the error in the residuals, from a difference of high order (Moré and Wild, 2011).
+    def relative_noise(self) -> float:
+        """The error of the residuals as a share of `size`, from a difference of high order (Moré and Wild, 2011).
 
         A kink also shows in that difference, but in proportion to the spacing; so the lesser of two spacings counts.
         """
-        return min(self._noise(1e-3), 30 * self._noise(1e-6))
+        return min(self._noise(1e-3), 30 * self._noise(1e-6)) / self.size if self.size else 0.0
 
     def _noise(self, share: float) -> float:
         least = 16 * torch.finfo(self.x.dtype).eps * self.x.abs()

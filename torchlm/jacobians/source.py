@@ -147,7 +147,7 @@ class Source:
         return self.may_rescue
 
     def learn_noise(self, share: float) -> None:
-        self.evaluator.noise = share
+        self.evaluator.noise = 3 * share  # It was measured on one line alone.
         self.forget()
 
     def forget(self) -> None:

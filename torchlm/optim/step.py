@@ -254,7 +254,7 @@ class Step:
         if last is not None and last.status != Status.UNFINISHED and last.cost == record.cost and not record.accepted:
             return memory, advance._replace(record=replace(record, status=last.status, message=last.message))
         review = Review(self.problem, self.parts, memory.origin.to(self.x), self._entry_labels)
-        found = review.of(Stop(record.status, record.message), advance.x, advance.state.units)
+        found = review.of(Stop(record.status, record.message), advance.x, advance.state)
         self.cache.noise = self.closures[0].noise
         if found.wrong:
             warn(f"{found.note}; look for detach() or a wrong backward function")

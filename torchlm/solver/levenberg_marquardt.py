@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchlm.basics.scalars import divide
-from torchlm.solver.damping import DampingState, effective_damping, first_damping
+from torchlm.solver.damping import DampingState, TrustRegion, effective_damping, first_damping
 from torchlm.solver.geodesic import accelerate
 from torchlm.solver.line_search import next_length, search_line
 from torchlm.solver.records import Status
@@ -24,6 +24,7 @@ class _Steps:
     def __init__(self, trials: Trials, scale: Tensor | None) -> None:
         self.trials, self.scale = trials, scale
         self.probed: Proposal | None = None
+        self.radius = 0.0
 
     def propose(self, mu: float) -> Proposal:
         probed, self.probed = self.probed, None
@@ -33,19 +34,23 @@ class _Steps:
         return Proposal(step, mu, pivot, self.scale)
 
     def probe(self, mu: float) -> tuple[float, float]:
+        """The slope takes one more solve, which an undamped step that is within the radius has no need of."""
         local, proposal = self.trials.local, self.propose(mu)
         assert proposal.pivot is not None
         step = local.solver.masked(proposal.step)
         pushed = step if self.scale is None else self.scale * step
-        sums = [step @ pushed, pushed @ local.solver.solve(pushed)]
-        if local.solver.coupled is not None:
-            sums = [coupled + alone for coupled, alone in zip(sums, self._alone(proposal), strict=True)]
-        squared, slope, pivot = self.trials.read([*sums, proposal.pivot])
+        alone = None if local.solver.coupled is None else self._alone(proposal)
+        squared, pivot = self.trials.read(
+            [step @ pushed if alone is None else step @ pushed + alone[0], proposal.pivot]
+        )
         if local.sharpen(pivot, essential=False):
             return self.probe(mu)
         self.probed = proposal
         if not local.solver.is_sound(pivot, mu, torch.finfo(step.dtype).eps):
             return math.nan, math.nan
+        if not mu and (length := math.sqrt(squared)) <= self.radius:
+            return length, math.nan
+        slope = (pushed @ local.solver.solve(pushed) + (0 if alone is None else alone[1])).item()
         return math.sqrt(squared), divide(slope, math.sqrt(squared))
 
     def _alone(self, proposal: Proposal) -> tuple[Tensor, Tensor]:
@@ -68,6 +73,7 @@ def search(trials: Trials, state: State) -> None:
     trials.extremes = extremes_of(local.diagonal if scale is None else local.diagonal / scale)
     damping = state.damping = state.damping or _first_damping(trials, scale)
     while trials.wanted:
+        steps.radius = damping.radius if type(rule) is TrustRegion else 0.0
         mu = max(float(rule.choose(damping, steps.probe)), state.stream.floor if state.stream else 0.0)
         proposal = steps.propose(mu)
         if trials.policy.geodesic:

@@ -132,6 +132,16 @@ def negligible_reduction(point: Point, noise: Scalar) -> Scalar:
     return maximum(noise, 1e-8 * abs(point.cost))
 
 
+def is_in_noise(point: Point, change: Change, noise: Scalar) -> Scalar:
+    """Whether an undamped step changed the cost by much more than it promised or rounding explains, yet negligibly.
+
+    The function is then noisier than the gain that is left. Exact derivatives could go on, but differences cannot.
+    """
+    promise, actual = maximum(change.predicted, 0.5 * point.slope * point.slope), abs(change.actual)
+    is_small = (actual <= negligible_reduction(point, noise)) & (100 * promise <= negligible_reduction(point, noise))
+    return change.undamped & is_small & (actual > 4 * promise + 2 * noise)
+
+
 def is_stationary(point: Point, noise: Scalar, tolerances: Tolerances) -> Scalar:
     """Whether a point from which no step succeeds is a minimum to working precision. If not, the run has stalled."""
     promise = 0.5 * point.slope * point.slope
