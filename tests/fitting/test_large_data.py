@@ -68,3 +68,37 @@ def test_a_complex_image(lib):
     fit = torchlm.fit(lambda x, a, k: a * lib.exp(1j * k * x[0] - x[1]), (u, v), 2 * np.exp(3j * u - v), [1, 2.5])
     assert fit.success
     assert_allclose(values(fit), [2, 3], rtol=1e-10)
+
+
+@pytest.mark.parametrize("lib", [np, torch])
+def test_a_jacobian_that_does_not_fit_is_never_held(lib):
+    def model(x, a, k, c):
+        return a * lib.exp(-k * (np.asarray(x) if lib is np else x)) + c
+
+    x = np.linspace(0, 4, 20_000)
+    y = 2 * np.exp(-x) + 0.1 * np.random.default_rng(0).normal(size=len(x))
+    roomy = torchlm.fit(model, x, y, [1, 2, 1])
+    with Largest() as largest:
+        tight = torchlm.fit(model, x, y, [1, 2, 1], memory_limit=500_000)
+    assert largest.entries < 2 * len(x)
+    np.testing.assert_allclose(list(tight.params.values()), list(roomy.params.values()), rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(tight.covariance, roomy.covariance, rtol=1e-5)
+
+
+@pytest.mark.parametrize("fun", [lambda x: x**3 - 8, lambda x: x + 0.1 * x.mean() * x.sin() - 1])
+def test_solve_keeps_within_its_limit(fun):
+    with Largest() as largest:
+        assert torchlm.solve(fun, torch.ones(1000, dtype=torch.float64), memory_limit=2e6).success
+    assert largest.entries < 2e6 / 8
+
+
+class Largest(torch.overrides.TorchFunctionMode):
+    """The most entries of any tensor that is made."""
+
+    entries = 0
+
+    def __torch_function__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **(keywords or {}))
+        if isinstance(result, torch.Tensor) and not result.is_sparse and 0 not in result.stride():
+            self.entries = max(self.entries, result.numel())
+        return result

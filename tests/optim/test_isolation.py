@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 import warnings
 
 import pytest
@@ -58,11 +59,15 @@ def test_optimizers_in_threads_change_nothing_outside():
     def train(optimizer, model, x, y):
         optimizer.minimize(lambda: model(x) - y, 40)
 
-    threads = [threading.Thread(target=train, args=(a, *b)) for a, b in zip(optimizers, problems, strict=True)]
+    threads = [
+        threading.Thread(target=train, args=(a, *b), daemon=True) for a, b in zip(optimizers, problems, strict=True)
+    ]
     for thread in threads:
         thread.start()
-    while any(thread.is_alive() for thread in threads):
+    while any(thread.is_alive() for thread in threads) and len(draws) < 30_000:
         draws.append(tuple(torch.rand(3).tolist()))
+        time.sleep(1e-3)
+    assert not any(thread.is_alive() for thread in threads)
     assert surroundings() == world
     assert len(set(draws)) == len(draws)
     assert all(each.last.index >= 39 for each in optimizers)

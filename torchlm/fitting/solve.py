@@ -1,5 +1,6 @@
 """Roots of equations, and the test that tells a root from a mere minimum."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +20,8 @@ from torchlm.inference.implicit import attach_root
 from torchlm.problem.arrays import real_vector
 from torchlm.solver.records import Status
 
+_MOST = 10**7  # entries of a Jacobian whose pseudo-inverse is affordable
+
 
 def _is_root(solution: Solution, start: Tensor) -> bool:
     """Whether each equation holds to the rounding of its own terms, or would after a negligible Newton step.
@@ -26,9 +29,11 @@ def _is_root(solution: Solution, start: Tensor) -> bool:
     Neither test depends on the units of an equation. A root at 0 has no size of its own, so the start lends one.
     """
     x, residuals, eps = solution.x, solution.residuals, solution.problem.source.eps
-    matrix = solution.jacobian.dense().nan_to_num(0, 0, 0)
-    slack = residual_rounding(eps) * x.abs() + 10 * eps * start.abs().clamp(max=1)
-    rounding = matrix.abs() @ slack
+    jacobian, slack = solution.jacobian, residual_rounding(eps) * x.abs() + 10 * eps * start.abs().clamp(max=1)
+    if (sparse := jacobian.sparse()) is not None:
+        rounding = (sparse.abs() @ slack).nan_to_num(0, 0, 0)
+    else:
+        rounding = torch.cat([block.nan_to_num(0, 0, 0).abs() @ slack for block in jacobian.row_blocks()])
     if (residuals.abs() <= rounding).all():
         return True
     snapped, bounds = x.masked_fill(x.abs() <= half_digits(eps) * start.abs().amax(), 0), solution.problem.bounds
@@ -36,6 +41,9 @@ def _is_root(solution: Solution, start: Tensor) -> bool:
         with suppress(ArithmeticError, ValueError):  # A multiple root at 0 is approached for ever.
             if not solution.source.evaluator.values(snapped).any():
                 return True
+    if 8 * math.prod(jacobian.shape) * x.element_size() > jacobian.memory_limit or math.prod(jacobian.shape) > _MOST:
+        return bool((residuals.abs() <= 100 * rounding).all())
+    matrix = jacobian.dense().nan_to_num(0, 0, 0)
     columns = vector_norm(matrix, dim=0)
     columns = columns.masked_fill(columns == 0, 1)
     rows = vector_norm(matrix / columns, dim=1)

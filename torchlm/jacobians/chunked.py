@@ -10,7 +10,8 @@ from torch.linalg import vector_norm
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.evaluator import Evaluation
 from torchlm.jacobians.route import Route
-from torchlm.jacobians.source import CachedSource
+from torchlm.jacobians.source import CachedSource, Source
+from torchlm.jacobians.streamed import Streamed, StreamedJacobian
 from torchlm.linear.operator import Jacobian
 
 _SAME_POINT = 1e-4  # of ‖r‖: a tenth of a standard error at a million points
@@ -87,3 +88,44 @@ class Chunked(Route):
     def mend(self) -> bool:
         self._last = None
         return sum(part.fall_back(nonfinite=True) for part in self.parts) > 0
+
+
+class _Unstored(StreamedJacobian):
+    """Each product linearizes the chunks again. JᵀJ is kept, since it is asked for several times."""
+
+    _gram: Tensor | None = None
+
+    def normal_equations(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        self._gram, gradient = super().normal_equations(residuals)
+        return self._gram, gradient
+
+    def gram(self) -> Tensor:
+        return self.normal_equations(self.x.new_zeros(self.shape[0]))[0] if self._gram is None else self._gram
+
+    def diagonal(self) -> Tensor:
+        return self.gram().diagonal()
+
+
+class Recomputed(Route):
+    """For a Jacobian that does not fit in memory: only one chunk of it exists at a time."""
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        self.whole, self.is_proved = Streamed(parts), parts[0].route.is_proved
+
+    def prepare(self, at: Evaluation) -> Tensor:
+        if "residuals" not in vars(at):
+            at.residuals = self.whole.values(at.x)
+        return at.residuals
+
+    residuals = prepare
+
+    def jacobian(self, at: Evaluation) -> Jacobian:
+        jacobian = _Unstored(self.whole, at.x)
+        jacobian.part(0)  # For its name.
+        return jacobian
+
+    def column_error(self, eps: float) -> float:
+        return max(part.column_error for part in self.whole.parts)
+
+    def mend(self) -> bool:
+        return sum(part.route.mend() for part in self.whole.parts) > 0

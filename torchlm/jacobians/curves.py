@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchlm.jacobians.central import Central, Guided
 from torchlm.jacobians.choice import choose_routes
-from torchlm.jacobians.chunked import Chunked
+from torchlm.jacobians.chunked import Chunked, Recomputed
 from torchlm.jacobians.differences import Evaluate
 from torchlm.jacobians.evaluator import Function
 from torchlm.jacobians.grouped import Arrow, group_routes
 from torchlm.jacobians.orthogonal import Orthogonal
 from torchlm.jacobians.route import Route
-from torchlm.jacobians.source import CachedSource
+from torchlm.jacobians.source import CachedSource, Source
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.curve import LARGE, Curve
 from torchlm.problem.data import Data
@@ -43,12 +43,18 @@ class Derivatives(NamedTuple):
 
     def in_chunks(self, curve: Curve) -> bool:
         is_free = self.supplied is None and self.requested in ("auto", "central")
-        return is_free and curve.data.y.numel() >= LARGE and curve.data.noise.independent and curve.separable
+        is_large = curve.data.y.numel() >= LARGE or self._share(curve) > 1
+        return is_free and is_large and curve.data.noise.independent and curve.separable
+
+    def _share(self, curve: Curve) -> float:
+        """Of the memory that J may take. A backward pass needs as much again, and its result too."""
+        y, start = curve.data.y, curve.space.start
+        return 3 * y.numel() * y.element_size() * len(start) / self.memory_limit if curve.space.groups is None else 0
 
     def source(self, curve: Curve) -> CachedSource:
         routes = self._routes(curve)
         if self.in_chunks(curve):
-            routes = [self._chunked(curve), *routes]
+            routes = [self._recomputed(curve)] if self._share(curve) > 1 else [self._chunked(curve), *routes]
         return self._of(curve, routes if self.supplied is None else [self.supplied])
 
     def of_prediction(self, curve: Curve, theta: Tensor, x: Any, like: Tensor, index: Tensor | None = None) -> Jacobian:
@@ -84,6 +90,15 @@ class Derivatives(NamedTuple):
     ) -> CachedSource:
         function = Function(residuals, curve.eps, in_bulk)
         return CachedSource(function, routes, self.memory_limit, curve.space.bounds, self.requested == "auto", is_part)
+
+    def _recomputed(self, curve: Curve) -> Recomputed:
+        rows = len(curve.data.y)
+        length = max(1, min(_CHUNK, int(rows / self._share(curve) / 4)))
+        parts = [curve.take(slice(first, first + length)) for first in range(0, rows, length)]
+        sources = (self._of(part, self._routes(part)) for part in parts)
+        return Recomputed(
+            [Source(each.evaluator, each.routes, self.memory_limit, each.bounds, False, True) for each in sources]
+        )
 
     def _chunked(self, curve: Curve) -> Chunked:
         y, some = curve.data.y, curve.take(curve.data.sample(SAMPLE))

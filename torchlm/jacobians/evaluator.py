@@ -156,5 +156,6 @@ class Evaluation:
         if (size := rows * columns * self.x.element_size()) > self.memory_limit / 2:
             raise MemoryError(
                 f'jacobian="{name}" holds the whole {rows:,} × {columns:,} Jacobian and needs {in_words(2 * size)}, '
-                f'but memory_limit is {in_words(self.memory_limit)}; raise it, or use jacobian="auto"'
+                f'but memory_limit is {in_words(self.memory_limit)}; raise it, use jacobian="auto" on a function that '
+                "is written with torch, or give least_squares a jac_sparsity"
             )

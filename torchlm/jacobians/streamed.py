@@ -109,7 +109,8 @@ class Streamed:
     def residuals(self, x: Tensor) -> Tensor:
         return self._join([part.residuals(x) for part in self.parts])
 
-    values = residuals
+    def values(self, x: Tensor) -> Tensor:
+        return self._join([part.values(x) for part in self.parts])
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         return self.residuals(x), StreamedJacobian(self, x)
