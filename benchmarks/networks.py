@@ -20,7 +20,7 @@ import torch
 import torch_levenberg_marquardt as tlm
 
 import torchlm
-from benchmarks.measure import seconds, table
+from benchmarks.measure import DEVICE, seconds, table
 from tests.support.networks import mlp
 
 NETWORKS = [((1, 20, 1), 1000), ((1, 20, 20, 1), 5000), ((8, 40, 40, 1), 10_000), ((8, 128, 128, 1), 1000)]
@@ -30,7 +30,8 @@ STEPS, TURN = 50, 10
 def problem(sizes, count, dtype, seed=0):
     torch.manual_seed(seed)
     x = 2 * torch.rand(count, sizes[0], dtype=dtype) - 1
-    return mlp(*sizes).to(dtype), x, torch.sin(x.sum(1, keepdim=True)) + 0.5 * torch.cos(3 * x[:, :1])
+    x = x.to(DEVICE)
+    return mlp(*sizes).to(DEVICE, dtype), x, torch.sin(x.sum(1, keepdim=True)) + 0.5 * torch.cos(3 * x[:, :1])
 
 
 def ours(model, x, y, **options):

@@ -2,7 +2,7 @@
 
 Each solver gets only the model and the data. A problem counts as solved when the sum of squares is within 1e-6 of the
 reference: NIST's certified value, or for the other curves SciPy's minimum from a start beside it. Lanczos1's residuals
-are rounding, so there 1e-22 is allowed besides. For a miss, the tables give the ratio to the reference.
+are rounding, so there 1e-22 is allowed besides.
 
 - **torchlm** is `fit(model, x, y)` with its defaults. NIST's models are written with torch, the others with NumPy.
 - **curve_fit** is SciPy's, from its default start of ones, with its default tolerances and 20,000 evaluations.
@@ -65,20 +65,15 @@ def attempt(solver, problem, reference):
     return (1 if total <= reference + allowance else total / reference), seconds
 
 
-def cell(ratio, seconds):
-    return f"{'solved' if ratio == 1 else f'× {ratio:.4g}' if np.isfinite(ratio) else 'failed'}, {seconds:.2g} s"
-
-
 def compare(title, problems, solvers):
-    """A summary and the details. `problems` maps a name to a problem and its reference."""
+    """`problems` maps a name to a problem and its reference."""
     runs = {name: [attempt(solver, *each) for solver in solvers.values()] for name, each in problems.items()}
     summary = []
     for solver, results in zip(solvers, zip(*runs.values(), strict=True), strict=True):
         ratios, times = zip(*results, strict=True)
         solved = f"{ratios.count(1)} of {len(ratios)}"
         summary.append([solver, solved, f"{statistics.median(times):.2g} s", f"{max(times):.2g} s"])
-    details = [[name, *(cell(*result) for result in results)] for name, results in runs.items()]
-    return table([title, "Solved", "Median", "Slowest"], summary) + "\n\n" + table(["Problem", *solvers], details)
+    return table([title, "Solved", "Median", "Slowest"], summary)
 
 
 def report():

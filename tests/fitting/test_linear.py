@@ -21,7 +21,7 @@ def matrix(rows, columns, rank, dtype=float, seed=0):
 @pytest.mark.parametrize("shape", [(4, 4, 4), (9, 4, 4), (3, 7, 3), (9, 5, 3), (4, 8, 2), (3, 2, 0)])
 def test_the_solution_of_least_norm(shape, sides, dtype):
     A, b = matrix(*shape, dtype), np.random.default_rng(1).normal(size=(shape[0], *sides))
-    result, expected = torchlm.linear_least_squares(A, b), np.linalg.lstsq(A, b)[0]
+    result, expected = torchlm.linear_least_squares(A, b), np.linalg.lstsq(A, b, rcond=None)[0]
     assert (result.success, result.conditioning.rank) == (True, shape[2])
     assert_allclose(result.x, expected, atol=1e-11)
     assert result.cost == pytest.approx(np.linalg.norm(A @ expected - b) ** 2 / 2)
@@ -38,7 +38,9 @@ def test_weights_and_penalty():
 
 def test_units_of_the_columns_change_nothing():
     A, b, units = matrix(9, 3, 3), np.arange(9.0), np.array([1e-12, 1, 1e12])
-    assert_allclose(torchlm.linear_least_squares(A * units, b).x * units, np.linalg.lstsq(A, b)[0], rtol=1e-11)
+    assert_allclose(
+        torchlm.linear_least_squares(A * units, b).x * units, np.linalg.lstsq(A, b, rcond=None)[0], rtol=1e-11
+    )
 
 
 @pytest.mark.parametrize("shape", [(5, 3, 3), (2, 4, 2)])

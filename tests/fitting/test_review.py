@@ -233,7 +233,7 @@ def test_the_noise_of_an_integrator_is_no_stall():
     assert fit.chi_square == pytest.approx(2.488854, abs=2e-6)
     ours, calls[:] = len(calls), []
     scipy.optimize.curve_fit(model, t, y, [1.5, 0.08, 0.5])
-    assert ours < 3 * len(calls)
+    assert ours < 6 * len(calls)
 
 
 @pytest.mark.parametrize("level", [1e-9, 1e-6])

@@ -100,7 +100,9 @@ def test_chunks_give_the_same_jacobian(path):
 def test_a_step_solves_the_damped_equations(name, device):
     parameters, closure = build(name, device)
     matrix, residuals, start = plain_jacobian(closure, parameters), flat_residuals(closure()), vector(parameters)
-    optimizer = torchlm.LevenbergMarquardt(parameters, scaling="identity", tau=1e-7)  # Small, so that trials fail.
+    optimizer = torchlm.LevenbergMarquardt(
+        parameters, scaling="identity", tau=1e-7, geodesic=False
+    )  # Small, so that trials fail.
     optimizer.step(closure)
     damped = matrix.T @ matrix + optimizer.last.mu * torch.eye(len(start), dtype=start.dtype, device=device)
     assert optimizer.last.accepted

@@ -50,6 +50,12 @@ BAD_CLOSURES = {
     "other_model": (lambda model, x, y: lambda: nn.Linear(2, 1).double()(x), ValueError, "given this model"),
     "changing_shape": (changing, ValueError, r"shape \(40, 1\), then of shape \(39, 1\)"),
     "nan": (lambda model, x, y: lambda: model(x) - y.index_fill(0, torch.tensor(7), math.nan), ValueError, "index 7"),
+    "half": (lambda model, x, y: lambda: model(x).half(), TypeError, "float16.*autocast"),
+    "elsewhere": (lambda model, x, y: lambda: model(x).to("meta"), ValueError, "on meta.*on cpu"),
+    "backward": (for_lbfgs, ValueError, r"backward\(\).*LBFGS.*lambda: model\(x\) - y"),
+    "outside": (computed_outside, ValueError, "call the model inside the closure"),
+    "partly_outside": (partly_outside, ValueError, "call the model inside the closure"),
+    "missing": (lambda *_: None, TypeError, "needs a closure"),
     "tensor": (lambda model, x, y: model(x) - y, TypeError, "needs a closure.*Tensor"),
 }
 
@@ -202,7 +208,7 @@ def test_a_detached_term_warns():
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
-@pytest.mark.parametrize("exception", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize("exception", [KeyboardInterrupt, LookupError])
 def test_an_exception_at_any_evaluation_leaves_no_trace(optimizer, exception):
     def run(failures):
         torch.manual_seed(0)

@@ -51,4 +51,6 @@ def test_one_layout_shows_cost_mu_and_rho_together(tmp_path):
             torchlm.LevenbergMarquardt([p], writer=writer).step(closure)
     (event,) = events(tmp_path).Tensors(metadata.CONFIG_SUMMARY_TAG)
     (category,) = layout_pb2.Layout.FromString(event.tensor_proto.string_val[0]).category
-    assert ["torchlm/cost", "torchlm/mu", "torchlm/rho"] in [list(chart.multiline.tag) for chart in category.chart]
+    assert ["^torchlm/cost$", "^torchlm/mu$", "^torchlm/rho$"] in [
+        list(chart.multiline.tag) for chart in category.chart
+    ]

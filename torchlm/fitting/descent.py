@@ -23,6 +23,7 @@ from torchlm.solver.single import Advance, Stop, iterate, run
 from torchlm.solver.state import State
 
 _FAR = 1e-4  # The gain, as a share of the cost, above which the minimum is still far.
+_LEVEL, _CRAWL = 1e-10, 3  # So many damped steps that gain so little show differences that straddle something.
 _HOPELESS = 150  # rejected trials in a row
 
 
@@ -37,7 +38,7 @@ class Descent:
         self.last: Advance | None = None
 
     def descend(self, start: Tensor) -> Stop:
-        self.x, self.last, self.failures = start, None, 0
+        self.x, self.last, self.failures, self.crawl = start, None, 0, 0
         self.max_iter = self.settings.max_iter or self.settings.max_nfev or 2000 + 100 * len(start)
         return run(self._step, self._observe, self._limit)
 
@@ -54,6 +55,10 @@ class Descent:
         if self.failures >= _HOPELESS:
             message = f"stalled: {self.failures} steps in a row failed to lower the cost; start somewhere else"
             return Stop(Status.STALLED, message)
+        if self.crawl >= _CRAWL:
+            return Stop(
+                Status.STALLED, "stalled: damped steps gain next to nothing; look for a kink or noise in the model"
+            )
         return self.spent()
 
     def _policy(self) -> Policy:
@@ -82,6 +87,12 @@ class Descent:
         self.x, record = self.last.x, self.last.record
         self.history.append(record)
         self.nfev += record.trials * (1 + policy.geodesic)
+        is_level = type(route) is Central and self.last.cost_before.item() <= (1 + _LEVEL) * record.cost
+        self.crawl = (
+            self.crawl + 1
+            if is_level and record.mu > 1e-3 and self.last.state.units is None and method is METHODS["lm"]
+            else 0
+        )
         self.failures = 0 if record.accepted else self.failures + record.trials
         return record
 

@@ -63,7 +63,8 @@ class Result(Stored, OptimizeResult):
     @property
     def jacobian(self) -> str | None:
         """How the last derivatives were computed: "autograd", "central", "user" and so on."""
-        return self.history[-1].jacobian if self.history else None
+        name = self.history[-1].jacobian if self.history else None
+        return "central" if name == "forward" else name  # The Jacobian at x is never the hasty one.
 
     def __setattr__(self, name: str, value: Any) -> None:
         self.__dict__[name] = value

@@ -80,8 +80,9 @@ class Review(NamedTuple):
         def line() -> Line:
             return Line(values, x, residuals, jacobian, problem.bounds, source.eps)
 
-        if not all(each.route.is_proved for each in self.sources) and (along := line()).contradicts():
-            return self._with_wrong_derivatives(along, x)
+        is_proved = all(each.route.is_proved for each in self.sources)
+        if found := None if is_proved else self._with_wrong_derivatives(line(), x):
+            return found
         noisy = any(each.evaluator.noise for each in self.sources)
         if noisy and (found := self._with_noise(line(), x)):
             return found
@@ -99,12 +100,16 @@ class Review(NamedTuple):
         note = f"the model is noisy, to about {source.eps:.0e} of its size, and the fit is as exact as that allows"
         return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note * (noisy and stop.status > 0))
 
-    def _with_wrong_derivatives(self, line: Line, x: Tensor) -> Conclusion:
-        columns = torch.arange(len(x), device=x.device)
-        wrong = [j for j in range(len(x) * (len(x) <= _MOST_PARAMETERS)) if line.contradicts(columns == j)]
-        note = f"the derivatives{f' for {self._named(wrong)}' * bool(wrong)} do not match the function"
+    def _with_wrong_derivatives(self, line: Line, x: Tensor) -> Conclusion | None:
+        if not line.contradicts():
+            return None
+        columns, note = torch.arange(len(x), device=x.device), "the derivatives do not match the function"
+        if len(x) <= _MOST_PARAMETERS:
+            if not (wrong := [j for j in range(len(x)) if line.contradicts(columns == j)]):
+                return None
+            note = f"the derivatives for {self._named(wrong)} do not match the function"
         if len(x) <= _MOST_PARAMETERS and all([each.take_differences() for each in self.sources]):  # noqa: C419
-            return Conclusion(GO_ON, x, note=f"{note}, so they were taken by differences", wrong=wrong or [0])
+            return Conclusion(GO_ON, x, note=f"{note}, so they were taken by differences", wrong=wrong)
         cure = 'look for detach(), a wrong jac or a wrong backward function, or use jacobian="central"'
         return Conclusion(Stop(Status.STALLED, f"stalled: {note}; {cure}"), x)
 
@@ -138,6 +143,9 @@ class Review(NamedTuple):
             return Conclusion(GO_ON, settled.x)
         if not settled.is_minimum:
             return None
+        if not settled.kinked:
+            stop = Stop(Status.XTOL, "converged to the function's noise: no step promises more than 1e-08 of the cost")
+            return Conclusion(self._on_plateau(stop, ending), x, ending.idle)
         who = self._named(settled.kinked)
         stop = Stop(Status.XTOL, f"converged on a kink in {who}: the cost rises on every side")
         note = f"the minimum is on a kink in {who}, so the errors hold for one side of it"

@@ -51,7 +51,9 @@ class _Watch(TorchFunctionMode):
 
 
 def _is_checkpoint(call: tuple[FrameType, int]) -> bool:
-    return call[0].f_code.co_name == "forward" and call[0].f_globals.get("__name__") == "torch.utils.checkpoint"
+    return (
+        call[0].f_globals.get("__name__") == "torch.utils.checkpoint" and "run_function" in call[0].f_code.co_varnames
+    )
 
 
 def audit(closure: Closure, x: Tensor, needs_graph: bool, labels: Callable[[], list[str]]) -> bool:

@@ -56,6 +56,9 @@ class Switches:
             while _undo and not _holders:
                 _undo[-1]()
                 _undo.pop()
+        with suppress(RuntimeError):  # An interrupt between a block and its exit leaves the lock held by this thread.
+            while True:
+                _lock.release()
 
 
 def _remove_filter() -> None:

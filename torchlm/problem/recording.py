@@ -274,7 +274,8 @@ class _ArrayStandIn(_StandIn):
 _ATTRIBUTES: dict[str, Any] = {"T": np.transpose, "real": np.real, "imag": np.imag}
 _METHODS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sum", "mean", "std", "var", "prod", "max", "min", "cumsum", "cumprod")},
-    **{name: getattr(np, name) for name in ("clip", "dot", "ravel", "squeeze", "copy", "round", "conj", "conjugate")},
+    "clip": lambda array, min=None, max=None: np.clip(array, min, max),
+    **{name: getattr(np, name) for name in ("dot", "ravel", "squeeze", "copy", "round", "conj", "conjugate")},
     "flatten": lambda a, *order: np.copy(np.ravel(a, *order)),
     "reshape": lambda a, *shape, **order: np.reshape(a, shape[0] if len(shape) == 1 else shape, **order),
     "transpose": lambda a, *axes: np.transpose(a, axes[0] if len(axes) == 1 else axes or None),

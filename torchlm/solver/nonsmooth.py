@@ -52,7 +52,7 @@ def settle(problem: Problem, x: Tensor) -> Settled:
 
 
 def _step(problem: Problem, x: Tensor) -> tuple[Tensor | None, list[int] | None]:
-    """A lower point; or else, if x is a minimum on a kink, the parameters that the kink is in."""
+    """A lower point; or else, if x is a minimum, the parameters that any kink is in."""
     local = Linearization(problem, x, Curvature.GAUSS_NEWTON, State())
     solver, point, eps = local.solver, stopping.Point(*map(float, local.point)), problem.source.eps
     assert isinstance(solver, LeastSquaresSolver)
@@ -68,7 +68,7 @@ def _step(problem: Problem, x: Tensor) -> tuple[Tensor | None, list[int] | None]
         promise, direction = (weights @ products @ weights).item(), -(steps @ weights)
         if promise <= 2 * negligible:
             jumps = (bundle.amax(1) - bundle.amin(1)) / positive(local.diagonal).sqrt()
-            return None, (jumps > jumps.amax() / 10).nonzero()[:, 0].tolist() or None
+            return None, (jumps > jumps.amax() / 10).nonzero()[:, 0].tolist()
         length, nearby = 1.0, math.sqrt(negligible / promise) / 2  # There curvature adds only what is negligible.
         while length * promise > negligible:
             trial = problem.move(x, length * direction)

@@ -229,7 +229,7 @@ def _read(node: Node, slot: int, weight: Node, transposed: bool) -> Recipe | Non
     return reader(node, slot, shape, weight_shape) if shape and 0 not in shape and weight_shape is not None else None
 
 
-class Found(NamedTuple):
+class Uses(NamedTuple):
     uses: list[Use]
     expressions: dict[Node, list[int]]
     """The parameters under each weight that is an expression."""
@@ -237,7 +237,7 @@ class Found(NamedTuple):
     """The parameters with any use that is not understood."""
 
 
-def find_uses(root: Node, leaves: Sequence[Tensor]) -> Found:
+def find_uses(root: Node, leaves: Sequence[Tensor]) -> Uses:
     index_of: dict[int | None, int] = {id(leaf): index for index, leaf in enumerate(leaves)}
     views, graphs = cache(view_of), cache(expression_under)
     uses, nodes, seen = list[Use](), [root], {root}
@@ -275,4 +275,4 @@ def find_uses(root: Node, leaves: Sequence[Tensor]) -> Found:
     uses = [
         use for use in uses if use.weight in expressions or (isinstance(use.weight, int) and use.weight not in loose)
     ]
-    return Found(uses, expressions, sorted(loose))
+    return Uses(uses, expressions, sorted(loose))
