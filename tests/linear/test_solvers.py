@@ -25,7 +25,7 @@ def test_the_step_solves_the_damped_equations(solver, count, scaling, extras, de
     start, residuals = vector(parameters), (model(x) - y).detach()[:, 0]
     weights = 1 / (1 + residuals**2) if "loss" in extras else torch.ones_like(residuals)
     jacobian = plain_jacobian(lambda: model(x), parameters)
-    optimizer = torchlm.LevenbergMarquardt(parameters, solver=solver, scaling=scaling, **extras)
+    optimizer = torchlm.LevenbergMarquardt(parameters, solver=solver, scaling=scaling, geodesic=False, **extras)
     optimizer.step(lambda: model(x) - y)
     matrix = jacobian.T * weights @ jacobian + decay * torch.eye(len(start), dtype=x.dtype, device=device)
     scale = matrix.diagonal() if scaling == "diagonal" else torch.ones_like(start)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlm.basics.scalars import divide
 from torchlm.basics.tolerances import vanishing
 from torchlm.fitting.settings import Settings
 from torchlm.inference.plateau import underflow
@@ -23,7 +24,7 @@ from torchlm.solver.single import Advance, Stop, iterate, run
 from torchlm.solver.state import State
 
 _FAR = 1e-4  # The gain, as a share of the cost, above which the minimum is still far.
-_LEVEL, _CRAWL = 1e-10, 3  # So many damped steps that gain so little show differences that straddle something.
+_LEVEL, _CRAWL = 1e-10, 4  # a gain; iterations
 _HOPELESS = 150  # rejected trials in a row
 
 
@@ -55,7 +56,7 @@ class Descent:
         if self.failures >= _HOPELESS:
             message = f"stalled: {self.failures} steps in a row failed to lower the cost; start somewhere else"
             return Stop(Status.STALLED, message)
-        if self.crawl >= _CRAWL:
+        if self.crawl >= _CRAWL and self.problem.options.ftol != 0:
             return Stop(
                 Status.STALLED, "stalled: damped steps gain next to nothing; look for a kink or noise in the model"
             )
@@ -87,14 +88,16 @@ class Descent:
         self.x, record = self.last.x, self.last.record
         self.history.append(record)
         self.nfev += record.trials * (1 + policy.geodesic)
-        is_level = type(route) is Central and self.last.cost_before.item() <= (1 + _LEVEL) * record.cost
-        self.crawl = (
-            self.crawl + 1
-            if is_level and record.mu > 1e-3 and self.last.state.units is None and method is METHODS["lm"]
-            else 0
-        )
+        self.crawl = self._crawl_after(self.last) if type(route) is Central and method is METHODS["lm"] else 0
         self.failures = 0 if record.accepted else self.failures + record.trials
         return record
+
+    def _crawl_after(self, advance: Advance) -> int:
+        """How many damped steps in a row have gained next to nothing, as when differences straddle a kink or noise."""
+        record, gain = advance.record, divide(advance.cost_before.item(), advance.record.cost) - 1
+        is_level = (gain <= _LEVEL and record.mu > 1e-3) or (gain <= _FAR and record.mu > 10)
+        is_odd = gain <= _LEVEL or record.trials > 1 or not record.rho > 0.75
+        return self.crawl + is_odd if is_level and advance.state.units is None else 0
 
     def _is_far(self) -> bool:
         """Whether the last step gained much at its first trial."""
@@ -116,7 +119,7 @@ class Descent:
             return False
         residuals, jacobian = source.checked(advance.x)
         line = Line(forgiving(source.values, residuals), advance.x, residuals, jacobian, source.bounds, source.eps)
-        if is_noisy := 10 * source.eps < (share := line.relative_noise()) <= MOST_NOISE:
+        if is_noisy := 10 * source.eps < (share := line.relative_noise(beside=True)) <= MOST_NOISE:
             source.learn_noise(share)
         return is_noisy
 

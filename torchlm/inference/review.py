@@ -63,7 +63,7 @@ class Review(NamedTuple):
         """`state` is that of the last iteration."""
         if not (stop.status > 0 or stop.status == Status.STALLED):
             return Conclusion(stop, x)
-        units = state and state.units
+        units = None if state is None else state.units
         if state is not None and state.pivot > _WIDE and stop.status in _BY_COST and self.problem.loss is None:
             self = self._replace(follows_valleys=False)  # An undamped step in a wide valley has seen its floor.
         if units is None:

@@ -69,19 +69,23 @@ class Line:
                 return True
         return False
 
-    def relative_noise(self) -> float:
+    def relative_noise(self, beside: bool = False) -> float:
         """The error of the residuals as a share of `size`, from a difference of high order (Moré and Wild, 2011).
 
         A kink also shows in that difference, but in proportion to the spacing; so the lesser of two spacings counts.
+        `beside` leaves out x itself, where a run that has not yet looked for a kink may be stuck on one.
         """
-        return min(self._noise(1e-3), 30 * self._noise(1e-6)) / self.size if self.size else 0.0
+        coarse, fine = self._noise(1e-3, False), self._noise(1e-6, beside)
+        return min(coarse, 30 * fine) / self.size if self.size else 0.0
 
-    def _noise(self, share: float) -> float:
+    def _noise(self, share: float, beside: bool) -> float:
         least = 16 * torch.finfo(self.x.dtype).eps * self.x.abs()
         step = (self.x + (share * self.direction.abs()).maximum(least).copysign(self.direction)) - self.x
         if self.bounds is not None:  # A line that a bound bends would pass for noise.
-            step = step * (self._at(_ORDER * step) == self.x + _ORDER * step)
+            reach = (1e-3 / share * beside + _ORDER) * step
+            step = step * (self._at(reach) == self.x + reach)
         first = -_ORDER // 2 if self._at(-_ORDER * step).equal(self.x - _ORDER * step) else 0
+        first = round(1e-3 / share) if beside else first
         values = [self.values(self.x + k * step) if k else self.residuals for k in range(first, first + _ORDER + 1)]
         difference = torch.stack(values).diff(_ORDER, dim=0)
         return vector_norm(difference).nan_to_num(0, 0).item() / math.sqrt(math.comb(2 * _ORDER, _ORDER))

@@ -249,7 +249,12 @@ class Trials:
         status = Status(stopping.convergence(point, tested, noise, self.tolerances))
         if status > Status.GTOL and self.local.needs is Curvature.NONE:
             status = Status(stopping.convergence(point, tested := self._along_valley(), noise, self.tolerances))
-        if not status and self.local.route == "central" and stopping.is_in_noise(point, change, noise):
+        if (
+            not status
+            and self.local.route == "central"
+            and self.tolerances.ftol
+            and stopping.is_in_noise(point, change, noise)
+        ):
             self.status, self.message = (
                 Status.FTOL,
                 f"converged to the function's noise, {abs(change.actual):.2g} in the cost",

@@ -101,7 +101,7 @@ def chained(columns: Columns, weight: Node, leaves: Sequence[Tensor], memory_lim
     assert shape is not None
 
     def pull_back(seed: Tensor) -> Tensor:
-        found = torch.autograd.grad([GradientEdge(weight, 0)], leaves, [seed.view(shape)], retain_graph=True)  # type: ignore[list-item]
+        found = torch.autograd.grad([GradientEdge(weight, 0)], leaves, [seed.view(shape)], retain_graph=True)
         return torch.cat([each.reshape(-1) for each in found])
 
     sizes, chunk = [each.numel() for each in leaves], chunk_length(4 * size * like.element_size(), memory_limit)

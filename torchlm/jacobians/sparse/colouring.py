@@ -16,8 +16,8 @@ def colour_columns(pattern: Any) -> np.ndarray:
         firsts = pattern.indptr[:-1][lengths > 0]
         spans = np.maximum.reduceat(pattern.indices, firsts) - np.minimum.reduceat(pattern.indices, firsts)
         if spans.max() < lengths.max():
-            used = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
-            return np.where(used, np.arange(pattern.shape[1]) % lengths.max(), -1)
+            present = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
+            return np.where(present, np.arange(pattern.shape[1]) % lengths.max(), -1)
     sums = np.concatenate([[0], np.cumsum(labels(pattern.shape[1])[pattern.indices])])
     columns = pattern[np.sort(distinct(np.diff(sums[pattern.indptr]))[0])].tocsc()  # Equal rows say nothing new.
     starts, rows = columns.indptr.tolist(), columns.indices.tolist()
