@@ -253,3 +253,14 @@ def test_a_function_that_is_all_noise_has_no_minimum():
         return np.random.default_rng(np.asarray(x).view(np.uint64)).normal(size=5)
 
     assert torchlm.least_squares(residuals, [1.0, 2.0]).status in (Status.STALLED, Status.UNDETERMINED)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_differences_that_straddle_a_kink_do_not_take_it_for_noise(seed):
+    random = np.random.default_rng(seed)
+    y = hinge(T, 1, 2, T[12]) + 0.02 * random.normal(size=30) - 0.3 * (np.arange(30) == 12)
+    fit = torchlm.fit(opaque(hinge), T, y, [0.5, 1.0, 1 + random.random()])
+    least = np.linalg.lstsq(np.stack([1 + 0 * T, hinge(T, 0, 1, T[12])], 1), y, rcond=None)[1][0] / 2
+    assert fit.success
+    assert fit.cost == pytest.approx(least, rel=1e-5)
+    assert not any("noisy" in note for note in fit.notes)

@@ -119,7 +119,7 @@ class Descent:
             return False
         residuals, jacobian = source.checked(advance.x)
         line = Line(forgiving(source.values, residuals), advance.x, residuals, jacobian, source.bounds, source.eps)
-        if is_noisy := 10 * source.eps < (share := line.relative_noise(beside=True)) <= MOST_NOISE:
+        if is_noisy := 10 * source.eps < (share := line.relative_noise()) <= MOST_NOISE:
             source.learn_noise(share)
         return is_noisy
 

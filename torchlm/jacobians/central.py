@@ -47,13 +47,18 @@ class Central(Route):
         return at.dense("central", matrix.T)
 
     def expand(self, at: Evaluation, total: Total) -> Expansion:
-        def values(point: Tensor) -> Tensor:
-            return at.evaluator.values(point).reshape(-1)
+        evaluate = one_by_one(lambda point: at.evaluator.values(point).reshape(-1))
+
+        def around(point: Tensor, residuals: Tensor) -> Differences:
+            return Differences(evaluate, point, residuals.reshape(-1), at.bounds, at.evaluator.eps)
+
+        _, stencils = around(at.x, at.residuals).adaptive()
 
         def matrix(point: Tensor, residuals: Tensor) -> Tensor:
-            return differences(values, point, residuals.reshape(-1), at.bounds, at.evaluator.eps)
+            """With the increments of the centre: others would bring another error, which would pass for curvature."""
+            near = around(point, residuals)
+            return near.along([near.stencil(each.parameter, each.increment, each.side) for each in stencils]).T
 
-        at.residuals  # noqa: B018  # A closure's precision is known once it has run.
         return expand_by_differences(at, total, matrix, tolerances.central_error(at.evaluator.eps), "central")
 
     def columns(

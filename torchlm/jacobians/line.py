@@ -69,13 +69,15 @@ class Line:
                 return True
         return False
 
-    def relative_noise(self, beside: bool = False) -> float:
+    def relative_noise(self) -> float:
         """The error of the residuals as a share of `size`, from a difference of high order (Moré and Wild, 2011).
 
-        A kink also shows in that difference, but in proportion to the spacing; so the lesser of two spacings counts.
-        `beside` leaves out x itself, where a run that has not yet looked for a kink may be stuck on one.
+        A kink also shows in that difference, but in proportion to the spacing. So the lesser of two spacings counts,
+        and where they differ much, the finer is taken again beside x: a run may be stuck on a kink.
         """
-        coarse, fine = self._noise(1e-3, False), self._noise(1e-6, beside)
+        coarse, fine = self._noise(1e-3, False), self._noise(1e-6, False)
+        if 100 * fine < coarse:
+            fine = min(fine, self._noise(1e-6, True))
         return min(coarse, 30 * fine) / self.size if self.size else 0.0
 
     def _noise(self, share: float, beside: bool) -> float:

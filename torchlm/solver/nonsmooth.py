@@ -21,6 +21,7 @@ from torchlm.solver.scaling import positive
 from torchlm.solver.state import State
 
 _ROUNDS = 60
+_FARTHEST = 1e-2  # as a share of the undamped step
 
 
 class Settled(NamedTuple):
@@ -75,8 +76,18 @@ def _step(problem: Problem, x: Tensor) -> tuple[Tensor | None, list[int] | None]
             if point.cost - problem.costs(trial, problem.source.values(trial))[0].item() > negligible:
                 return trial, None
             length /= 4
-        beside = Linearization(problem, problem.move(x, nearby * direction), Curvature.NONE, State())
-        gradients.append(solver.masked(beside.gradient))
-        if gradients[-1] @ direction < -0.9 * promise:  # It tells nothing new, so this is no kink.
-            break
+        # The search has shown that any kink is close by. Differences need more room, lest they straddle it.
+        lengths = [nearby * 10**k for k in range(5) if k == 0 or nearby * 10**k <= _FARTHEST]
+        beyond = (solver.masked(_carried_back(local, length * direction)) for length in lengths)
+        if (news := next((each for each in beyond if each @ direction >= -0.9 * promise), None)) is None:
+            break  # So this is no kink.
+        gradients.append(news)
     return None, None
+
+
+def _carried_back(local: Linearization, step: Tensor) -> Tensor:
+    """The gradient after a step, less what the curvature of the linear model adds to it."""
+    assert local.system is not None
+    moved, jacobian = local.problem.move(local.x, step), local.system.jacobian
+    gradient = Linearization(local.problem, moved, Curvature.NONE, State()).gradient
+    return gradient - jacobian.transposed_times(jacobian.times(moved - local.x))
