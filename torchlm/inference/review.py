@@ -91,7 +91,7 @@ class Review(NamedTuple):
             return Conclusion(GO_ON, ending.lower)
         if stop.status == Status.STALLED and not ending.those(Idle.PLATEAU):
             with suppress(*REFUSALS):
-                if found := self._after_stall(ending, x) or (None if noisy else self._with_noise(line(), x)):
+                if found := self._after_stall(ending, x, line()) or (None if noisy else self._with_noise(line(), x)):
                     return found
         if stop.status > 0 and not ending.exact and len(x) <= _MOST_KINKED and self.follows_valleys:
             with suppress(*REFUSALS):
@@ -124,7 +124,7 @@ class Review(NamedTuple):
             each.learn_noise(share)
         return Conclusion(GO_ON, x)
 
-    def _after_stall(self, ending: Ending, x: Tensor) -> Conclusion | None:
+    def _after_stall(self, ending: Ending, x: Tensor, line: Line) -> Conclusion | None:
         flat = ending.those(Idle.FLAT)
         if len(flat) == len(x):
             message = "converged: the derivatives vanish, and the cost rises on every side"
@@ -146,6 +146,8 @@ class Review(NamedTuple):
         if not settled.kinked:
             stop = Stop(Status.XTOL, "converged to the function's noise: no step promises more than 1e-08 of the cost")
             return Conclusion(self._on_plateau(stop, ending), x, ending.idle)
+        if found := self._with_noise(line, x):  # Noise has kinks everywhere.
+            return found
         who = self._named(settled.kinked)
         stop = Stop(Status.XTOL, f"converged on a kink in {who}: the cost rises on every side")
         note = f"the minimum is on a kink in {who}, so the errors hold for one side of it"

@@ -21,7 +21,7 @@ from torchlm.solver.scaling import positive
 from torchlm.solver.state import State
 
 _ROUNDS = 60
-_FARTHEST = 1e-2  # as a share of the undamped step
+_WIDENINGS, _FARTHEST = 8, 1e-2  # times; a share of the undamped step
 
 
 class Settled(NamedTuple):
@@ -76,13 +76,30 @@ def _step(problem: Problem, x: Tensor) -> tuple[Tensor | None, list[int] | None]
             if point.cost - problem.costs(trial, problem.source.values(trial))[0].item() > negligible:
                 return trial, None
             length /= 4
-        # The search has shown that any kink is close by. Differences need more room, lest they straddle it.
-        lengths = [nearby * 10**k for k in range(5) if k == 0 or nearby * 10**k <= _FARTHEST]
-        beyond = (solver.masked(_carried_back(local, length * direction)) for length in lengths)
-        if (news := next((each for each in beyond if each @ direction >= -0.9 * promise), None)) is None:
-            break  # So this is no kink.
-        gradients.append(news)
+        if (beyond := _beyond_kink(local, solver, direction, promise, nearby)) is None:
+            break
+        gradients.append(beyond)
     return None, None
+
+
+def _beyond_kink(
+    local: Linearization, solver: LeastSquaresSolver, direction: Tensor, promise: float, length: float
+) -> Tensor | None:
+    """The gradient past the kink that ends the descent along a direction, if it is a kink that does.
+
+    Differences need some room, lest they straddle it. Beyond a kink the slope holds; in a bend it goes on rising.
+    """
+    gradient = solver.masked(_carried_back(local, length * direction))
+    for _ in range(_WIDENINGS):
+        length *= 4
+        farther = solver.masked(_carried_back(local, length * direction))
+        rise, later = ((each @ direction).item() + promise for each in (gradient, farther))
+        if rise > promise / 10 and abs(later - rise) < rise / 2:
+            return gradient
+        if length > _FARTHEST:
+            break
+        gradient = farther
+    return None
 
 
 def _carried_back(local: Linearization, step: Tensor) -> Tensor:
