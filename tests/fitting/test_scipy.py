@@ -1,6 +1,7 @@
 """Changing the import is the whole migration."""
 
 import inspect
+import itertools
 import math
 
 import numpy as np
@@ -322,3 +323,25 @@ def test_an_infinite_sigma_and_a_start_with_two_axes():
     sigma = np.where(np.arange(len(T)) == 3, np.inf, 1)
     ours, theirs = (home.curve_fit(decay(np), T, Y, [[1, 1]], sigma) for home in (torchlm, scipy.optimize))
     assert_allclose(np.vstack(ours), np.vstack(theirs), rtol=1e-4)
+
+
+@pytest.mark.parametrize("entry", ["curve_fit", "least_squares"])
+def test_neither_function_is_called_twice_running_at_one_point(entry):
+    x, calls = np.linspace(0, 3, 20), {"model": [], "jac": []}
+    y = 2 * x + 1 + np.cos(7 * x)
+
+    def model(x, *p):
+        calls["model"].append(p)
+        return p[0] * x + p[1]
+
+    def jac(x, *p):
+        calls["jac"].append(p)
+        return np.stack([x, np.ones_like(x)], 1)
+
+    if entry == "curve_fit":
+        found = torchlm.curve_fit(model, x, y, [1.0, 5.0], jac=jac)[0]
+    else:
+        found = torchlm.least_squares(lambda p: model(x, *p) - y, [1.0, 5.0], lambda p: jac(x, *p)).x
+    assert_allclose(found, np.polyfit(x, y, 1))
+    for points in calls.values():
+        assert all(a != b for a, b in itertools.pairwise(points))

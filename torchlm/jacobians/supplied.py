@@ -101,10 +101,10 @@ def user_route(jac: Callable[..., Any], extras: Any, start: Tensor, output: Tens
         return returned[0] if not _is_sparse(returned[0]) and is_first else arguments[-1][:1]
 
     is_first, is_complex, shape = True, output.is_complex(), tuple(output.shape)
-    model, _ = adapt(set_aside, extras, [start], prefers_numpy=prefers_numpy, subject="jac", jacobian="central")
+    model, first = adapt(set_aside, extras, [start], prefers_numpy=prefers_numpy, subject="jac", jacobian="central")
     if not _is_sparse(returned.pop()):
         dense = replace(model, function=lambda *arguments: _as_matrix(jac(*arguments)))
-        transposed = _transposed(lambda theta: dense(extras, theta), len(start), shape, False)
+        transposed = _transposed(_reusing(first, start, lambda theta: dense(extras, theta)), len(start), shape, False)
         return Supplied(lambda theta: as_real_rows(transposed(theta), is_complex))
     is_first = False
 
@@ -134,7 +134,7 @@ def user_jacobian(
     transposed: bool = False,
 ) -> Callable[[Tensor], Tensor]:
     """θ → Jᵀ, of shape (n, *shape), from jac(x, *split(θ)), which returns J with the parameters last."""
-    model, _ = adapt(
+    model, first = adapt(
         lambda *arguments: _as_matrix(jac(*arguments)),
         x,
         split(start),
@@ -142,7 +142,19 @@ def user_jacobian(
         subject="jac",
         jacobian="central",
     )
-    return _transposed(lambda theta: model(x, *split(theta)), len(start), shape, transposed)
+    matrix = _reusing(first, start, lambda theta: model(x, *split(theta)))
+    return _transposed(matrix, len(start), shape, transposed)
+
+
+def _reusing(first: Tensor, start: Tensor, jac: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """The call that found the function's library serves the first iteration too."""
+    unused = [first.detach()]
+
+    def matrix(theta: Tensor) -> Tensor:
+        kept = unused.pop() if unused else None
+        return kept if kept is not None and not theta.requires_grad and theta.equal(start) else jac(theta)
+
+    return matrix
 
 
 def _transposed(
