@@ -4,9 +4,10 @@ Tanh networks fit sin(Σx) + ½cos(3x₁) on points uniform in [−1, 1], full b
 torch-levenberg-marquardt; both libraries keep their default damping and start from the same weights. The peer's solver
 (`cholesky`, `solve` or `qr`) and row chunking are chosen per row of the table, by a short trial, as the fastest.
 
-The two take 50 steps, in turns of ten. *Step* is the mean time of those steps, retries included, after one untimed
-step on a copy. *To its loss* compares the peer's time for its 50 steps with ours to first reach the loss that it then
-has; the last column is the same with `geodesic=True`.
+They take 50 steps, in turns of ten. *Step* is the mean time of those steps, retries included, after one untimed
+step on a copy. From 256 parameters our default step bends, which costs more and gains more; *straight* is the step
+with `geodesic=False`, as the peer takes it. *To its loss* compares the peer's time for its 50 steps with ours, at the
+defaults, to first reach the loss that it then has.
 """
 
 import copy
@@ -83,29 +84,31 @@ def compare(sizes, count, dtype):
     setting = fastest_peer(model, x, y)
     ours(model, x, y)[1]()
     peer_model, peer_step = peer(model, x, y, *setting)
-    plain, bent, peer_time = Run(model, x, y), Run(model, x, y, geodesic=True), 0.0
+    default, straight, peer_time = Run(model, x, y), Run(model, x, y, geodesic=False), 0.0
     for _ in range(STEPS // TURN):
         peer_time += sum(seconds(peer_step) for _ in range(TURN))
-        for _ in range(TURN):
-            plain.step()
-    our_time, target = sum(plain.times), loss(peer_model, x, y)
+        for run in (default, straight):
+            for _ in range(TURN):
+                run.step()
+    our_time, target = sum(default.times), loss(peer_model, x, y)
     return [
         f"{'-'.join(map(str, sizes))}, {count:,}",
         str(dtype).removeprefix("torch."),
         f"{1e3 * our_time / STEPS:.3g}",
         f"{1e3 * peer_time / STEPS:.4g} ({setting[0]})",
         f"**{peer_time / our_time:.1f}×**",
-        f"{plain.losses[-1]:.1e}",
+        f"{peer_time / sum(straight.times):.1f}×",
+        f"{default.losses[-1]:.1e}",
         f"{target:.1e}",
-        *(run.race(target, peer_time) for run in (plain, bent)),
+        default.race(target, peer_time),
     ]
 
 
 def report(networks=NETWORKS):
     logging.getLogger(tlm.__name__).setLevel(logging.ERROR)  # It logs every failed factorization.
-    header = ["Network, samples", "dtype", "Step, ms", "Peer's step, ms", "Faster by", "MSE", "Peer's MSE"]
+    header = ["Network, samples", "dtype", "Step, ms", "Peer's step, ms", "Faster by", "Straight", "MSE"]
     rows = [compare(sizes, count, dtype) for sizes, count in networks for dtype in (torch.float32, torch.float64)]
-    return table([*header, "To its loss", "With `geodesic`"], rows)
+    return table([*header, "Peer's MSE", "To its loss"], rows)
 
 
 if __name__ == "__main__":
