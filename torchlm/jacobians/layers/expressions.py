@@ -22,6 +22,8 @@ _RESHAPES = {"View", "UnsafeView", "Unsqueeze", "Squeeze", "Alias", "ReshapeAlia
 _LAYERS = {"Addmm", "Addmv", "Convolution", "Linear", "Embedding", "NativeLayerNorm", "NativeBatchNorm"}
 _PRODUCTS = {"Mm", "Bmm", "Mv"}
 _MOST_NODES = 40
+_AT_ONCE = 2**17  # entries of the seeds of a matrix function; more fall out of the cache
+_WORKSPACE = 16  # what its backward pass takes, over that of elementwise operations
 
 
 class View(NamedTuple):
@@ -108,6 +110,7 @@ def chained(columns: Columns, weight: Node, leaves: Sequence[Tensor], memory_lim
     nodes = expression_under(weight) or ()
     if count > size and any(kind_of(node).startswith("Linalg") and "Norm" not in node.name() for node in nodes):
         identity = torch.eye(size, dtype=like.dtype, device=like.device)  # Each pass is dear, so take the fewest.
+        chunk = max(1, min(_AT_ONCE // size, chunk // _WORKSPACE))
         matrix = contract(*columns) @ torch.cat([mapped(pull_back, seeds) for seeds in identity.split(chunk)])
     else:
         rows = (slice(start, start + chunk) for start in range(0, count, chunk))
