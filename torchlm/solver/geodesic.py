@@ -1,7 +1,8 @@
 """Geodesic acceleration (Transtrum and Sethna, 2012): bend the step to follow a curved valley.
 
 The acceleration a solves the damped system for r″, the second derivative of the residuals along the velocity v. The
-step is v + a/2, and it is rejected when ‖Da‖ > 0.75 ‖Dv‖.
+step is v + a/2, and it is rejected when ‖Da‖ > 0.75 ‖Dv‖, lest a parameter leap to a plateau. A network then takes v
+alone: its weights have no such plateaus, and rejections would slow its first steps.
 """
 
 import torch
@@ -36,4 +37,6 @@ def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
     root = 1.0 if proposal.scale is None else proposal.scale.sqrt()
     ratio = torch.where(measurable, vector_norm(root * acceleration) / vector_norm(root * velocity), 0)
     veto = ratio / _LARGEST_RATIO
-    return proposal._replace(correction=torch.where(veto <= 1, acceleration / (2 * problem.step_scale), 0), veto=veto)
+    correction = torch.where(veto <= 1, acceleration / (2 * problem.step_scale), 0)
+    is_network = proposal.scale is None and problem.options.scaling == "auto"
+    return proposal._replace(correction=correction, veto=None if is_network else veto)
