@@ -104,6 +104,10 @@ class Differences:
         sizes = [where(abs(point) > least, abs(point), 1.0) for point in self.points]
         return [self.stencil(j, share * size) for j, (share, size) in enumerate(zip(shares, sizes, strict=True))]
 
+    def _norms(self, values: Tensor, dim: int) -> Tensor:
+        """`vector_norm` is several times slower along any axis but the last."""
+        return vector_norm(values, dim=dim) if self.x.ndim == 1 else values.square().sum(dim).sqrt_()
+
     def _slopes(self, stencils: Sequence[Stencil]) -> Tensor:
         """(k, 2, m[, B]): the slope of the parabola through the three points, and the difference of its two chords."""
         moves, weights = list[tuple[int, Scalar]](), list[Scalar]()
@@ -125,7 +129,7 @@ class Differences:
 
     def _measure(self, stencils: Sequence[Stencil], may_turn: bool = True) -> tuple[Tensor, list[_Column]]:
         slopes = self._slopes(stencils)
-        sizes = _scalars(vector_norm(slopes, dim=2), self.x)
+        sizes = _scalars(self._norms(slopes, 2), self.x)
         rows, columns = slopes[:, 0], [_Column(each, *size) for each, size in zip(stencils, sizes, strict=True)]
         for i, (j, increment, *_, given) in enumerate(stencils if may_turn else ()):
             for side in (1, -1):  # The domain may end on one side.
@@ -142,8 +146,8 @@ class Differences:
         for start in range(0, len(stencils), count):
             matrix[start : start + count], measured = self._measure(stencils[start : start + count])
             columns += measured
-        effects = vector_norm(vector_norm(matrix, dim=1).nan_to_num(0, 0, 0) * self.x, dim=0)
-        noise = _scalars(self.eps * torch.maximum(vector_norm(self.centre, dim=0), effects), self.x)
+        effects = self._norms(self._norms(matrix, 1).nan_to_num(0, 0, 0) * self.x, 0)
+        noise = _scalars(self.eps * torch.maximum(self._norms(self.centre, 0), effects), self.x)
         return matrix, [self._refine(column, noise, row).stencil for column, row in zip(columns, matrix, strict=True)]
 
     def _refine(self, best: _Column, noise: Scalar, row: Tensor) -> _Column:

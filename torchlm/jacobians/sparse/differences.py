@@ -121,13 +121,15 @@ class ColouredDifferences(Route):
         """Of the numbers behind each residual, which set its rounding error."""
         if self.slopes is None:
             return at.residuals.abs()
-        return at.residuals.abs() + self._by_row((self.slopes * at.x[self.places]).abs_().nan_to_num_(0, 0))
+        return at.residuals.abs() + self._by_row(
+            (self.slopes * at.x.index_select(0, self.places)).abs_().nan_to_num_(0, 0)
+        )
 
     def _entries(self, at: Evaluation) -> Tensor:
         found, sizes = at.x.new_zeros(self.matrix.nnz + 1), padded(self._sizes(at))
         for colour in self.colours:
             step = self._difference(at, colour, sizes) if self.complex_function is None else self._complex(at, colour)
-            found[colour.entries] = step
+            found.scatter_(0, colour.entries.view(-1), step.reshape(-1))
         return found[:-1]
 
     def _complex(self, at: Evaluation, colour: _Colour) -> Tensor:
@@ -141,18 +143,25 @@ class ColouredDifferences(Route):
         return padded(values.imag.reshape(-1)).take(colour.rows) / steps
 
     def _difference(self, at: Evaluation, colour: _Colour, sizes: Tensor) -> Tensor:
-        size = sizes.take(colour.rows).square_().sum(0, keepdim=True).sqrt_()
+        size = (
+            sizes.index_select(0, colour.rows.view(-1)).view(colour.rows.shape).square_().sum(0, keepdim=True).sqrt_()
+        )
 
-        def gathered(residuals: Tensor) -> Tensor:
+        def gathered(vectors: Sequence[Tensor]) -> Tensor:
             """A constant last row shows the differences how much rounding to expect."""
-            return torch.cat([padded(residuals).take(colour.rows), size])
+            values = size.new_empty(len(vectors), len(colour.rows) + 1, size.shape[1])
+            for out, residuals in zip(values, vectors, strict=True):
+                torch.index_select(padded(residuals), 0, colour.rows.view(-1), out=out[:-1].view(-1))
+            values[:, -1:] = size
+            return values
 
         def evaluate(_: Tensor, moves: Moves) -> Tensor:
-            points = (at.x.index_put((colour.columns,), value) for _, value in moves)
-            return torch.stack([gathered(at.evaluator.values(point)) for point in points])
+            points = (at.x.scatter(0, colour.columns, value) for _, value in moves)
+            return gathered([at.evaluator.values(point) for point in points])
 
         bounds = at.bounds and Bounds(*(side.expand_as(at.x)[colour.columns][None] for side in at.bounds))
-        around = Differences(evaluate, at.x[colour.columns][None], gathered(at.residuals), bounds, at.evaluator.eps)
+        x, centre = at.x.index_select(0, colour.columns)[None], gathered([at.residuals])[0]
+        around = Differences(evaluate, x, centre, bounds, at.evaluator.eps)
         if self.shares is not None:
             shares: Any = at.x.new_tensor(self.shares)[colour.columns]
             return around.along(around.relative([shares]))[0, :-1]

@@ -46,7 +46,11 @@ def products(
     rights: Tensor | None = None,
 ) -> Tensor:
     """`add_products` into so many blocks of zeros."""
-    return add_products(left.new_zeros(count, left.shape[2], right.shape[2]), left, right, totals, lefts, rights)
+    total = left.new_empty(count, left.shape[2], right.shape[2])
+    is_one_each = totals is None and count == len(left if lefts is None else lefts) and total.numel() and left.numel()
+    if is_one_each and try_compiled(count, [(total, None), (left, lefts), (right, rights)], adds=False):
+        return total
+    return add_products(total.zero_(), left, right, totals, lefts, rights)
 
 
 def inverse_factors(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,9 @@ _LONGEST = 600  # Vector instructions. Larger blocks run well in BLAS.
 _OPERANDS = "total", "left", "right"
 
 
-def _text(scalar: str, depth: int, height: int, width: int, left: tuple[int, ...], right: tuple[int, ...]) -> str:
+def _text(
+    scalar: str, adds: bool, depth: int, height: int, width: int, left: tuple[int, ...], right: tuple[int, ...]
+) -> str:
     """`left` and `right` are the strides within a block. A null list of indices stands for 0, 1, 2, …"""
     vector, align, lines = f"<{width} x {scalar}>", f"align {8 if scalar == 'double' else 4}", list[str]()
 
@@ -46,7 +48,7 @@ def _text(scalar: str, depth: int, height: int, width: int, left: tuple[int, ...
     rows = [row_of_right(k) for k in range(depth)]
     for i in range(height):
         target = address("total", i * width)
-        total = emit(f"load {vector}, ptr {target}, {align}")
+        total = emit(f"load {vector}, ptr {target}, {align}") if adds else "zeroinitializer"
         for k, row in enumerate(rows):
             entry = emit(f"load {scalar}, ptr {address('left', k * left[0] + i * left[1])}")
             first = emit(f"insertelement {vector} undef, {scalar} {entry}, i32 0")
@@ -69,8 +71,11 @@ def _function(*description: Any) -> Any:
     return code.function("add_products", ctypes.c_int64, *[ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64] * 3)
 
 
-def try_compiled(count: int, operands: list[tuple[Tensor, Tensor | None]]) -> bool:
-    """`operands` are the total, the left and the right factors, each with its indices. Returns whether it ran."""
+def try_compiled(count: int, operands: list[tuple[Tensor, Tensor | None]], adds: bool = True) -> bool:
+    """`operands` are the total, the left and the right factors, each with its indices. Returns whether it ran.
+
+    Unless it `adds`, each product overwrites its block of the total.
+    """
     if operands[0][0].shape[2] == 1:  # A column is laid out as a row is, and rows are what fill the vectors.
         operands = [(operands[0][0].mT, operands[0][1]), operands[2], operands[1]]
     total, left, right = (blocks for blocks, _ in operands)
@@ -80,7 +85,7 @@ def try_compiled(count: int, operands: list[tuple[Tensor, Tensor | None]]) -> bo
     if not all(each.is_cpu and each.dtype == total.dtype and not each.requires_grad for each in (total, left, right)):
         return False
     if (
-        function := _function(_TYPES[total.dtype], depth, height, width, left.stride()[1:], right.stride()[1:])
+        function := _function(_TYPES[total.dtype], adds, depth, height, width, left.stride()[1:], right.stride()[1:])
     ) is None:
         return False
     lists = [None if indices is None else indices.long().contiguous() for _, indices in operands]

@@ -72,14 +72,26 @@ def independent_blocks(pattern: Pattern) -> np.ndarray:
     return block_table(numbers, size)
 
 
+def _most_independent(pattern: Pattern) -> int:
+    """A bound on the touched columns of `independent_blocks`, since each block takes its groups for itself."""
+    touched = np.flatnonzero(pattern.blocks >= 0)
+    degrees = sum(np.bincount(table.ravel(), minlength=pattern.shape[1] + 1)[touched] for table in pattern.tables)
+    blocks = pattern.blocks[touched]
+    taken = np.cumsum(np.sort(degrees / np.bincount(blocks)[blocks]))
+    return int(np.searchsorted(taken, sum(map(len, pattern.tables)) + 0.5))
+
+
 def is_mostly_independent(pattern: Pattern) -> bool:
     """Whether eliminating blocks first pays. Of a chain or a mesh half remains, and a sparse factorization does better.
 
     Of a bipartite graph half may remain too, but if its blocks have many groups each, the factor would fill in.
     """
     pattern = pattern if pattern.narrow is None else pattern.narrow[1]
-    count, points = pattern.shape[1], pattern.analysis(independent_blocks)
-    share = (count - (points < count).sum()) / max(1, (pattern.blocks >= 0).sum())
+    count, used = pattern.shape[1], max(1, (pattern.blocks >= 0).sum())
+    if _most_independent(pattern) < 0.45 * used:
+        return False
+    points = pattern.analysis(independent_blocks)
+    share = (count - (points < count).sum()) / used
     return bool(share <= 0.45 or (share <= 0.55 and sum(map(len, pattern.tables)) >= 10 * len(points)))
 
 

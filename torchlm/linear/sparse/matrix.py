@@ -12,6 +12,7 @@ from torchlm.linear.sparse.blocks import padded, products
 from torchlm.linear.sparse.pattern import Compressed, Pattern
 
 _INDIRECTION = 10  # An entry of a sparse product takes as long as so many of a dense one.
+_SHALLOW = 8  # rows of a group
 
 
 class BlockSparse(Jacobian):
@@ -36,7 +37,9 @@ class BlockSparse(Jacobian):
     def times(self, v: Tensor) -> Tensor:
         total, v = self.like.new_zeros(self.shape[0] + 1), padded(v)
         for term, values in zip(self.pattern.terms, self.values, strict=True):
-            part = products(len(values), values.mT, v.take(term.columns)[:, :, None])[:, :, 0]
+            part = products(
+                len(values), values.mT, v.index_select(0, term.columns.view(-1)).view(*term.columns.shape, 1)
+            )[:, :, 0]
             total[term.rows] = part if isinstance(term.rows, Tensor) else part.reshape(-1)
         return total[:-1]
 
@@ -45,7 +48,7 @@ class BlockSparse(Jacobian):
         return self._by_column([products(len(each), term.take(u)[:, :, None], each) for term, each in pairs])
 
     def diagonal(self) -> Tensor:
-        return self._by_column([values.square().sum(1) for values in self.values])
+        return self._by_column([_column_squares(values) for values in self.values])
 
     def _by_column(self, parts: Sequence[Tensor]) -> Tensor:
         total = self.like.new_zeros(self.shape[1] + 1)
@@ -75,15 +78,19 @@ class BlockSparse(Jacobian):
         parts = [(nothing, nothing, self.like)]
         for term, values in zip(self.pattern.terms, self.values, strict=True):
             rows, columns = torch.broadcast_tensors(term.row_numbers()[:, :, None], term.columns[:, None])
-            real = (rows < self.shape[0]) & (columns < self.shape[1])
-            parts.append((rows[real], columns[real], values[real]))
+            real = ((rows < self.shape[0]) & (columns < self.shape[1])).reshape(-1).nonzero()[:, 0]
+            rows, columns, values = (each.reshape(-1).index_select(0, real) for each in (rows, columns, values))
+            parts.append((rows, columns, values))
         rows, columns, values = map(torch.cat, zip(*parts, strict=True))
         return rows, columns, values
 
     def sparse(self) -> Tensor:
         rows, columns, values = self.triplets()
+        keys = (rows * self.shape[1] + columns).cpu().numpy()  # None occurs twice, and most are in order already.
+        order = torch.as_tensor(np.argsort(keys, kind="stable"), device=rows.device)
+        indices = torch.stack([rows.index_select(0, order), columns.index_select(0, order)])
         with torch.sparse.check_sparse_tensor_invariants(False):
-            return torch.sparse_coo_tensor(torch.stack([rows, columns]), values, self.shape).coalesce()
+            return torch.sparse_coo_tensor(indices, values[order], self.shape, is_coalesced=True)
 
     def to_scipy(self) -> Any:
         """J as a CSR matrix."""
@@ -100,6 +107,16 @@ class BlockSparse(Jacobian):
     def gram(self) -> Tensor:
         matrix = self.to_scipy()
         return torch.as_tensor((matrix.T @ matrix).toarray(order="C"), device=self.like.device)
+
+
+def _column_squares(values: Tensor) -> Tensor:
+    if not 0 < values.shape[1] <= _SHALLOW:
+        return values.square().sum(1)
+    first, *others = values.unbind(1)  # With no copy of all the values.
+    total = first * first
+    for row in others:
+        total.addcmul_(row, row)
+    return total
 
 
 def from_compressed(name: str, compressed: Compressed, data: Tensor, memory_limit: int) -> BlockSparse:

@@ -23,6 +23,8 @@ def narrow_band(rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray) -> np
     """Reverse Cuthill-McKee, unless the given order is as narrow."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+    if ((rows - columns).max() + 1) * len(blocks) <= 1.1 * len(rows):  # The band is full.
+        return np.arange(len(blocks))
     order = _by_columns(reverse_cuthill_mckee(_block_graph(rows, columns, blocks), symmetric_mode=True), blocks)
     position = np.argsort(order)
     is_narrower = np.abs(position[rows] - position[columns]).max() < (rows - columns).max()

@@ -67,8 +67,15 @@ def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those of a table of indices, and for each row its number among them."""
-    kept, numbers = distinct(table @ labels(table.shape[1]))
+    kept, numbers = _in_order(*distinct(table @ labels(table.shape[1])))
     return table[kept], numbers
+
+
+def _in_order(kept: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The result of `distinct`, numbered by position and not by key, which suits the cache."""
+    is_kept = np.zeros(len(numbers), bool)
+    is_kept[kept] = True
+    return np.flatnonzero(is_kept), (np.cumsum(is_kept) - 1)[kept][numbers]
 
 
 def ranks_within(numbers: np.ndarray) -> np.ndarray:
@@ -145,8 +152,7 @@ class Pattern:
         for table in self.tables:
             np.add.at(sums, table.ravel(), np.repeat(tags[start : (start := start + len(table))], table.shape[1]))
         blocks, used = np.full(self.shape[1], -1), np.flatnonzero(sums[:-1])
-        kept, numbers = distinct(sums[used])
-        blocks[used] = np.argsort(np.argsort(kept))[numbers]  # In the order of the columns, which suits the cache.
+        blocks[used] = _in_order(*distinct(sums[used]))[1]
         return blocks
 
 
@@ -185,4 +191,4 @@ class Compressed:
 
     def values(self, data: Tensor) -> list[Tensor]:
         """Those of each term, from the matrix's entries in CSR order."""
-        return [data.take(sources) for sources in self.sources]
+        return [data.index_select(0, each.view(-1)).view(each.shape) for each in self.sources]
