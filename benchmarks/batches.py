@@ -1,7 +1,7 @@
 """Many small fits
 
 `fit_batch` has its default settings, and its time is the whole call, with the checks and the standard errors. It takes
-turns with a loop of SciPy's `curve_fit` on 300 of the curves, and a figure is the median of three turns. The share at
+turns with a loop of SciPy's `curve_fit` on 300 of the curves, and a figure is the median of seven turns. The share at
 SciPy's cost counts those of the 300 whose cost, in float64, is at most 1 + 10⁻⁴ times SciPy's. *First call* is the
 extra time of tracing and compiling.
 
@@ -82,7 +82,7 @@ def row(name, model, plain, x, y, start, **options):
             [((plain(grid, *map(float, p)) - each) ** 2).sum() for p, each in zip(rows, sample, strict=True)]
         )
 
-    first, times = seconds(ours), interleaved({"ours": ours, "loop": loop}, 3)
+    first, times = seconds(ours), interleaved({"ours": ours, "loop": loop}, 7)
     found, rate = np.transpose([each[:SAMPLE] for each in ours().params.values()]), len(y) / times["ours"]
     share, extra = np.mean(costs(found) <= costs(loop()) * (1 + 1e-4)), max(0, first - times["ours"])
     return [

@@ -2,7 +2,7 @@
 
 Everything runs on one thread, in float64, and a time is that of the whole solve with the analysis of the structure.
 torchlm gets the plain closures of `tests/support/sparse.py` and `ftol=1e-6`, which is Ceres's default; its time is the
-median of three, taken in turns with Ceres after two steps that import SciPy and compile the block products. Ceres has
+median of five, taken in turns with Ceres after two steps that import SciPy and compile the block products. Ceres has
 its defaults and automatic derivatives (`benchmarks/ceres_peer.cc`), with `DENSE_SCHUR` for the bundle adjustment and
 `SPARSE_NORMAL_CHOLESKY` for the pose graphs. It is built against the conda environment that `CERES_PREFIX` names, which
 needs `ceres-solver` and `eigen` from conda-forge. SciPy's `least_squares` gets the same residuals, the exact
@@ -31,7 +31,7 @@ from benchmarks.measure import DEVICE, interleaved, seconds, table
 from tests.support import sparse
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-ROUNDS, SCIPY_SECONDS, UNKNOWNS = 3, 5, 100_000
+ROUNDS, SCIPY_SECONDS, UNKNOWNS = 5, 5, 100_000
 
 
 def build_ceres(folder):
