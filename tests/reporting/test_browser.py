@@ -43,7 +43,7 @@ def log_three_runs(folder):
     y = 3 * torch.exp(-0.6 * t) * torch.cos(2 * t) + 0.01 * torch.randn_like(t)
     models = {
         "healthy": lambda a, b, c: a * torch.exp(-b * t) * torch.cos(c * t),
-        "stall": lambda a, b, c: a * torch.exp(-(0.9 + (b - 0.4).abs()) * t) * torch.cos(c * t),
+        "stall": lambda a, b, c: a * torch.exp(-b * t) * torch.cos(c * t) + (b < 1.2) * 2.0,  # A jump.
         "poor model": lambda a, b, c: a * torch.exp(-b * t) + c / 10,
     }
     results = {}
