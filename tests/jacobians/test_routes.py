@@ -1,10 +1,12 @@
 """Every path gives the Jacobian of one backward pass per residual, and so they all agree."""
 
 import copy
+import warnings
 
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torchlm
 from tests.support import networks, odes
@@ -26,6 +28,12 @@ UNTRANSFORMABLE = {
     ("jacfwd", "attention"),
     ("jacrev", "checkpointed"),
 }
+try:  # Older versions of torch have no forward mode for a checkpoint.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        torch.func.jacfwd(lambda x: checkpoint(torch.sin, x, use_reentrant=False))(torch.ones(1))
+except RuntimeError:
+    UNTRANSFORMABLE.add(("jacfwd", "checkpointed"))
 
 
 def linearize(parameters, closure, path, memory_limit=2**30):
