@@ -67,7 +67,8 @@ def introduction(headlines):
 checks every feature on that device against the CPU, and then measures there, into a page of its own.
 
 Measured on {os.cpu_count()} cores ({processor()}), with Python {platform.python_version()}, {versions}.
-Each ratio compares runs made in one process. On a shared machine ratios move by 10 to 20% between runs.
+Each ratio compares runs made in one process. Ratios of times commonly move by 10 to 20% between runs, and by up to a
+factor of two between machines or on a busy one.
 
 """
 
