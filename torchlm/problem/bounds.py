@@ -1,7 +1,10 @@
 """Box bounds by two-metric projection (Bertsekas, 1982): no change of variables, and every evaluation is feasible.
 
 A parameter that the gradient presses against its bound leaves the coupled system and takes a diagonal step of its
-own; then the whole step is projected. All functions are elementwise, so they serve a batch as well.
+own; then the whole step is projected. A bound at or near 0 is approached by degrees, as in an interior method: once a
+width or an amplitude is 0 the rest of a model often has no effect, and no later step could leave that point.
+
+All functions are elementwise, so they serve a batch as well.
 """
 
 from typing import NamedTuple
@@ -13,7 +16,8 @@ from torchlm.basics.tolerances import half_digits
 
 # A parameter binds once its own Newton step would overshoot the bound this many times. Waiting until it touches
 # would let a line search creep towards the bound for ever.
-_OVERSHOOT = 100
+_OVERSHOOT = 10
+_KEPT = 0.3  # The share of its size that a parameter keeps in one step towards a bound at or near 0.
 
 
 class Bounds(NamedTuple):
@@ -22,6 +26,11 @@ class Bounds(NamedTuple):
 
     def project(self, x: Tensor) -> Tensor:
         return torch.clamp(x, self.low, self.high)
+
+    def approach(self, x: Tensor, target: Tensor, coupled: Tensor) -> Tensor:
+        """Where a step from x towards `target` ends. A parameter that is not `coupled` may go all the way to 0."""
+        too_small = ((self.low >= 0) & (target < _KEPT * x)) | ((self.high <= 0) & (target > _KEPT * x))
+        return self.project(torch.where(coupled & too_small, _KEPT * x, target))
 
     def room(self, x: Tensor, gradient: Tensor) -> Tensor:
         """How far each parameter can move downhill."""

@@ -23,7 +23,7 @@ def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
     assert isinstance(solver, LeastSquaresSolver)
     # The difference magnifies rounding by 1/reach², which float32 cannot afford.
     reach = 0.1 if is_double(problem.source.eps) else 1.0
-    probe = torch.lerp(local.x, problem.move(local.x, proposal.step), reach)
+    probe = torch.lerp(local.x, local.move(local.x, proposal.step), reach)
     velocity = (probe - local.x) / reach
     linear = solver.system.jacobian.times(velocity)
     difference = problem.residuals(probe) - local.residuals

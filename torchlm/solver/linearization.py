@@ -143,6 +143,11 @@ class Linearization:
         if self.refinement_failed:
             state.rough_pivot = max(state.rough_pivot, 2 * state.pivot)
 
+    def move(self, x: Tensor, step: Tensor) -> Tensor:
+        """x + step, as far as a trial from this point may go."""
+        bounds, coupled, moved = self.problem.bounds, self.solver.coupled, self.problem.move(x, step)
+        return moved if bounds is None or coupled is None else bounds.approach(self.x, moved, coupled)
+
     def solve(self, mu: float, scale: Tensor | None) -> tuple[Tensor, Tensor]:
         """The step for a damping μ and a diagonal DᵀD, and the least pivot of its factorization."""
         pivot = self.solver.factor(mu, scale)

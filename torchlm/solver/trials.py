@@ -197,7 +197,7 @@ class Trials:
     def _measure(self, proposal: Proposal) -> tuple[Trial, bool]:
         """A step to a bound on which the model turns out to be undefined ends just short of it."""
         origin, bounds = self.local.x, self.problem.bounds
-        x = self.problem.move(origin, proposal.step)
+        x = self.local.move(origin, proposal.step)
         if bounds is None:
             return self._measure_at(x, proposal)
         try:
@@ -220,7 +220,7 @@ class Trials:
             length if proposal.scale is None else vector_norm(step * proposal.scale.sqrt()),
         ]
         if proposal.correction is not None:
-            x = problem.move(x, proposal.correction)
+            x = local.move(x, proposal.correction)
             length = vector_norm(x - local.x)
         residuals = problem.residuals(x)
         growth = None if proposal.scale is None else x.abs().sub_(local.x.abs(), alpha=stopping.LEAP).amax()
