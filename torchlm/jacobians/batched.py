@@ -24,6 +24,9 @@ Inputs = Mapping[str, Tensor]
 OfOneFit = Callable[[Inputs, Sequence[Tensor]], Tensor]
 """(inputs, parameters) → M real values."""
 
+_UNDEFINED = ArithmeticError, ValueError, AssertionError, torch.linalg.LinAlgError
+"""How a function says that it is not defined at a point. Any other error is taken for a bug."""
+
 
 def broadcast(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
     return function(inputs, parameters)
@@ -42,7 +45,7 @@ def looped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> 
     for index, values in members:
         try:
             outputs.append(function(member(inputs, index), values))
-        except (ArithmeticError, ValueError, AssertionError):  # It is not defined there, which spoils no other fit.
+        except _UNDEFINED:  # That spoils no other fit.
             outputs.append(values[0] * torch.nan)
     stacked = torch.stack(torch.broadcast_tensors(*outputs), -1)
     return stacked if all(each.requires_grad for each in outputs) else stacked.detach()
@@ -59,6 +62,8 @@ class Batched(NamedTuple):
     routes: Sequence[Route]
     eps: float
     """The precision of the function's values."""
+    forgives: bool = False
+    """Whether `call` is known to suit the function, so that an error speaks of the parameters of some fit."""
 
     @classmethod
     def of(
@@ -73,7 +78,7 @@ class Batched(NamedTuple):
         for way in ways + [way._replace(routes=[Central()]) for way in ways]:
             with suppress(Exception), ignoring():  # What it cannot do this way, the next does not ask.
                 way.linearize(pair, x) if way.is_exact else way.values(pair, x.unbind())
-                return way
+                return way._replace(forgives=True)
         return ways[-1]
 
     @property
@@ -97,7 +102,22 @@ class Batched(NamedTuple):
         like = parameters[0]
         if self.is_pointwise:
             parameters = [values.expand(self.rows, -1) for values in parameters]
-        return self.call(self.function, inputs, parameters).to(like.dtype).expand(self.rows, like.shape[-1])
+        return self._output(inputs, parameters).to(like.dtype).expand(self.rows, like.shape[-1])
+
+    def _output(self, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
+        """If the function refuses some fits, the batch is halved until they stand alone, and they get NaN."""
+        try:
+            return self.call(self.function, inputs, parameters)
+        except _UNDEFINED:
+            if not self.forgives:
+                raise
+        if (size := parameters[0].shape[-1]) == 1:
+            return parameters[0] * torch.nan
+        halves = []
+        for some in (slice(0, size // 2), slice(size // 2, size)):
+            part = {name: each[..., some] if each.shape[-1] > 1 else each for name, each in inputs.items()}
+            halves.append(self.values(part, [each[..., some] for each in parameters]))
+        return torch.cat(halves, -1)
 
     def linearize(
         self, inputs: Inputs, x: Tensor, bounds: Bounds | None = None, present: Tensor | None = None

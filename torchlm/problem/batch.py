@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ from torchlm.problem.ties import Ties
 
 _SCAN, _FIRST = 1 << 18, 1 << 12  # numbers at a time, and in the first look
 
+StandIn = Literal["kernel", "translation", "broadcasting", "vmap", "autograd"]
+"""What may be called, or differentiated, in place of the user's function on one fit."""
 Guess = Callable[[Any, Tensor], dict[str, Tensor]]
 Chunk = Mapping[str, Tensor]
 """Some fits, on the last axis of each tensor, which has length 1 where they share it.
@@ -63,6 +65,7 @@ class Batch:
     """The fits that count, by their places among all, if not all do. Members are then positions in this list."""
     padding: Field | None = None
     """1 at the points that only fill a short fit up."""
+    avoided: frozenset[StandIn] = frozenset()
 
     @staticmethod
     def predictors_of(shapes: Shapes, x: Any) -> Any:
@@ -207,11 +210,12 @@ class Batch:
         space = Space(space.shapes, fixed, start, bounds_of(inputs), prior_of(inputs), self.ties)
         data = Data(self.predictors_from(inputs), noise)
         try:
-            return Curve.of(self.function, data, space, self.loss, self.prefers_numpy, "auto")
+            curve = Curve.of(self.function, data, space, self.loss, self.prefers_numpy, "auto")
         except (RuntimeError, ValueError, IndexError, TypeError) as error:
             if all(field.item in ((), (self.shapes.points,)) for field in self.predictors) and not self.may_be_rows:
                 raise
             raise ValueError(f"the model does not suit one fit: {error}. {self.readings()}") from error
+        return replace(curve, model=curve.model.plain).over(space) if "translation" in self.avoided else curve
 
     @property
     def may_be_rows(self) -> bool:

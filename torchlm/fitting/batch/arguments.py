@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlm.models.model import Model
 from torchlm.problem.arrays import Kind, as_predictors, leaves, survives, to_numpy
-from torchlm.problem.batch import Batch
+from torchlm.problem.batch import Batch, StandIn
 from torchlm.problem.fields import Array, Field, Placement, Shapes, as_array
 from torchlm.problem.groups import Grouping, Partition, read_groups
 from torchlm.problem.losses import LOSSES
@@ -54,6 +54,7 @@ class Arguments:
     nan_policy: str = "omit"
     device: Any = None
     dtype: Any = None
+    avoided: frozenset[StandIn] = frozenset()
 
     def plain(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -169,6 +170,7 @@ class Arguments:
             partial(model._guess, counts=self.loss == "poisson") if isinstance(model, Model) and model._terms else None,
             self.nan_policy == "omit",
             signature.ties,
+            avoided=self.avoided,
         )
 
     def _precision(self, y: Array, predictors: Any, widest: torch.dtype) -> torch.dtype:

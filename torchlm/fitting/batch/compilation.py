@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import ignoring
-from torchlm.basics.tolerances import half_digits
 from torchlm.fitting.batch.examination import Examination
 from torchlm.fitting.batch.objective import Sample
 from torchlm.jacobians.batched import looped
@@ -99,17 +98,7 @@ class Compiler:
             return state.running, state, Ends(state.x, stderr, state.cost, state.status, state.iterations, clear)
 
         x, own = self.sample.x, list(self.own.values())
-        kernel = NativeKernel(one_pass, BatchState.at(x), [x, *own])
-        self._check(Ends(*kernel(x, *own)))
-        return kernel
-
-    def _check(self, ends: Ends) -> None:
-        """The model may have done something behind the tape's back, such as reading its arguments through NumPy."""
-        normal = self.objective.normal(ends.x, self.sample.chunk)
-        size = (normal.diagonal * ends.x.square()).nan_to_num(0).sum(0) + 2 * normal.cost
-        allowed = half_digits(self.objective.model.eps) * (normal.cost * size).sqrt()
-        if (ends.cost - normal.cost).abs() > allowed + self.problem.tolerances.eps * size:
-            raise Untraceable("the kernel and the model disagree on the cost of a fit")
+        return NativeKernel(one_pass, BatchState.at(x), [x, *own])
 
     def _build_fused(self, example: list[Tensor]) -> Callable[..., Sequence[Tensor]]:
         from torch.fx.experimental.proxy_tensor import make_fx

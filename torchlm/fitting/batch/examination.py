@@ -49,7 +49,7 @@ class Examination(NamedTuple):
         """The standard errors (n, B), and the fits for which they are sure to be right."""
         stderr, sound = quick_errors(state.gram, Scatter(state.cost, chunk["count"], prior_of(chunk), self.known_noise))
         suspects = self._test(state.x, diagonal_of(state.gram), 2 * state.cost, chunk).suspects
-        sound &= _is_level(Normal(state.cost, state.gradient, state.gram), state.x, chunk)
+        sound &= is_level(Normal(state.cost, state.gradient, state.gram), state.x, chunk)
         sound &= ~_is_out_of_range(state.x, state.cost, diagonal_of(state.gram))
         return stderr, sound & ~suspects.any(0) & (self.objective.batch.loss is None)
 
@@ -65,7 +65,7 @@ class Examination(NamedTuple):
             stderr[:, places], undetermined[places] = self._by_svd(
                 *(take(each, places) for each in (x, positions, idle))
             )
-        imprecise |= ~_is_level(self.objective.normal(x, chunk), x, chunk) & ~idle.any(0)
+        imprecise |= ~is_level(self.objective.normal_of(linear, x, chunk), x, chunk) & ~idle.any(0)
         is_exact = ~(linear.deviance.any(0) & linear.noise.masked(linear.noise.y).any(0))  # Zeros have no unit.
         return Findings(stderr, undetermined, imprecise, _is_out_of_range(x, scatter.cost, normal.diagonal) & ~is_exact)
 
@@ -106,10 +106,15 @@ class Examination(NamedTuple):
         return PlateauTest(x, diagonal, squares, chunk["count"], self.objective.batch.loss, self.objective.model.eps)
 
 
-def _is_level(normal: Normal, x: Tensor, chunk: Chunk) -> Tensor:
-    """Whether the undamped step promises next to nothing. In a narrow valley float32 stops before that."""
+def is_level(normal: Normal, x: Tensor, chunk: Chunk, share: float | None = None) -> Tensor:
+    """Whether the undamped step promises next to nothing, or this share of the cost.
+
+    In a narrow valley float32 stops before that.
+    """
     eps = torch.finfo(x.dtype).eps
-    allowed = half_digits(eps) * normal.cost + residual_rounding(eps) ** 2 * (normal.diagonal * x * x).sum(0) / 1e3
+    allowed = (share or half_digits(eps)) * normal.cost + residual_rounding(eps) ** 2 * (normal.diagonal * x * x).sum(
+        0
+    ) / 1e3
     bounds, gradient = bounds_of(chunk), normal.gradient
     free = None if bounds is None else bounds.room(x, gradient) > 0
     factor = UnrolledFactor(normal.gram) if free is None else UnrolledFactor(normal.gram, 0 * x, free)

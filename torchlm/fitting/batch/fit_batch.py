@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -17,6 +18,7 @@ from torchlm.fitting.batch.stage import Results
 from torchlm.fitting.settings import outside_inference_mode
 from torchlm.fitting.starts import Search
 from torchlm.inference.derived import values_of_ties
+from torchlm.problem.batch import StandIn
 from torchlm.problem.fields import Placement
 from torchlm.problem.losses import LOSSES
 from torchlm.reporting.tensorboard import check_writer
@@ -123,7 +125,8 @@ def fit_batch(
     check_choice("nan_policy", nan_policy, ("omit", "raise"))
     solver = _options(loss, f_scale, options)
     data = sigma, bool(absolute_sigma), weights, bounds, fixed, prior, tied, groups, mask
-    arguments = Arguments(model, x, y, p0, *data, loss, f_scale, nan_policy, device, dtype)
+    avoided: frozenset[StandIn] = frozenset(["autograd"] if solver.jacobian == "central" else [])
+    arguments = Arguments(model, x, y, p0, *data, loss, f_scale, nan_policy, device, dtype, avoided)
     settings = BatchSettings(
         solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
     )
@@ -154,6 +157,8 @@ def _options(loss: str, f_scale: float, given: dict[str, Any]) -> Options:
 
 def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> BatchFit:
     size, parts, first = math.prod(arguments.shape), arguments.parts, jobs[0].batch
+    if (avoided := arguments.avoided.union(*(job.avoided for job in jobs))) != arguments.avoided:
+        arguments = replace(arguments, avoided=avoided)
 
     def whole(pieces: list[Tensor], fill: float) -> Tensor:
         """With the fits in their places, on the last axis."""
@@ -184,7 +189,8 @@ def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> Bat
 
     params, stderr = ({name: give(values[name]) for name in params} for values in (params, stderr))
     labels = None if arguments.grouping is None else list(arguments.grouping[0].labels)
-    fits = BatchFit(params, stderr, give(cost), give(codes[0]), give(codes[1]), *jobs[-1].account, labels)
+    notes = tuple(dict.fromkeys(note for job in jobs for note in job.notes))
+    fits = BatchFit(params, stderr, give(cost), give(codes[0]), give(codes[1]), *jobs[-1].account, labels, notes)
     vars(fits).update(
         _arguments=arguments, _index=getattr(arguments.y, "index", None) if hasattr(arguments.y, "columns") else None
     )

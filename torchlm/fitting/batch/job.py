@@ -1,12 +1,13 @@
 """The course of one call of `fit_batch`: a run over all fits, and a second look at those that need another way."""
 
-import dataclasses
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchlm.fitting.batch.check import Disagreement, check_answers
 from torchlm.fitting.batch.gradients import attach_gradients
 from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.fitting.batch.search import started
@@ -15,18 +16,21 @@ from torchlm.fitting.estimate import Estimate
 from torchlm.fitting.run import minimize
 from torchlm.fitting.settings import Settings
 from torchlm.fitting.starts import Search
-from torchlm.jacobians.evaluator import REFUSALS, forgiving
-from torchlm.jacobians.line import Line
-from torchlm.problem.batch import Batch
-from torchlm.problem.probe import points_near
+from torchlm.jacobians.evaluator import REFUSALS
+from torchlm.problem.batch import Batch, StandIn
 from torchlm.reporting.batch_log import BatchLog
 from torchlm.reporting.progress import progress_bar
 from torchlm.solver.batch import BatchState
 from torchlm.solver.options import Options
 from torchlm.solver.records import Status
 
-_MOST_ALONE = 256
-"""The most members that get a second look as single fits, each of which takes milliseconds."""
+_NOTES: dict[StandIn, str] = {
+    "kernel": "the compiled kernel disagreed with the model, so the batch was run without it",
+    "translation": "the model's translation to torch disagreed with it, so it was called with NumPy's arrays",
+    "broadcasting": "the model gave other values for many fits at once than for each alone, so it was not broadcast",
+    "vmap": "the model gave other values under vmap, so it was called for one fit at a time",
+    "autograd": "the derivatives from autograd did not match the model, so they were taken by differences",
+}
 
 
 class BatchSettings(NamedTuple):
@@ -43,11 +47,23 @@ class Job:
         """The results go to the device `home`."""
         self.batch, self.home, self.settings = batch, home, settings
         self.main: Stage | None = None
+        self.refuted: list[StandIn] = []
+        """The stand-ins that disagreed with the user's function."""
 
     @property
     def account(self) -> tuple[str, bool]:
         """How the derivatives were computed, and whether by a kernel."""
         return ("pointwise", False) if self.main is None else (self.main.objective.model.name, self.main.compiled)
+
+    @property
+    def notes(self) -> list[str]:
+        return [_NOTES[each] for each in self.refuted]
+
+    @property
+    def avoided(self) -> frozenset[StandIn]:
+        """What any later call of the model must do without."""
+        is_differenced = self.main is not None and not self.main.objective.model.is_exact
+        return self.batch.avoided.union(self.refuted, ["autograd"] if is_differenced else [])
 
     @torch.no_grad()
     def solve(self, search: Search) -> Results:
@@ -62,10 +78,9 @@ class Job:
     @property
     def _single(self) -> Settings:
         """For a member that is fitted alone."""
-        options = self.settings.options
-        return Settings.of(
-            minimize, {"loss": options.loss, "f_scale": options.f_scale}, self.batch.place.device
-        ).quiet()
+        options, jacobian = self.settings.options, "central" if "autograd" in self.avoided else "auto"
+        given = {"loss": options.loss, "f_scale": options.f_scale, "jacobian": jacobian}
+        return Settings.of(minimize, given, self.batch.place.device).quiet()
 
     def with_gradients(self, results: Results) -> Tensor:
         main = self.main
@@ -76,9 +91,17 @@ class Job:
     def _empty_results(self) -> Results:
         return Results.empty(len(self.batch.free), self.batch.size, self.batch.place.dtype, self.home)
 
-    def _solve_from(self, batch: Batch, compile: bool | str, writer: Any, probes: bool = True) -> tuple[Stage, Results]:
-        results = self._empty_results()
-        stage = self._prepare(batch, self.settings.options.jacobian == "central", probes)
+    def _solve_from(self, batch: Batch, compile: bool | str, writer: Any) -> tuple[Stage, Results]:
+        """A stand-in that fails the check sends the whole batch back to its start, to go on without it."""
+        while True:
+            try:
+                return self._attempt(replace(batch, avoided=batch.avoided.union(self.refuted)), compile, writer)
+            except Disagreement as found:
+                assert found.culprit not in self.refuted
+                self.refuted.append(found.culprit)
+
+    def _attempt(self, batch: Batch, compile: bool | str, writer: Any) -> tuple[Stage, Results]:
+        results, stage = self._empty_results(), self._prepare(batch)
         if compile:
             stage.compile(only_if_it_repays=compile == "auto")
         log = None if writer is None else BatchLog(writer, batch.size)
@@ -89,78 +112,69 @@ class Job:
 
         with progress_bar(self.settings.progress, batch.size, " fits") as bar:
             unsettled = stage.solve(results, None, None if log is None else watch, bar)
-        curve, found = stage.sample.curve, results.x[:, stage.sample.position].to(stage.sample.x)
-        if not curve.probe.holds_at(lambda: points_near(found, curve.space)):
-            return self._solve_from(batch, False, writer, probes=False)
-        if self._has_wrong_derivatives(stage, found):
-            self.settings = self.settings._replace(
-                options=dataclasses.replace(self.settings.options, jacobian="central")
-            )
-            return self._solve_from(batch, False, writer, probes)
-        self._settle(stage, results, unsettled, probes)
+        check_answers(stage, results, None)
+        self._settle(stage, results, unsettled)
         if log is not None:
             log.write(results.iterations, results.status > 0)
         return stage, results
 
-    def _prepare(self, batch: Batch, by_differences: bool, probes: bool) -> Stage:
+    def _prepare(self, batch: Batch) -> Stage:
         sample, settings = Sample.of(batch), self.settings
-        sample = sample if probes else sample._replace(curve=sample.curve.probed_at(None))
-        objective = Objective.of(batch, sample, "central" if by_differences else "auto")
+        objective = Objective.of(batch, sample)
         stage = Stage(objective, sample, settings.options, settings.max_iter, settings.absolute_sigma)
         # Differences in float32 have three digits.
-        return stage if objective.model.is_exact else self._more_precise(stage, probes) or stage
+        return stage if objective.model.is_exact else self._more_precise(stage) or stage
 
-    def _more_precise(self, stage: Stage, probes: bool) -> Stage | None:
+    def _more_precise(self, stage: Stage) -> Stage | None:
         """The same in double precision, if the device and the model can."""
         if (batch := stage.batch.in_double()) is None:
             return None
         model = stage.objective.model
         try:
-            wider = self._prepare(batch, not model.is_exact, probes)
+            wider = self._prepare(batch if model.is_exact else _differenced(batch))
         except (RuntimeError, ValueError):  # It holds float32 tensors that it will not mix with others.
             return None
         return wider if wider.objective.model.eps < model.eps else None
 
-    def _has_wrong_derivatives(self, stage: Stage, x: Tensor) -> bool:
-        """Autograd may have been given a wrong backward function, unless the trace knows every operation."""
-        curve, model = stage.sample.curve, stage.objective.model
-        if not model.is_exact or curve.model.structure.elementwise or not x.isfinite().all():
-            return False
-        source = self._single.derivatives.source(curve)
-        residuals, jacobian = source.checked(x)
-        values = forgiving(source.values, residuals)
-        return Line(values, x, residuals, jacobian, curve.space.bounds, source.eps).contradicts()
-
-    def _settle(self, stage: Stage, results: Results, unsettled: Unsettled, probes: bool) -> None:
+    def _settle(self, stage: Stage, results: Results, unsettled: Unsettled) -> None:
         """Where a single fit would change to QR or to other units, go on in double precision; and so on."""
         if undefined := Chosen.join(unsettled.undefined):
             bounds = stage.batch.space(undefined.position).bounds
             assert bounds is not None
             inside = undefined._replace(x=bounds.inside(undefined.x)).where((bounds.active(undefined.x) != 0).any(0))
             if len(inside.position):
-                more = stage.solve(results, inside)
-                unsettled = Unsettled(*(a + b for a, b in zip(unsettled, more, strict=True)))
+                unsettled = unsettled.plus(_resume(stage, results, inside))
         harder = Chosen.join(unsettled.imprecise + unsettled.singular + unsettled.out_of_range)
-        if harder and (wider := self._more_precise(stage, probes)):
-            unsettled = wider.solve(results, harder)
+        if harder and (wider := self._more_precise(stage)):
+            unsettled = _resume(wider, results, harder)
         if (singular := Chosen.join(unsettled.singular)) and stage.objective.model.is_exact:
-            more = self._prepare(stage.batch, True, probes).solve(results, singular)
-            unsettled = Unsettled(*(a + b for a, b in zip(unsettled, more, strict=True)))
+            more = _resume(self._prepare(_differenced(stage.batch)), results, singular)
+            unsettled = unsettled.plus(more)
             unsettled.out_of_range.extend(more.singular)
         stalled = Chosen.join(unsettled.imprecise)
         stalled = stalled and stalled.where(results.status[stalled.position].to(stalled.x.device) == Status.STALLED)
         for fits in filter(None, [stalled, *unsettled.out_of_range]):
-            for position, x in zip(fits.position[:_MOST_ALONE].tolist(), fits.x.T, strict=False):
+            for position, x in zip(fits.position.tolist(), fits.x.T, strict=True):
                 with suppress(*REFUSALS):
                     self._fit_alone(stage.batch.in_double() or stage.batch, position, x, results)
 
     def _fit_alone(self, batch: Batch, position: int, x: Tensor, results: Results) -> None:
         """A single fit has a review, which knows kinks and noise, and it can change its units."""
         curve, settings = batch.curve(position, x.to(batch.place.dtype)).detached(), self._single
-        settings = dataclasses.replace(settings, max_iter=self.settings.max_iter)
+        settings = replace(settings, max_iter=self.settings.max_iter)
         run = minimize(settings.derivatives.source(curve), curve.space, settings)
         estimate = Estimate(curve, settings, run.x, run.idle, self.settings.absolute_sigma, run)
         status = Status.UNDETERMINED if run.status > 0 and estimate.information.undetermined.any() else run.status
         counts = {"status": int(status), "iterations": int(results.iterations[position]) + len(run.history)}
         numbers = {name: run.x.new_tensor([value]) for name, value in (counts | {"cost": run.cost}).items()}
         results.put(torch.tensor([position]), x=run.x[:, None], stderr=estimate.standard_errors[:, None], **numbers)
+
+
+def _resume(stage: Stage, results: Results, chosen: Chosen) -> Unsettled:
+    unsettled = stage.solve(results, chosen)
+    check_answers(stage, results, chosen.position)
+    return unsettled
+
+
+def _differenced(batch: Batch) -> Batch:
+    return replace(batch, avoided=batch.avoided | {"autograd"})

@@ -44,7 +44,7 @@ class Solved:
             x = self._free(batch, places[members])
             if len(positions := x.isfinite().all(0).nonzero()[:, 0].cpu()):
                 x, positions = x[:, positions], positions + members.start
-                objective = objective or Objective.of(batch, Sample.at(batch, int(positions[0]), x[:, :1]), "auto")
+                objective = objective or Objective.of(batch, Sample.at(batch, int(positions[0]), x[:, :1]))
                 yield objective, positions, places[positions], x
 
     @torch.no_grad()
@@ -109,8 +109,9 @@ class Solved:
         y = np.broadcast_to(np.zeros((), complex if batch.y.is_complex else float), (*old.shape, points))
         fixed = {name: self.params[name].reshape(old.shape) for name in batch.fixed}
         p0 = {each.name: 1.0 for each in batch.free}
+        dtype, device = batch.place
         new = Arguments(
-            old.model, x, y, p0, fixed=fixed, tied=old.tied, device=batch.place.device, dtype=batch.place.dtype
+            old.model, x, y, p0, fixed=fixed, tied=old.tied, device=device, dtype=dtype, avoided=old.avoided
         )
         vars(new)["kind"] = old.kind
         return new
@@ -133,7 +134,9 @@ class Solved:
             curve = curve.take(slice(0, int((self.arguments.grouping[1] == place).sum())))
         curve = curve.compact()
         loss = {} if batch.loss is None else {"loss": self.arguments.loss, "f_scale": self.arguments.f_scale}
-        settings = Settings.of(standing, loss, x.device)
+        settings = Settings.of(
+            standing, loss | {"jacobian": "central" if "autograd" in batch.avoided else "auto"}, x.device
+        )
         solution = standing(settings.derivatives.source(curve), curve.space, settings, Stop(status, message))
         size = (solution.jacobian.diagonal() * x * x).sum() + 2 * solution.cost
         self._check(x.new_tensor([solution.cost]), size[None], places)

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlm.jacobians.batched import Batched, Inputs
+from torchlm.jacobians.batched import Batched, Inputs, looped
+from torchlm.jacobians.central import Central
 from torchlm.linear.normal import Normal, normal_equations
 from torchlm.problem.batch import Batch, Chunk, bounds_of, prior_of
 from torchlm.problem.curve import Curve
 from torchlm.problem.losses import misfit
+from torchlm.problem.model import Adapter
 from torchlm.problem.noise import Noise
 
 
@@ -68,17 +71,21 @@ class Linear(NamedTuple):
 class Objective:
     batch: Batch
     model: Batched
+    reference: Batched
+    """The user's untouched function, called for one fit at a time."""
+    is_translated: bool
+    """Whether `model` runs in torch a function that `reference` runs in NumPy."""
     gaps: bool = True
     """Whether points may be missing. Looking for them takes time, unless the pass is compiled."""
 
     @classmethod
-    def of(cls, batch: Batch, sample: Sample, requested: str) -> "Objective":
+    def of(cls, batch: Batch, sample: Sample) -> "Objective":
         curve = sample.curve
         model, structure = replace(curve.model, bilingual=False), curve.model.structure
         if batch.may_be_rows and curve.predict(curve.space.start).shape != (batch.shapes.points,):
             raise ValueError(f"the model returned one number for a whole fit. {batch.readings()}")
 
-        def function(inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
+        def function(model: Adapter, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
             fixed = {name: inputs[field.name] for name, field in batch.fixed.items()}
             prediction = model(batch.predictors_from(inputs), *curve.space.complete(parameters, fixed))
             if not batch.y.is_complex:
@@ -87,9 +94,16 @@ class Objective:
 
         if not model.differentiable and (all(field.shared for field in batch.predictors) or curve.separable):
             structure = structure._replace(broadcasts=structure.broadcasts or curve.probe.broadcasts)
+        structure = structure._replace(
+            broadcasts=structure.broadcasts and "broadcasting" not in batch.avoided,
+            branches=structure.branches or "vmap" in batch.avoided,
+        )
         x, pair = sample.widened(batch.own, 2)
         inputs, eps = {field.name: pair[field.name] for field in batch.inputs}, max(curve.eps, torch.finfo(x.dtype).eps)
-        return cls(batch, Batched.of(function, batch.rows, structure, requested, eps, inputs, x))
+        requested = "central" if "autograd" in batch.avoided else "auto"
+        fastest = Batched.of(partial(function, model), batch.rows, structure, requested, eps, inputs, x)
+        reference = Batched(partial(function, curve.model.plain), batch.rows, looped, [Central()], eps)
+        return cls(batch, fastest, reference, curve.model.bilingual)
 
     def noise(self, chunk: Chunk) -> Noise:
         y = chunk["y"]
@@ -97,7 +111,10 @@ class Objective:
         return self.batch.noise_kind(y if present is None else torch.where(present, y, 1), chunk.get("scale"), present)
 
     def normal(self, x: Tensor, chunk: Chunk) -> Normal:
-        residuals, columns, deviance, *_ = self.linear(x, chunk)
+        return self.normal_of(self.linear(x, chunk), x, chunk)
+
+    def normal_of(self, linear: Linear, x: Tensor, chunk: Chunk) -> Normal:
+        residuals, columns, deviance, *_ = linear
         cost = torch.where(chunk["count"] > 0, misfit(deviance, self.batch.loss), torch.nan)
         if self.batch.loss is not None:
             weights = self.batch.loss.weights(residuals)

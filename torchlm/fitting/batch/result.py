@@ -61,6 +61,8 @@ class BatchFit(Stored):
     """Whether a compiled kernel did the work."""
     groups: list[Any] | None = None
     """The labels of the groups, sorted."""
+    notes: tuple[str, ...] = ()
+    """Each faster way of calling the model that disagreed with it at the answers, and what was done instead."""
 
     def __getstate__(self) -> dict[str, Any]:
         """The model and the data are a pickle of their own, which is opened only when they are needed.
@@ -207,7 +209,7 @@ class BatchFit(Stored):
                 spread = _spaced(values)[good].quantile(torch.tensor([0.05, 0.5, 0.95], device="cpu").double())
                 columns = "".join(f"{value:>13.5g}" for value in spread.tolist())
                 lines.append(f"  {name:<{width}}{columns}{_spaced(self.stderr[name])[good].median().item():>15.3g}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"  Note: {note}." for note in self.notes)])
 
 
 def _spaced(values: Any) -> torch.Tensor:

@@ -100,6 +100,9 @@ class Unsettled(NamedTuple):
     undefined: list[Chosen]
     """Their start has no cost, perhaps because it is on a bound."""
 
+    def plus(self, more: "Unsettled") -> "Unsettled":
+        return Unsettled(*(a + b for a, b in zip(self, more, strict=True)))
+
 
 class Stage:
     """One way of computing a batch: a precision, a route for the derivatives, and a kernel or none."""
@@ -150,6 +153,8 @@ class Stage:
             return
         compiler = Compiler(self.problem, self.examination, self.sample)
         try:
+            if "kernel" in batch.avoided:
+                raise CannotCompile("its kernel and the model disagree")
             if native:
                 self.kernel, self.compiler = compiler.whole_fits(), compiler
             else:
