@@ -42,7 +42,19 @@ def test_imports_point_down():
 
 def test_only_declared_packages_are_imported():
     used = {name.split(".")[0] for file in FILES for name in imports(file)} - sys.stdlib_module_names
-    assert used <= {"torchlm", "torch", "numpy", "scipy", "llvmlite", "tqdm", "matplotlib", "pandas", "qdldl"}
+    assert used <= {
+        "torchlm",
+        "torch",
+        "numpy",
+        "scipy",
+        "llvmlite",
+        "tqdm",
+        "matplotlib",
+        "pandas",
+        "qdldl",
+        "cloudpickle",
+        "psutil",
+    }
 
 
 def test_no_two_classes_share_a_name():

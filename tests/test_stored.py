@@ -1,7 +1,8 @@
 """A pickle of any release loads whole, and works. The files in tests/stored are never written again."""
 
 import pickle
-import pickletools
+import re
+import sys
 
 import numpy as np
 import pytest
@@ -25,6 +26,11 @@ def load(name, version):
 @pytest.fixture(scope="module")
 def fresh():
     return stored.objects()
+
+
+@pytest.fixture(scope="module")
+def features():
+    return stored.features()
 
 
 @formats
@@ -101,9 +107,76 @@ def test_models_are_the_ready_ones(version, fresh):
     assert torchlm.fit(models[0], T, y).params["center_2"] == pytest.approx(3)
 
 
-def test_a_pickle_names_public_classes_alone(fresh):
-    names = {argument for _, argument, _ in pickletools.genops(pickle.dumps(fresh)) if isinstance(argument, str)}
-    assert {name for name in names if name.startswith("torchlm.")} == {"torchlm.models"}
+def test_a_pickle_names_public_classes_alone(fresh, features):
+    """Also in the pickles that it holds."""
+    assert set(re.findall(rb"torchlm(?:\.[a-z_]+)+", pickle.dumps((fresh, features)))) == {b"torchlm.models"}
+
+
+@pytest.mark.parametrize("name", ["anything", "Model"])
+def test_the_modules_that_old_pickles_name_give_nothing_to_a_program(name):
+    with pytest.raises(ImportError):
+        exec(f"from torchlm.fitting.model import {name}")
+    assert not hasattr(sys.modules["torchlm.fitting.model"], "anything")
+
+
+def test_fits_with_groups_ties_errors_in_x_and_ready_models_open_whole(features):
+    for name, fit in load("features", 2)["fits"].items():
+        new, first = features["fits"][name], next(iter(fit.params))
+        assert fit.success and (fit.groups, fit.dof, fit.notes) == (new.groups, new.dof, new.notes)
+        assert str(fit).split("\n\n")[1:] == str(new).split("\n\n")[1:] != []
+        assert fit.to_frame().index.equals(new.to_frame().index)
+        for ask in (
+            lambda each: each.to_frame().to_numpy(),
+            lambda each: each.covariance,
+            lambda each: each.residuals,
+            lambda each: each.predict(T[:3] / 2, "confidence"),
+            lambda each: each.predict(interval="prediction"),
+            lambda each: each.derive(lambda rate: np.log(2) / rate),
+            lambda each: list(each.components().values()),
+        ):
+            assert_allclose(ask(fit), ask(new), rtol=1e-5, atol=1e-6, err_msg=name)
+        if name != "many groups":
+            profiles = (each.confidence_intervals(method="profile", names=first)[first] for each in (fit, new))
+            assert_allclose(*profiles, rtol=1e-5, err_msg=name)
+    fits = load("features", 2)["fits"]
+    assert_allclose(fits["groups"].params["dose"], MINIMUM[0] * np.array([2, 1]), rtol=1e-7)
+    assert fits["ties"].params["rate"] == pytest.approx(fits["ties"].params["dose"] / 6)
+
+
+def test_batches_and_small_results_of_format_2_open_whole():
+    old, curves = load("features", 2), MINIMUM[0] * np.exp(-MINIMUM[1] * T) * [[1], [2]]
+    assert_allclose(old["batch"].predict(), curves, rtol=1e-6)
+    assert_allclose(old["batch"][1].predict(), curves[1], rtol=1e-6)
+    assert_allclose(old["batch of groups"]["low"].predict(), curves[0], rtol=1e-6)
+    for name in ("batch", "batch of groups", "batch of a lambda"):
+        assert "2 of 2" in repr(old[name]) and old[name].dof.tolist() == [22, 22]
+        rate = list(old[name].params)[1]
+        assert_allclose(old[name].to_frame()[rate], MINIMUM[1], rtol=1e-6)
+        assert_allclose(old[name].derive(lambda **p: 2 * p[rate])[1], 2 * old[name].stderr[rate], rtol=1e-5)
+    assert old["root"].success and old["root"].x == pytest.approx(2**0.5)
+    assert old["comparison"].dof == (2, 21) and repr(old["comparison"]).startswith("F(2, 21)")
+
+
+def test_an_uncertainty_of_format_2_opens_whole():
+    p, uncertainty = load("features", 2)["uncertainty"]
+    covariance = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, Y, MINIMUM)[1]
+    assert_allclose(uncertainty.covariance(), covariance, rtol=1e-4)
+    assert_allclose(uncertainty.predict(lambda: 2 * p)[1], 2 * covariance.diagonal() ** 0.5, rtol=1e-4)
+
+
+def test_an_estimated_weight_decay_resumes_from_a_pickle_and_from_a_state_dict():
+    saved, pickled = torch.load(stored.FOLDER / "evidence-2.pt", weights_only=True), load("features", 2)["evidence"]
+    restored = torchlm.LevenbergMarquardt([saved["p"].requires_grad_()])
+    restored.load_state_dict(saved["optimizer"])
+    straight = stored.with_evidence(30)
+    for optimizer in (pickled, restored):
+        (group,) = optimizer.param_groups
+        assert (group["weight_decay"], optimizer.last.index) == ("evidence", 2)
+        decay = optimizer.state_dict()["torchlm"]["decay"]["values"]
+        assert decay and decay == saved["optimizer"]["torchlm"]["decay"]["values"]
+        for _ in range(27):
+            optimizer.step(stored.pair_of(group["params"][0]))
+        assert_allclose(group["params"][0].detach(), straight.param_groups[0]["params"][0].detach(), rtol=1e-5)
 
 
 def test_a_loaded_fit_can_be_pickled_again_without_its_model_being_called():

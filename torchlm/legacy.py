@@ -1,30 +1,63 @@
-"""Reads the pickles of format 1, which hold the attributes of private classes under private module names.
+"""Reads the pickles of earlier formats.
 
-Those modules are gone. `FormerModules` imports them as empty ones whose classes and functions are inert stand-ins, and
-`upgrade` takes from the stand-ins what today's layouts need.
+Those of format 1 name classes by the modules that they were written in, and hold the attributes of private ones.
+`FormerModules` serves the names in `_FORMER` whose module is gone: a public class as itself, and anything else as an
+inert stand-in, from which `upgrade` takes what the next format needs. Later formats name only public classes, by their
+public names, so that files may move. A module that exists hides its row here, so give these paths no other use.
 """
 
-import sys
+import dis
+import inspect
 from enum import Enum
+from functools import partial
+from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_FORMER = tuple(
-    f"torchlm.{name}."
-    for name in """core analysis derivatives optim.checkpoint fitting.arrays fitting.curve fitting.data fitting.driver
-    fitting.inference fitting.model fitting.names fitting.parameters fitting.search models.term models.kinetics
-    models.peaks models.responses""".split()  # noqa: SIM905
-)
-_PUBLIC = ("Conditioning", "Iteration", "Status")
+_FORMER = {  # "_" stands for all the private functions.
+    "analysis.conditioning": "Conditioning",
+    "analysis.covariance": "Information Spectrum",
+    "analysis.plateau": "Idle",
+    "core.bounds": "Bounds",
+    "core.damping": "DampingRule DampingState",
+    "core.losses": "Loss _",
+    "core.options": "Options",
+    "core.problem": "Penalty",
+    "core.records": "Iteration Status",
+    "core.state": "State Stream",
+    "derivatives.explicit": "Context",
+    "fitting.arrays": "Kind",
+    "fitting.batch.result": "BatchFit",
+    "fitting.curve": "Curve",
+    "fitting.data": "Data",
+    "fitting.driver": "Settings",
+    "fitting.fit_result": "Fit",
+    "fitting.inference": "Inference",
+    "fitting.model": "Model",
+    "fitting.names": "_ByKeyword",
+    "fitting.parameters": "Parameters",
+    "fitting.result": "Result",
+    "fitting.search.verdict": "Minimum",
+    "models.kinetics": "_",
+    "models.model": "Model",
+    "models.peaks": "_",
+    "models.responses": "_",
+    "models.term": "Term",
+    "optim.checkpoint": "Memory",
+    "optim.optimizers": "GaussNewton LevenbergMarquardt Newton SteepestDescent",
+}
 _TUPLES = ("Bounds", "Context", "DampingState", "Kind", "Memory", "Minimum", "Penalty", "Stream")
 
 
-def _stand_in(name: str) -> Any:
-    if name.startswith("__"):
-        raise AttributeError(name)
-    if name in _PUBLIC:
-        return getattr(sys.modules["torchlm"], name)
+def _stand_in(module: str, name: str) -> Any:
+    names, caller = _FORMER.get(module, "").split(), (frame := inspect.currentframe()) and frame.f_back
+    is_import = caller and dis.opname[caller.f_code.co_code[caller.f_lasti]] == "IMPORT_FROM"
+    if is_import or name.startswith("__") or not (name in names or name[:1] in names):
+        raise AttributeError(f"torchlm.{module} is gone; the public names are in torchlm itself")
+    home = import_module("torchlm.models" if module.startswith("models.") else "torchlm")
+    if name in home.__all__:
+        return getattr(home, name)
     if name == "Idle":
         return Enum("Idle", {"UNUSED": "unused", "FLAT": "flat", "PLATEAU": "plateau"})
     if name in _TUPLES:
@@ -33,21 +66,31 @@ def _stand_in(name: str) -> Any:
 
 
 class FormerModules:
-    """An entry of `sys.meta_path`."""
+    """The last entry of `sys.meta_path`."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if f"{name}.".startswith(_FORMER) else None  # type: ignore[arg-type]
+        is_former = any(f"torchlm.{each}.".startswith(f"{name}.") for each in _FORMER)
+        return ModuleSpec(name, self, is_package=True) if is_former else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = _stand_in
+        vars(module)["__getattr__"] = partial(_stand_in, module.__name__.removeprefix("torchlm."))
 
 
-def upgrade(name: str, state: dict[str, Any]) -> dict[str, Any]:
-    """Today's layout of a public class. Those not named here have kept their attributes."""
-    return {"Fit": _fit, "Model": _model, "optimizer": _optimizer}.get(name, dict)(state)
+def upgrade(name: str, state: dict[str, Any], version: int) -> dict[str, Any]:
+    """The layout of a public class in the format after `version`. Those not named here have not changed."""
+    steps = {(1, "Fit"): _fit, (1, "Model"): _model, (1, "optimizer"): _optimizer, (2, "Fit"): _fit_of_format_2}
+    return steps.get((version, name), dict)(state)
+
+
+def _fit_of_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """It has the user's functions themselves, and no numbers: those are computed again, from the model."""
+    estimate = {"sigma_x": None, "groups": None, "ties": None} | state["estimate"]
+    ties, names = estimate["ties"] or ({}, list(estimate["shapes"]))
+    estimate |= {"model": {"value": (estimate["model"], {})}, "ties": {"value": ties}, "names": list(names)}
+    return state | {"estimate": estimate | {"numbers": None, "cost": state["attributes"]["cost"]}}
 
 
 def _model(state: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The objects whose pickles are kept in tests/stored. A kept pickle refers to the functions here by name.
 
-`python -m tests.support.stored N` writes the pickles of format N. Run it once, in the release that brings it.
+`python -m tests.support.stored N` writes the files of format N that are missing. Run it in the release that brings N.
 """
 
 import pickle
@@ -88,9 +88,54 @@ def objects():
     }
 
 
+def sixth(dose):
+    return dose / 6
+
+
+def pair_of(p):
+    return lambda: decay(torch.tensor(T), *p) - torch.tensor(Y)
+
+
+def with_evidence(steps):
+    p = torch.tensor([3.0, 1.0], dtype=torch.float64, requires_grad=True)
+    optimizer = torchlm.LevenbergMarquardt([p], weight_decay="evidence")
+    for _ in range(steps):
+        optimizer.step(pair_of(p))
+    return optimizer
+
+
+def features():
+    """What format 1 did not have."""
+    t, y, labels = np.tile(T, 2), np.concatenate([Y, 2 * Y]), ["low"] * 24 + ["high"] * 24
+    many = np.arange(1, 31).repeat(4)
+    optimizer = stepped(torchlm.LevenbergMarquardt)
+    (p,) = optimizer.param_groups[0]["params"]
+    optimizer.minimize(pair_of(p))
+    fits = {
+        "groups": torchlm.fit(decay, t, y, [1, 1], groups=labels, shared=["rate"]),
+        "many groups": torchlm.fit(decay, np.tile(T[::6], 30), many * np.tile(Y[::6], 30), [9, 1], groups=many),
+        "ties": torchlm.fit(decay, T, Y, {"dose": 4}, tied={"rate": sixth}),
+        "errors in x": torchlm.fit(decay, T, Y, [4, 1], sigma=0.1, sigma_x=0.03),
+        "ready": torchlm.fit(models.exponential_decay + models.constant, T, Y),
+    }
+    return {
+        "fits": fits,
+        "comparison": torchlm.compare(fits["ties"], fits["ready"]),
+        "batch": torchlm.fit_batch(decay, T, np.stack([Y, 2 * Y]), [1, 1], sigma=0.1, bounds=(0, 50)),
+        "batch of groups": torchlm.fit_batch(decay, t, y, [1, 1], groups=labels),
+        "batch of a lambda": torchlm.fit_batch(lambda t, a, b: decay(t, a, b), T, np.stack([Y, 2 * Y]), [1, 1]),
+        "root": torchlm.solve(lambda x: x**2 - 2, 1.0),
+        "uncertainty": (p, optimizer.uncertainty(pair_of(p))),
+        "evidence": with_evidence(3),
+    }
+
+
 if __name__ == "__main__":
     from tests.support import stored  # So that the pickles name this module, and not __main__.
 
-    for name, value in stored.objects().items():
-        with (FOLDER / f"{name}-{int(sys.argv[1])}.pickle").open("xb") as file:
-            pickle.dump(value, file)
+    version, optimizer = int(sys.argv[1]), stored.with_evidence(3)
+    for name, value in (stored.objects() | {"features": stored.features()}).items():
+        if not (path := FOLDER / f"{name}-{version}.pickle").exists():
+            path.write_bytes(pickle.dumps(value))
+    if not (path := FOLDER / f"evidence-{version}.pt").exists():
+        torch.save({"p": optimizer.param_groups[0]["params"][0].detach(), "optimizer": optimizer.state_dict()}, path)

@@ -1,13 +1,16 @@
 """Pickles of the public classes: each is filed under its public name, as a dict of plain data with a format number.
 
-A layout holds public objects, builtins, arrays and the user's own objects, and never a private class. A change of
-layout needs a new format, a migration in `legacy`, and pickles of that format in tests/stored.
+A layout holds public objects, builtins and arrays, and never a private class. The user's functions are pickles of their
+own (`kept.py`), which are opened only when they are needed. A change of a layout that has been released needs a new
+format, a migration in `legacy`, and pickles of that format in tests/stored.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-FORMAT = 2
+from torchlm.legacy import upgrade
+
+FORMAT = 3
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -25,10 +28,8 @@ def public(module: str = "torchlm") -> Callable[[_Class], _Class]:
 def current_layout(name: str, state: dict[str, Any]) -> dict[str, Any]:
     if (version := state.get("format", 1)) > FORMAT:
         raise ValueError(f"this {name} has format {version}, but this torchlm reads up to {FORMAT}; upgrade torchlm")
-    if version < FORMAT:
-        from torchlm.legacy import upgrade
-
-        return upgrade(name, state)
+    for earlier in range(version, FORMAT):
+        state = upgrade(name, state, earlier)
     return {key: value for key, value in state.items() if key != "format"}
 
 

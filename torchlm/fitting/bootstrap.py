@@ -50,13 +50,13 @@ def bootstrap_intervals(
     estimate: Estimate, level: float, names: Sequence[str], samples: int, seed: int | None
 ) -> dict[str, tuple[Tensor, Tensor]]:
     """What the data do not determine keeps its Wald interval, which reaches the bounds."""
-    wald, tail, space = estimate.intervals(level, "wald", names), (1 - level) / 2, estimate.curve.space
+    wald, tail, space = estimate.intervals(level, "wald", names), (1 - level) / 2, estimate.space
     if check_count("samples", samples) < (least := math.ceil(round(1 / tail, 6))):
         raise ValueError(f"{samples:,} samples have no tails to show a level of {level:g}; take at least {least:,}")
     random = np.random.default_rng(None if seed is None else check_count("seed", seed, least=0))
     if not 0 < estimate.variance < math.inf:
         return wald
-    step, runs = max(1, _AT_ONCE // estimate.curve.data.count), []
+    step, runs = max(1, _AT_ONCE // estimate.data.count), []
     for size in (min(step, samples - first) for first in range(0, samples, step)):
         runs.append(refit_all(estimate, estimate.x.expand(size, -1), (), *_simulated(estimate, random, size)))
     x, failed = torch.cat([run.x for run in runs]), sum(int((~run.success).sum()) for run in runs)
@@ -64,7 +64,7 @@ def bootstrap_intervals(
         message = f"{failed:,} of the {samples:,} bootstrap fits failed, so the intervals are not to be trusted"
         warn(f'{message}; try method="profile"')
     # A fit that ran off still shows on which side it lies.
-    found = [space.named(space.values(row)) for row in x[x.isfinite().all(1)]]
+    found = [estimate.kept.tied_space.named(space.values(row)) for row in x[x.isfinite().all(1)]]
     intervals = {}
     for name in names if found else ():
         draws, lost = to_numpy(torch.stack([each[name] for each in found])), estimate.errors[name].isinf()

@@ -1,25 +1,27 @@
-"""Why some of an estimate's errors are infinite or not to be trusted, where the cause is a group or the loss."""
+"""Notes on an estimate whose cause is a group, the loss or the way that the model is written."""
 
 from torch import Tensor
 
 from torchlm.basics.wording import counted, listed
-from torchlm.problem.grouped import GroupedCurve
+from torchlm.problem.data import Data
 from torchlm.problem.losses import Loss
+from torchlm.problem.model import Adapter
+from torchlm.problem.space import Space
 
 _NORMAL_MEDIAN = 0.6745  # of |r|/σ
 _NARROW = 0.5
 """The share of the noise below which f_scale leaves too few points to measure the curvature of the cost."""
 
 
-def on_groups(curve: GroupedCurve, undetermined: Tensor, always: bool) -> tuple[list[str], set[int]]:
+def on_groups(space: Space, data: Data, undetermined: Tensor, always: bool) -> tuple[list[str], set[int]]:
     """Notes on the groups whose own parameters are undetermined, and those coordinates.
 
     If that is so of a shared parameter or of every large group, the model is at fault, which `always` reports too.
     """
-    space, shared = curve.space, curve.space.is_shared
     assert space.groups is not None
+    shared, counts = space.is_shared, data.counts(len(space.groups))
     columns = space.columns[:, ~shared]
-    lost, small = undetermined[columns], curve.counts < columns.shape[1]
+    lost, small = undetermined[columns], counts < columns.shape[1]
     general = bool(undetermined[space.columns[0, shared]].any()) or (bool(lost[~small].any(1).all()) and not always)
     notes, explained = [], set()
     for which, are_small in ((lost.any(1) & small, True), (lost.any(1) & ~small & (not general), False)):
@@ -31,7 +33,7 @@ def on_groups(curve: GroupedCurve, undetermined: Tensor, always: bool) -> tuple[
         who, one = f"group{'s' * (len(numbers) > 1)} {space.groups.spelt(numbers)}", len(numbers) == 1
         if are_small:
             has = (
-                f"has {counted(int(curve.counts[which]), 'point')}, too few for its"
+                f"has {counted(int(counts[which]), 'point')}, too few for its"
                 if one
                 else "have too few points for their"
             )
@@ -54,4 +56,13 @@ def on_narrow_loss(loss: Loss, residuals: Tensor, dof: int) -> list[str]:
     return [
         f"f_scale = {loss.scale:g} is far below the noise, about {noise:.2g}, so the errors rest on a few points and "
         "may be much too small; set f_scale to the size of the noise, or above it"
+    ]
+
+
+def on_derivatives(model: Adapter, requested: str) -> list[str]:
+    if model.is_numpy or model.differentiable or requested != "auto":
+        return []
+    return [
+        "a parameter leaves autograd inside the model (through math, float, item, detach or torch.tensor), so "
+        "derivatives are by central differences"
     ]

@@ -85,7 +85,7 @@ def compare(a: Fit, b: Fit) -> Comparison:
             "local minimum; start it from the other's solution",
         )
     gain = max(gain, 0.0)
-    if estimate.known_noise and estimate.curve.loss is None:
+    if estimate.known_noise and estimate.loss is None:
         return Comparison("likelihood ratio", gain, chi_square_tail(gain, extra), *rest)
     from scipy.special import fdtrc
 
@@ -95,10 +95,10 @@ def compare(a: Fit, b: Fit) -> Comparison:
 
 def _difference(first: Estimate, second: Estimate) -> str:
     """What differs between the problems of two fits, other than the model; empty if nothing does."""
-    a, b = first.curve.data, second.curve.data
+    a, b = first.data, second.data
     if a.count != b.count:
         return f"data ({a.count:,} points and {b.count:,})"
-    if isinstance(a.noise, Poisson) != isinstance(b.noise, Poisson) or first.curve.loss != second.curve.loss:
+    if isinstance(a.noise, Poisson) != isinstance(b.noise, Poisson) or first.loss != second.loss:
         return "losses"
     ours, theirs = _given(first), _given(second)
     for name, x, y in zip(("data", "sigma or weights", "sigma_x", "priors"), ours, theirs, strict=True):
@@ -109,7 +109,7 @@ def _difference(first: Estimate, second: Estimate) -> str:
 
 def _given(estimate: Estimate) -> list[torch.Tensor]:
     """As vectors: the observations, their noise in y and in x, and the priors."""
-    data, prior = estimate.curve.data, estimate.curve.space.prior
+    data, prior = estimate.data, estimate.space.prior
     noise, nothing = data.noise, estimate.x[:0]
     present = torch.ones_like(data.y, dtype=torch.bool) if noise.present is None else noise.present
     unit = torch.full_like(data.y, 1 + 1j if data.y.is_complex() else 1)

@@ -26,14 +26,14 @@ _WIDENINGS = 4
 def _edge(estimate: Estimate, level: float) -> float:
     """On two degrees of freedom both quantiles have closed forms."""
     estimate.critical(level)
-    if estimate.known_noise and estimate.curve.loss is None:
+    if estimate.known_noise and estimate.loss is None:
         return math.sqrt(-2 * math.log1p(-level))
     return math.sqrt(estimate.dof * math.expm1(-2 * math.log1p(-level) / estimate.dof))
 
 
 def _entry(estimate: Estimate, label: Any) -> tuple[str, int]:
     """The parameter that a label such as "vmax[treated]" belongs to, and its place there."""
-    labels = {name: estimate.curve.space.labels_of(name, value.shape) for name, value in estimate.values.items()}
+    labels = {name: estimate.space.labels_of(name, value.shape) for name, value in estimate.values.items()}
     if isinstance(label, str) and label in labels and labels[label] != [label]:
         raise ValueError(f"{label} has {len(labels[label]):,} values; name one of them, such as {labels[label][0]!r}")
     for name, own in labels.items():
@@ -56,7 +56,7 @@ def _grid(reach: Tensor, count: int) -> Tensor:
 
 
 def regions_of(estimate: Estimate, names: tuple[str, str], levels: Any, method: str | None) -> Regions:
-    entries, space = [_entry(estimate, name) for name in names], estimate.curve.space
+    entries, space = [_entry(estimate, name) for name in names], estimate.space
     if entries[0] == entries[1]:
         raise ValueError(f"a joint region needs two different parameters, but both are {names[0]}")
     tied = [name for name in names if name not in space.labels]
@@ -81,7 +81,7 @@ def regions_of(estimate: Estimate, names: tuple[str, str], levels: Any, method: 
 
 def _profiled(estimate: Estimate, held: Sequence[int], factor: Tensor, outer: float) -> tuple[Tensor, Tensor]:
     """The grid widens on each side that the outer region touches, unless that is a bound."""
-    x, bounds, batched = estimate.x, estimate.curve.space.bounds, is_batched(estimate)
+    x, bounds, batched = estimate.x, estimate.space.bounds, is_batched(estimate)
     reach, count = x.new_full((2, 2), _MARGIN * outer), 41 if batched else 15
     # Where the other parameters would go if the model were linear.
     slopes = (

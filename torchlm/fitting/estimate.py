@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,9 +14,11 @@ from torch.linalg import vector_norm
 from torchlm.basics.checks import warn
 from torchlm.basics.memory import in_words
 from torchlm.basics.scalars import divide
+from torchlm.basics.tolerances import half_digits
 from torchlm.basics.wording import listed
-from torchlm.fitting.caveats import on_groups, on_narrow_loss
+from torchlm.fitting.caveats import on_derivatives, on_groups, on_narrow_loss
 from torchlm.fitting.gradients import sensitivity_with_errors_in_x
+from torchlm.fitting.kept_curve import KeptCurve, changed
 from torchlm.fitting.profiles import CoordinateProfile, FunctionProfile, Optimum, for_refits
 from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.settings import Settings
@@ -28,9 +31,8 @@ from torchlm.inference.ladder import Idle
 from torchlm.inference.propagation import Derived, OfParameters
 from torchlm.inference.sensitivity import sensitivity
 from torchlm.jacobians.grouped import FEW_COLUMNS, Arrow
-from torchlm.problem.arrays import real_vector
+from torchlm.problem.arrays import agree, real_vector
 from torchlm.problem.curve import Curve
-from torchlm.problem.grouped import GroupedCurve
 from torchlm.problem.ties import Formula
 
 Interval = tuple[Tensor, Tensor]
@@ -54,46 +56,81 @@ def _padded(matrix: Tensor, moves: Tensor) -> Tensor:
     return full
 
 
-class Estimate:
-    """All vectors and matrices here are over the free parameters."""
+class Linearized(NamedTuple):
+    """What the errors of a fit need of its model, at the solution."""
 
-    def __init__(
-        self, curve: Curve, settings: Settings, x: Tensor, idle: dict[int, Idle], absolute: bool, run: Solution | None
-    ) -> None:
+    residuals: Tensor
+    cost: float
+    rows: Tensor
+    """A matrix of few rows with the same JᵀJ; or for many groups, one such matrix for each."""
+    column_error: float
+    eps: float
+    means: Tensor | None
+    """The prediction, if the noise depends on it."""
+
+    @classmethod
+    def of(cls, curve: Curve, settings: Settings, x: Tensor, run: Solution | None) -> "Linearized":
         """The `run` that found x, if it is at hand, has its Jacobian."""
-        self.curve, self.settings, self.x, self.idle = curve, settings.quiet(), x, idle
         data, derivatives = curve.data, settings.derivatives
         if run is None:
             source = derivatives.source(curve)
-            (self.residuals, jacobian), error, self.cost = source.checked(x), source.column_error, curve.cost(x).item()
+            (residuals, jacobian), error, cost = source.checked(x), source.column_error, curve.cost(x).item()
         else:
-            self.residuals, jacobian, error, self.cost = run.residuals, run.jacobian, run.column_error, run.cost
-        self.active = curve.space.active(x)
-        self.known_noise = absolute or data.noise.known
-        if data.noise.known and data.sigma_x is None and (scoring := data.noise.scoring(curve.fitted(x))):
+            residuals, jacobian, error, cost = run.residuals, run.jacobian, run.column_error, run.cost
+        means = curve.fitted(x).clone() if data.noise.known else None
+        if means is not None and data.sigma_x is None and (scoring := data.noise.scoring(means)):
             jacobian = derivatives.of_prediction(curve, x, data.x, data.y).weighted(scoring[1].reshape(-1))
-        scatter = Scatter(self.cost, data.count, curve.space.prior, self.known_noise, curve.loss, self.residuals)
+        arrow = Arrow.of(curve.space, jacobian) if len(x) > FEW_COLUMNS else None
+        rows = reduced(jacobian) if arrow is None else Triangles.of(arrow, arrow.entries(jacobian)).matrices
+        return cls(residuals, cost, rows, error, curve.eps, means)
+
+
+class Estimate:
+    """All vectors and matrices here are over the free parameters. Only `curve` leads to the user's model."""
+
+    def __init__(
+        self, kept: KeptCurve, settings: Settings, linearized: Linearized, idle: dict[int, Idle], absolute: bool
+    ) -> None:
+        self.kept, self.settings, self.linearized, self.idle = kept, settings, linearized, idle
+        self.data, self.space, self.x, self.loss = kept.data, kept.space, kept.space.start, kept.options.robust_loss
+        self.residuals, self.cost, rows, error, self.eps, _ = linearized
+        self.active, self.known_noise = self.space.active(self.x), absolute or self.data.noise.known
+        scatter = Scatter(self.cost, self.data.count, self.space.prior, self.known_noise, self.loss, self.residuals)
         self.information: Information | BlockInformation
-        if len(x) > FEW_COLUMNS and (arrow := Arrow.of(curve.space, jacobian)):
-            rows = Triangles.of(arrow, arrow.entries(jacobian))
-            self.information, dof, variance, curvature = block_errors(rows, error, mask_of(idle, x), scatter)
+        if is_large := rows.ndim > 2:
+            blocks = Triangles(rows, self.space)
+            self.information, dof, variance, curvature = block_errors(blocks, error, mask_of(idle, self.x), scatter)
         else:
-            self.information, dof, variance, curvature = errors_of(reduced(jacobian), error, mask_of(idle, x), scatter)
+            self.information, dof, variance, curvature = errors_of(rows, error, mask_of(idle, self.x), scatter)
         self.dof, self.variance = int(dof), float(variance)
         self.noise = 1.0 if self.known_noise else self.variance / float(curvature)
         """The variance of a new residual. Under a robust loss `variance` is instead what scales the covariance."""
         self.notes: list[str] = []
         self.explained: set[int] = set()
         """The undetermined coordinates that the notes account for."""
-        if isinstance(curve, GroupedCurve):
-            is_large = isinstance(self.information, BlockInformation)
-            self.notes, self.explained = on_groups(curve, self.information.undetermined, is_large)
-        if curve.loss is not None and self.variance < math.inf:
-            self.notes += on_narrow_loss(curve.loss, self.residuals, self.dof)
+        if self.space.groups is not None:
+            self.notes, self.explained = on_groups(self.space, self.data, self.information.undetermined, is_large)
+        if self.loss is not None and self.variance < math.inf:
+            self.notes += on_narrow_loss(self.loss, self.residuals, self.dof)
+
+    @classmethod
+    def of(cls, curve: Curve, settings: Settings, run: Solution, absolute: bool) -> "Estimate":
+        """Of a run that has just ended. If it had to do without autograd, so does whatever follows from it."""
+        settings, linearized = settings.quiet(), Linearized.of(curve, settings, run.x, run)
+        remarks = on_derivatives(curve.model, settings.options.jacobian)
+        if run.jacobian.name in ("central", "forward"):
+            settings = replace(settings, options=replace(settings.options, jacobian="central"))
+        estimate = cls(KeptCurve.of(curve, run.x, settings.options), settings, linearized, run.idle, absolute)
+        estimate.notes += remarks
+        return estimate
+
+    @property
+    def curve(self) -> Curve:
+        return self.kept.curve
 
     @property
     def prediction(self) -> Tensor:
-        return self.curve.fitted(self.x)
+        return self.curve.fitted(self.x) if self.linearized.means is None else self.linearized.means
 
     def critical(self, level: float) -> float:
         """Student's t if the noise was estimated from the residuals, and otherwise the normal's."""
@@ -101,7 +138,7 @@ class Estimate:
 
         if not isinstance(level, Real) or not 0 < level < 1:
             raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, not {level!r}")
-        if self.known_noise and self.curve.loss is None:
+        if self.known_noise and self.loss is None:
             return -float(ndtri((1 - level) / 2))
         return -float(stdtrit(self.dof, (1 - level) / 2)) if self.dof > 0 else math.inf
 
@@ -125,32 +162,29 @@ class Estimate:
     @cached_property
     def values(self) -> dict[str, Tensor]:
         """Every parameter in the model's order, each in its shape."""
-        space = self.curve.space
-        return space.named(space.values(self.x))
+        return self.kept.tied_space.named(self.space.values(self.x))
 
     @cached_property
     def errors(self) -> dict[str, Tensor]:
         """Of every parameter: 0 for a fixed one, and by the delta method for a tied one."""
-        space = self.curve.space
+        space = self.space
         errors = space.by_name(self.standard_errors) | {
-            name: self._derived(_itself(name)).errors for name in self._tied
+            name: self._derived(_itself(name)).errors for name in self.kept.tied
         }
         return {name: errors[name] if name in errors else torch.zeros_like(v) for name, v in self.values.items()}
 
-    @property
-    def _tied(self) -> list[str]:
-        ties = self.curve.space.ties
-        return [] if ties is None else list(ties.formulas)
-
     def _derived(self, function: Callable[..., Any]) -> Derived:
-        model, limit = self.curve.model, self.settings.derivatives.memory_limit
-        of_parameters = OfParameters(function, self.curve.space, self.x, model.is_numpy or model.bilingual)
+        space, limit = self.kept.tied_space, self.settings.derivatives.memory_limit
+        now = space.named(space.values(self.x))
+        if not all(agree(now[name].detach(), self.values[name].detach(), half_digits) for name in self.kept.tied):
+            raise changed("a function in tied=")
+        of_parameters = OfParameters(function, space, self.x, self.kept.prefers_numpy)
         return Derived(of_parameters, self.x, self.information, self.variance, limit)
 
     def derive(self, function: Callable[..., Any], values: Sequence[Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """The value of a function of named parameters, and its errors. It has the graph of any `values`."""
         derived = self._derived(function)
-        return derived.function.of_values(values or self.curve.space.values(self.x)), derived.errors
+        return derived.function.of_values(values or self.space.values(self.x)), derived.errors
 
     def joint(self, function: Callable[..., Any]) -> tuple[Tensor, Tensor]:
         """The flattened value of a function of named parameters, and its covariance."""
@@ -159,13 +193,13 @@ class Estimate:
 
     def _gradients(self) -> tuple[Tensor | None, Tensor]:
         """Of the entries of `values` that are not fixed, unless those are just the coordinates; and which they are."""
-        space, sizes = self.curve.space, self.x.new_tensor([each.numel() for each in self.values.values()]).long()
+        space, sizes = self.space, self.x.new_tensor([each.numel() for each in self.values.values()]).long()
         self._require_square(int(sizes.sum()))
         moves = torch.tensor([name not in space.fixed for name in self.values], device=sizes.device)
-        if not self._tied:
+        if not self.kept.tied:
             return None, moves.repeat_interleave(sizes)
         rows = space.by_name(torch.eye(len(self.x), dtype=self.x.dtype, device=self.x.device))
-        rows |= {name: self._derived(_itself(name)).jacobian.dense() for name in self._tied}
+        rows |= {name: self._derived(_itself(name)).jacobian.dense() for name in self.kept.tied}
         gradients = torch.cat([rows[name].reshape(-1, len(self.x)) for name in self.values if name in rows])
         return gradients, moves.repeat_interleave(sizes)
 
@@ -192,11 +226,11 @@ class Estimate:
     def refit(self, start: Tensor, held: Sequence[int] = ()) -> Solution:
         """From another start, with some coordinates held there."""
         settings = for_refits(self.settings, self.curve)
-        return minimize(settings.derivatives.source(self.curve), self.curve.space.pinning(held, start), settings)
+        return minimize(settings.derivatives.source(self.curve), self.space.pinning(held, start), settings)
 
     def intervals(self, level: float, method: str, names: Sequence[str] | None = None) -> dict[str, Interval]:
         """Wald's or the profile's, for these parameters or for all."""
-        space, target = self.curve.space, self.critical(level)
+        space, target = self.space, self.critical(level)
         limits = [space.by_name(side) for side in space.bounds or ()]
         ends = {}
         for name in self.values if names is None else names:
@@ -209,7 +243,7 @@ class Estimate:
         return ends
 
     def _profiles(self, names: Sequence[str], target: float) -> dict[str, Interval]:
-        space, ends, lowest, unsure = self.curve.space, {}, self.cost, []
+        space, ends, lowest, unsure = self.space, {}, self.cost, []
         for name in names:
             pairs, value = [], self.values[name]
             for entry, label in enumerate(space.labels_of(name, value.shape)):
@@ -234,8 +268,8 @@ class Estimate:
 
     def _profile_of(self, name: str, entry: int) -> tuple[Any, list[float]]:
         """What makes the profile of one entry of a parameter, and its limits. None if these are the interval."""
-        space, optimum = self.curve.space, Optimum(self.curve, self.settings, self.x, self.cost, self.variance)
-        if name in self._tied:
+        space, optimum = self.space, Optimum(self.curve, self.settings, self.x, self.cost, self.variance)
+        if name in self.kept.tied:
             value, error = (each[name].reshape(-1)[entry].item() for each in (self.values, self.errors))
             if not 0 < error < math.inf:
                 return None, [value - error, value + error]
@@ -259,7 +293,7 @@ class Estimate:
 
     def scatter(self, prediction: Tensor, sigma: Tensor | None, at_data: bool) -> Tensor | None:
         """The variance of a new measurement, for each real number of a prediction. None if it takes a `sigma`."""
-        noise = self.curve.data.noise
+        noise = self.data.noise
         if sigma is None and (sigma := noise.deviations(prediction)) is None:
             sigma = noise.sigma
             counted = sigma if noise.present is None else sigma[noise.present]
@@ -272,23 +306,23 @@ class Estimate:
     @cached_property
     def sensitivity(self) -> Tensor:
         self._require_square(len(self.x))
-        if self.curve.data.sigma_x is not None:
+        if self.data.sigma_x is not None:
             return sensitivity_with_errors_in_x(self.curve, self.x, (self.active != 0) | self.information.undetermined)
         return sensitivity(self.curve, self.settings.derivatives, self.x, mask_of(self.idle, self.x))
 
     def conditioning(self) -> Conditioning:
-        information, y = self.information, self.curve.data.y
+        information, y = self.information, self.data.y
         if not isinstance(information, Information):
             self._require_square(len(self.x))
             source = self.settings.derivatives.source(self.curve)
             rows, idle = reduced(source.checked(self.x)[1]), mask_of(self.idle, self.x)
-            information = Information(rows, source.column_error, self.curve.space.prior, idle)
+            information = Information(rows, source.column_error, self.space.prior, idle)
         values = information.singular_values
         if information.rank < len(values):
             return Conditioning(math.inf, information.rank, values)
         number, size = information.condition_number, vector_norm(information.norms * self.x).item()
         gains = real_vector(self.sensitivity).view(len(values), -1) * information.norms[:, None]
         gain = torch.linalg.matrix_norm(gains, 2).item() if gains.isfinite().all() else math.inf
-        used = self.curve.data.noise.masked(y)
+        used = self.data.noise.masked(y)
         weights = divide(gain * vector_norm(used).item(), size * number), divide(math.sqrt(2 * self.cost), size)
         return Conditioning(number, information.rank, values, 2, weights[0], weights[1] / values[0].item())

@@ -182,5 +182,5 @@ def fit(
             curve.check_errors_in_x(solution.x[None])
         values = attached(curve, solution)
         kind = kind._replace(tensors=kind.tensors or values.requires_grad)
-        estimate = Estimate(curve.detached(), settings, solution.x, solution.idle, bool(absolute_sigma), solution)
+        estimate = Estimate.of(curve.detached(), settings, solution, bool(absolute_sigma))
         return Fit(estimate, solution, space.values(values), kind, labels_of(model, x, y))

@@ -1,7 +1,9 @@
 """The result of `fit`."""
 
+import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,12 +19,12 @@ from torchlm.fitting.bootstrap import bootstrap_intervals
 from torchlm.fitting.contours import regions_of
 from torchlm.fitting.estimate import Estimate
 from torchlm.fitting.notes import notes_on, p_value_of
-from torchlm.fitting.picture import picture_of, shaped_like
+from torchlm.fitting.picture import picture_of
 from torchlm.fitting.report import frame_of, report_of
 from torchlm.fitting.run import Solution
 from torchlm.fitting.settings import outside_inference_mode
 from torchlm.inference.conditioning import Conditioning
-from torchlm.problem.arrays import Kind, as_predictors, leaves, map_arrays
+from torchlm.problem.arrays import Kind, as_predictors, leaves, map_arrays, shaped_like
 from torchlm.problem.losses import misfit
 from torchlm.problem.names import by_name
 from torchlm.reporting.export import plain
@@ -81,13 +83,13 @@ class Fit:
     ) -> None:
         """`values` are those that the model takes, with any gradients. `labels` name the model, x and y."""
         self._estimate, self._values, self._kind, self._labels = estimate, values, kind, labels
-        space = estimate.curve.space
+        space = estimate.kept.tied_space
         self.params = {name: kind.give(value.clone()) for name, value in space.named(values).items()}
         self.stderr = {name: kind.give(error.clone()) for name, error in estimate.errors.items()}
         self.groups = None if space.groups is None else list(space.groups.labels)
         self.cost, self.dof = solution.cost, estimate.dof
         self.chi_square = (solution.residuals @ solution.residuals).item()
-        count, deviance = estimate.curve.data.count, 2 * misfit(solution.residuals, estimate.curve.loss).item()
+        count, deviance = estimate.data.count, 2 * misfit(solution.residuals, estimate.loss).item()
         if not estimate.known_noise:  # −2 log L at the most likely σ, less a constant.
             deviance = count * math.log(deviance / count) if deviance else -math.inf
         rank = estimate.information.rank
@@ -98,8 +100,9 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        wanted = ("notes", "covariance", "correlation") if self._is_small else ("notes",)
-        attributes |= {name: getattr(self, name) for name in wanted}
+        attributes["notes"] = self.notes
+        with suppress(ValueError):  # With ties they need the user's functions, which may have changed.
+            attributes |= {name: getattr(self, name) for name in ("covariance", "correlation") * self._is_small}
         return {
             "format": FORMAT,
             "attributes": attributes | {"minima": [tuple(each) for each in self.minima]},
@@ -115,11 +118,28 @@ class Fit:
         self._kind, self._labels = Kind(state["tensors"], state["device"]), state["labels"]
         self._layout, self._values = state["estimate"], state["values"]
 
+    def __copy__(self) -> "Fit":
+        vars(twin := Fit.__new__(Fit)).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        """What is private never changes, so the copy shares it. Parameters that carry gradients keep them."""
+        memo |= {id(each): each.clone() for each in self.params.values() if isinstance(each, Tensor)}
+        twin = copy.copy(self)
+        vars(twin).update(copy.deepcopy({key: each for key, each in vars(self).items() if key[0] != "_"}, memo))
+        return twin
+
     @cached_property
     def _estimate(self) -> Estimate:
-        """A fit that was unpickled calls its model only when it must."""
         with outside_inference_mode():
             return layout.load(self._layout)
+
+    @contextmanager
+    def _using_model(self) -> Iterator[None]:
+        """Around whatever calls the model, which must still be the one that was fitted."""
+        with outside_inference_mode():
+            self._estimate.kept.check(self._estimate.residuals)
+            yield
 
     @property
     def _is_small(self) -> bool:
@@ -127,7 +147,7 @@ class Fit:
 
     def _with_omitted(self, values: Tensor, fill: float) -> Tensor:
         """Put the points back in the caller's shape, on the last axes."""
-        data = self._estimate.curve.data
+        data = self._estimate.data
         if data.kept is None:
             return values if data.noise.present is None else values.where(data.noise.present, fill)
         full = values.new_full((*values.shape[:-1], *data.kept.shape), fill)
@@ -167,7 +187,7 @@ class Fit:
     @property
     def residuals(self) -> Any:
         """The weighted residuals (model − y)/σ, in the shape of y. NaN at omitted points."""
-        residuals = shaped_like(self._estimate.residuals, self._estimate.curve.data.y)
+        residuals = shaped_like(self._estimate.residuals, self._estimate.data.y)
         return self._kind.give(self._with_omitted(residuals, math.nan))
 
     @cached_property
@@ -177,7 +197,7 @@ class Fit:
         With C the column norms, `bound(rhs=b)` is the largest ‖CΔθ‖/‖Cθ‖ for a small ‖Δy‖ = b‖y‖. It comes from
         `sensitivity`, and so has the second-order term.
         """
-        with outside_inference_mode():
+        with self._using_model():
             condition = self._estimate.conditioning()
         return replace(condition, singular_values=self._kind.give(condition.singular_values.clone()))
 
@@ -188,7 +208,7 @@ class Fit:
         parameters that are fixed or at a bound, and infinite for undetermined ones. For complex y the real and
         imaginary parts are the derivatives with respect to those of y.
         """
-        with outside_inference_mode():
+        with self._using_model():
             return self._kind.give(self._with_omitted(self._estimate.for_all(self._estimate.sensitivity), 0.0))
 
     def derive(self, function: Callable[..., Any]) -> tuple[Any, Any]:
@@ -230,7 +250,7 @@ class Fit:
         check_choice("method", method, ("wald", "profile", "bootstrap"))
         names = list(self.params if names is None else [names] if isinstance(names, str) else names)
         by_name("names", dict.fromkeys(names), list(self.params))
-        with outside_inference_mode():
+        with outside_inference_mode() if method == "wald" else self._using_model():
             if method == "bootstrap":
                 found = bootstrap_intervals(self._estimate, level, names, samples, seed)
             else:
@@ -241,7 +261,7 @@ class Fit:
     def _numbers_of(self, groups: Any) -> Tensor | None:
         if groups is None:
             return None
-        if (known := self._estimate.curve.space.groups) is None:
+        if (known := self._estimate.space.groups) is None:
             raise ValueError("groups= picks among the groups of a fit, but this one has none; leave it out")
         return known.find(groups, self._kind.device)
 
@@ -278,8 +298,8 @@ class Fit:
             groups: The label of the group that x belongs to, or one for each point. Without it, a fit with groups gives
                 the curve of each at x, on a new first axis.
         """
-        with outside_inference_mode():
-            is_real = not self._estimate.curve.data.y.is_complex()
+        with self._using_model():
+            is_real = not self._estimate.data.y.is_complex()
             band = Band(interval, level, None if sigma is None else self._kind.take(sigma, "sigma", real=is_real))
             curves = self._at(x, groups, partial(bands.curves, self._estimate, self._values, band))
         return curves[0] if interval is None else tuple(curves)
@@ -289,7 +309,7 @@ class Fit:
 
         Any other model is one term, under its own name.
         """
-        with outside_inference_mode():
+        with self._using_model():
             terms = self._at(x, groups, partial(bands.components, self._estimate, self._values))
         return terms or {self._model_name or "model": self.predict(x, groups=groups)}
 
@@ -337,9 +357,9 @@ class Fit:
             groups: The labels of the groups to draw. By default all, or 30 of them if there are more.
             complex_plane: Draw complex data as their imaginary against their real part: a Nyquist plot, with no band.
         """
-        if complex_plane and not self._estimate.curve.data.y.is_complex():
+        if complex_plane and not self._estimate.data.y.is_complex():
             raise ValueError("complex_plane=True needs complex data, but y is real; leave it out")
-        with outside_inference_mode():
+        with self._using_model():
             band, numbers = Band(None if complex_plane else interval, level), self._numbers_of(groups)
             picture = picture_of(self._estimate, band, components, numbers, self._labels[1:])
         if not self.success:
@@ -359,7 +379,7 @@ class Fit:
                 the ellipses of the covariance. The default is "profile", unless one of the two is tied.
             ax: Your own Axes to draw into.
         """
-        with outside_inference_mode():
+        with outside_inference_mode() if method == "wald" else self._using_model():
             return plot_regions(regions_of(self._estimate, (a, b), levels, method), ax)
 
     def plot_history(self, *, ax: Any = None) -> Any:

@@ -1,20 +1,20 @@
-"""What a pickled `Fit` holds of its problem: plain data, from which the estimate is made again."""
+"""What a pickled `Fit` holds of its problem: plain data, from which the estimate is made again without the model."""
 
+import math
 from dataclasses import fields, replace
 from typing import Any
 
-from torchlm.fitting.estimate import Estimate
+from torchlm.basics.kept import Kept
+from torchlm.fitting.estimate import Estimate, Linearized
+from torchlm.fitting.kept_curve import KeptCurve, changed
 from torchlm.fitting.settings import Settings
 from torchlm.inference.ladder import Idle
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.data import Data
-from torchlm.problem.grouped import GroupedCurve
 from torchlm.problem.groups import Grouping
-from torchlm.problem.names import ByKeyword
 from torchlm.problem.noise import Correlated, Noise, Poisson, Relative, SplitNoise
 from torchlm.problem.prior import Prior
 from torchlm.problem.space import Space
-from torchlm.problem.ties import Tied, Ties
 from torchlm.solver.options import Options
 
 _NOISES: dict[str, type[Noise]] = {
@@ -27,46 +27,55 @@ _NOISES: dict[str, type[Noise]] = {
 
 
 def save(estimate: Estimate) -> dict[str, Any]:
-    model, data, space = estimate.curve.model, estimate.curve.data, estimate.curve.space
-    function = model.function.model if type(model.function) is Tied else model.function
-    function, keywords = vars(function).values() if type(function) is ByKeyword else (function, ())
+    kept, data, space, options = estimate.kept, estimate.data, estimate.space, estimate.settings.options
     kind = next(name for name, cls in _NOISES.items() if type(data.noise) is cls)
+    if not isinstance(options.damping, str):  # Any rule leads a refit to the same minimum.
+        options = replace(options, damping="trust_region")
     return {
-        "model": function,
-        "keywords": list(keywords),
-        "prefers_numpy": model.is_numpy or model.bilingual,
+        "model": kept.model.saved(),
+        "keywords": kept.keywords,
+        "prefers_numpy": kept.prefers_numpy,
         "x": data.x,
         "noise": (kind, {each.name: getattr(data.noise, each.name) for each in fields(data.noise)}),
         "kept": data.kept,
         "sigma_x": data.sigma_x,
         "groups": space.groups and (space.groups.labels, data.index, sorted(space.per_group)),
+        "names": kept.names,
         "shapes": space.shapes,
         "fixed": space.fixed,
-        "ties": space.ties and (space.ties.functions, space.ties.names),
+        "ties": kept.ties.saved(),
         "bounds": space.bounds and tuple(space.bounds),
         "prior": space.prior and tuple(space.prior),
-        "options": vars(estimate.settings.options),
+        "options": vars(options),
         "method": estimate.settings.method,
         "solution": estimate.x,
         "idle": {j: why.value for j, why in estimate.idle.items()},
         "absolute_sigma": estimate.known_noise,
+        "numbers": (estimate.linearized._asdict(), estimate.values, estimate.errors),
     }
 
 
 def load(saved: dict[str, Any]) -> Estimate:
     (kind, noise), bounds, prior, x = saved["noise"], saved["bounds"], saved["prior"], saved["solution"]
-    function = ByKeyword(saved["model"], saved["keywords"]) if saved["keywords"] else saved["model"]
-    ties = Ties.of(*saved["ties"]) if saved.get("ties") else None
-    function = function if ties is None else Tied(function, ties)
-    space = Space(saved["shapes"], saved["fixed"], x, bounds and Bounds(*bounds), prior and Prior(*prior), ties)
-    data, options = Data(saved["x"], _NOISES[kind](**noise), saved["kept"]), Options(**saved["options"])
-    data = replace(data, sigma_x=saved.get("sigma_x"))
-    if saved.get("groups"):
+    space = Space(saved["shapes"], saved["fixed"], x, bounds and Bounds(*bounds), prior and Prior(*prior))
+    data = Data(saved["x"], _NOISES[kind](**noise), saved["kept"], sigma_x=saved["sigma_x"])
+    if saved["groups"]:
         labels, index, per_group = saved["groups"]
-        space, data = (
-            replace(space, groups=Grouping(labels), per_group=frozenset(per_group)),
-            replace(data, index=index),
-        )
-    curve = GroupedCurve.of(function, data, space, options.robust_loss, saved["prefers_numpy"], options.jacobian)
-    idle = {j: Idle(why) for j, why in saved["idle"].items()}
-    return Estimate(curve.detached(), Settings(options, saved["method"]), x, idle, saved["absolute_sigma"], None)
+        space = replace(space, groups=Grouping(labels), per_group=frozenset(per_group))
+        data = replace(data, index=index)
+    settings = Settings(Options(**saved["options"]), saved["method"])
+    model, ties = Kept.loaded(saved["model"]), Kept.loaded(saved["ties"], "the functions in tied=")
+    kept = KeptCurve(
+        data, space, saved["names"], model, saved["keywords"], ties, saved["prefers_numpy"], settings.options
+    )
+    rest = {j: Idle(why) for j, why in saved["idle"].items()}, saved["absolute_sigma"]
+    if saved["numbers"] is None:
+        linearized = Linearized.of(kept.curve, settings, x, None)
+        size = data.noise.whiten(data.y).abs().square().sum().item()
+        if abs(math.sqrt(linearized.cost) - math.sqrt(saved["cost"])) > 1e-4 * math.sqrt(size + saved["cost"]):
+            raise changed()
+        return Estimate(kept, settings, linearized, *rest)
+    numbers, values, errors = saved["numbers"]
+    estimate = Estimate(kept, settings, Linearized(**numbers), *rest)
+    vars(estimate).update(values=values, errors=errors)  # Those of tied parameters would need the user's functions.
+    return estimate

@@ -10,11 +10,10 @@ from torch import Tensor
 from torchlm.basics.tolerances import half_digits
 from torchlm.basics.wording import counted, listed
 from torchlm.fitting.estimate import Estimate
-from torchlm.fitting.picture import shaped_like
 from torchlm.inference.covariance import Information, reduced
 from torchlm.inference.goodness import chi_square_tail, deviance_tail, serial_correlation
 from torchlm.inference.ladder import Idle
-from torchlm.problem.arrays import map_arrays, named_predictors
+from torchlm.problem.arrays import map_arrays, named_predictors, shaped_like
 from torchlm.problem.noise import Poisson
 
 _WEAK = 1e3
@@ -55,13 +54,15 @@ def _few(names: list[str]) -> str:
 
 def _centring(estimate: Estimate, information: Information) -> str:
     """The advice to shift x, if the same model at the same values is far better determined about x = 0."""
-    curve, shifts = estimate.curve, {}
-    for name, part in named_predictors(curve.data.x).items():
+    shifts = {}
+    for name, part in named_predictors(estimate.data.x).items():
         if part.ndim and not part.is_complex() and part.mean().abs() > 3 * (part.amax() - part.amin()) > 0:
             shifts[id(part)] = name, part.mean().item()
-    if not shifts or curve.space.groups is not None:
+    if not shifts or estimate.space.groups is not None:
         return ""
     with suppress(Exception):  # The model need not be defined there.
+        estimate.kept.check(estimate.residuals)
+        curve = estimate.curve
         x = map_arrays(lambda part: part - shifts.get(id(part), ("", 0))[1], curve.data.x)
         jacobian = estimate.settings.derivatives.of_prediction(curve, estimate.x, x, curve.data.y)
         centred = Information(reduced(jacobian), half_digits(curve.eps))
@@ -72,7 +73,7 @@ def _centring(estimate: Estimate, information: Information) -> str:
 
 
 def _undetermined(estimate: Estimate, information: Information) -> list[str]:
-    names, notes = estimate.curve.space.labels, []
+    names, notes = estimate.space.labels, []
     groups = [group for group in information.groups if not estimate.explained.issuperset(group)]
     for group in groups[:_MOST]:
         if len(group) == 1:
@@ -91,13 +92,13 @@ def _undetermined(estimate: Estimate, information: Information) -> list[str]:
 
 
 def _others_undetermined(estimate: Estimate, lost: list[int]) -> list[str]:
-    names = [estimate.curve.space.labels[j] for j in lost if j not in estimate.explained]
+    names = [estimate.space.labels[j] for j in lost if j not in estimate.explained]
     it = "it" if len(names) == 1 else "them"
     return [f"the data do not determine {_few(names)}; fix {it}, or give {it} a prior"] if names else []
 
 
 def _weak(estimate: Estimate, information: Information) -> list[str]:
-    names, errors, values = estimate.curve.space.labels, estimate.standard_errors.tolist(), estimate.x.tolist()
+    names, errors, values = estimate.space.labels, estimate.standard_errors.tolist(), estimate.x.tolist()
     loose = [j for j, error in enumerate(errors) if abs(values[j]) < error < math.inf and not estimate.active[j]]
     if information.rank < 2 or not loose:
         return []
@@ -113,7 +114,7 @@ def _weak(estimate: Estimate, information: Information) -> list[str]:
 def _at_bounds(estimate: Estimate) -> Iterator[str]:
     advice = 'the errors take no account of that, but confidence_intervals(method="profile") does'
     for sign, side in ((-1, "lower"), (1, "upper")):
-        names = [estimate.curve.space.labels[j] for j in (estimate.active == sign).nonzero()[:, 0].tolist()]
+        names = [estimate.space.labels[j] for j in (estimate.active == sign).nonzero()[:, 0].tolist()]
         if len(names) > 2:
             yield f"{_few(names)} are at their {side} bounds; {advice}"
         else:
@@ -122,8 +123,8 @@ def _at_bounds(estimate: Estimate) -> Iterator[str]:
 
 def p_value_of(estimate: Estimate) -> float:
     """A prior is an observation here, as it is in the degrees of freedom."""
-    noise = estimate.curve.data.noise
-    if not estimate.known_noise or estimate.curve.loss is not None:
+    noise = estimate.data.noise
+    if not estimate.known_noise or estimate.loss is not None:
         return math.nan
     if isinstance(noise, Poisson):
         means = estimate.prediction if noise.present is None else estimate.prediction[noise.present]
@@ -133,9 +134,9 @@ def p_value_of(estimate: Estimate) -> float:
 
 def _is_exact(estimate: Estimate) -> bool:
     """Whether the residuals are those of the solver's tolerance, and say nothing about noise."""
-    noise = estimate.curve.data.noise
+    noise = estimate.data.noise
     spread = noise.whiten(noise.y - noise.y.mean()).abs().amax()
-    return bool(estimate.residuals.abs().amax() <= half_digits(estimate.curve.eps) * spread)
+    return bool(estimate.residuals.abs().amax() <= half_digits(estimate.eps) * spread)
 
 
 def _against_the_noise(estimate: Estimate) -> list[str]:
@@ -144,7 +145,7 @@ def _against_the_noise(estimate: Estimate) -> list[str]:
         return []
     is_large, factor = chance < _RARE, math.sqrt(2 * estimate.cost / estimate.dof)
     figures = f"{2 * estimate.cost:.4g} on {counted(estimate.dof, 'degree')} of freedom"
-    if isinstance(estimate.curve.data.noise, Poisson):
+    if isinstance(estimate.data.noise, Poisson):
         size, cause = ("large", "the model misses something, or ") if is_large else ("small", "")
         return [
             f"a deviance of {figures} is too {size} for Poisson counts: {cause}y is not raw counts, and the errors are "
@@ -161,7 +162,7 @@ def _against_the_noise(estimate: Estimate) -> list[str]:
 
 def _orders(estimate: Estimate) -> Iterator[tuple[Tensor, Tensor]]:
     """Ways to line up the points, each with the series that every point is then in: as given, and by a sole x."""
-    data = estimate.curve.data
+    data = estimate.data
     places = torch.arange(data.y.numel(), device=data.y.device).view(data.y.shape)
     if data.index is not None:
         groups = data.index.view(-1, *[1] * (places.ndim - 1)) * (width := places[0].numel()) + places % width
@@ -180,13 +181,13 @@ def _orders(estimate: Estimate) -> Iterator[tuple[Tensor, Tensor]]:
 
 def _serial(estimate: Estimate) -> list[str]:
     """Under AR(1) noise with a correlation ρ, the error of a smooth model's parameter grows by √((1 + ρ)/(1 − ρ))."""
-    curve, present, strongest = estimate.curve, estimate.curve.data.noise.present, 0.0
+    data, loss, present, strongest = estimate.data, estimate.loss, estimate.data.noise.present, 0.0
     if _is_exact(estimate):
         return []
-    influences = estimate.residuals if curve.loss is None else curve.loss.influence(estimate.residuals)
-    if scoring := curve.data.noise.known and curve.data.noise.scoring(estimate.prediction):
+    influences = estimate.residuals if loss is None else loss.influence(estimate.residuals)
+    if scoring := data.noise.known and data.noise.scoring(estimate.prediction):
         influences = scoring[0]  # Those of the deviance have a bias at small counts, which neighbours share.
-    residuals = shaped_like(influences, curve.data.y).reshape(-1)
+    residuals = shaped_like(influences, data.y).reshape(-1)
     for order, series in _orders(estimate):
         kept = slice(None) if present is None else present.reshape(-1)[order]
         correlation, pairs = serial_correlation(residuals[order[kept]], series[kept])
@@ -202,7 +203,7 @@ def _serial(estimate: Estimate) -> list[str]:
 
 
 def notes_on(estimate: Estimate, success: bool) -> list[str]:
-    curve, information, notes = estimate.curve, estimate.information, list(estimate.notes)
+    information, notes = estimate.information, list(estimate.notes)
     if isinstance(information, Information):
         notes += _undetermined(estimate, information) + _weak(estimate, information)
     else:
@@ -217,9 +218,4 @@ def notes_on(estimate: Estimate, success: bool) -> list[str]:
     notes += _at_bounds(estimate)
     if success and estimate.dof > 0:
         notes += _against_the_noise(estimate) + _serial(estimate)
-    if not (curve.model.is_numpy or curve.model.differentiable) and estimate.settings.options.jacobian == "auto":
-        notes.append(
-            "a parameter leaves autograd inside the model (through math, float, item, detach or torch.tensor), so "
-            "derivatives are by central differences"
-        )
     return notes

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlm.fitting import bands
 from torchlm.fitting.bands import Band
 from torchlm.fitting.estimate import Estimate
-from torchlm.problem.arrays import leaves, map_arrays, named_predictors, to_numpy
+from torchlm.problem.arrays import leaves, map_arrays, named_predictors, shaped_like, to_numpy
 from torchlm.problem.curve import Curve
 from torchlm.problem.grouped import GroupedCurve
 from torchlm.problem.noise import Noise
@@ -42,11 +42,6 @@ class _Observed(NamedTuple):
 
     def take(self, x: Any, rows: Tensor) -> "_Observed":
         return _Observed(x, *map_arrays(lambda each: each.expand(self.y.shape)[rows], tuple(self[1:])))
-
-
-def shaped_like(residuals: Tensor, y: Tensor) -> Tensor:
-    flat = residuals.clone()
-    return (torch.view_as_complex(flat.view(-1, 2)) if y.is_complex() else flat).view(y.shape)
 
 
 def _abscissa(points: _Observed) -> tuple[Tensor, int] | None:

@@ -42,7 +42,7 @@ class _Entries(NamedTuple):
 
 
 def _entries(estimate: Estimate, level: float) -> dict[str, _Entries]:
-    space, intervals, found = estimate.curve.space, estimate.intervals(level, "wald"), {}
+    space, intervals, found = estimate.space, estimate.intervals(level, "wald"), {}
     marks = {"undetermined": estimate.information.undetermined}
     marks |= {"at lower bound": estimate.active < 0, "at upper bound": estimate.active > 0}
     marks |= {} if space.prior is None else {"prior": space.prior.precision > 0}
@@ -62,7 +62,7 @@ def _entries(estimate: Estimate, level: float) -> dict[str, _Entries]:
 def _parameter_table(estimate: Estimate, entries: dict[str, _Entries]) -> Table:
     rows = []
     for name, own in entries.items():
-        for j, label in enumerate(estimate.curve.space.labels_of(name, estimate.values[name].shape)):
+        for j, label in enumerate(estimate.space.labels_of(name, estimate.values[name].shape)):
             value, error, *ends = (float(column[j]) for column in own[:4])
             if "fixed" in own.remarks:
                 rows.append([label, f"{value:.12g}", "", "", "fixed"])
@@ -90,7 +90,7 @@ def _spread_table(entries: dict[str, _Entries]) -> Table:
 def _correlation_table(estimate: Estimate) -> Table:
     rows = []
     if isinstance(estimate.information, Information):
-        names, matrix = estimate.curve.space.labels, estimate.information.correlation().nan_to_num(0).triu(1)
+        names, matrix = estimate.space.labels, estimate.information.correlation().nan_to_num(0).triu(1)
         sizes, places = matrix.abs().reshape(-1).sort(descending=True, stable=True)
         for i, j in (divmod(place, len(names)) for place in places[sizes >= _STRONG][:_MOST_ROWS].tolist()):
             rows.append([f"{names[i]}, {names[j]}", f"{matrix[i, j].item():+.4f}"])
@@ -112,7 +112,7 @@ def _minima_table(rivals: list[Any]) -> Table:
 
 
 def _title(estimate: Estimate, label: str) -> str:
-    data, options, groups = estimate.curve.data, estimate.settings.options, estimate.curve.space.groups
+    data, options, groups = estimate.data, estimate.settings.options, estimate.space.groups
     points = counted(data.count // (1 + data.y.is_complex()), "complex point" if data.y.is_complex() else "point")
     present = data.noise.present if data.kept is None else data.kept
     points += "" if present is None else f" ({int((~present).sum()):,} omitted)"
@@ -124,7 +124,7 @@ def _title(estimate: Estimate, label: str) -> str:
 
 def report_of(fit: "Fit", estimate: Estimate, label: str) -> Report:
     outcome = fit.message[0].upper() + fit.message[1:] if fit.success else f"FAILED, {fit.message}"
-    statistic = "deviance" if isinstance(estimate.curve.data.noise, Poisson) else "χ²"
+    statistic = "deviance" if isinstance(estimate.data.noise, Poisson) else "χ²"
     figures = f"{statistic} = {fit.chi_square:.7g} on {counted(fit.dof, 'degree')} of freedom"
     if fit.dof > 0:
         chance = "" if math.isnan(fit.p_value) else f", p = {fit.p_value:.2g}" if fit.p_value else ", p < 1e-300"
@@ -144,7 +144,7 @@ def report_of(fit: "Fit", estimate: Estimate, label: str) -> Report:
 
 
 def frame_of(estimate: Estimate, level: float) -> Any:
-    library, space, entries = pandas(), estimate.curve.space, _entries(estimate, level)
+    library, space, entries = pandas(), estimate.space, _entries(estimate, level)
     names, numbers, order = list[str](), list[int](), list[int]()
     for name, value in estimate.values.items():
         count = len(value) if name in space.per_group else 1

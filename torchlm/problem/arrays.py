@@ -232,6 +232,12 @@ def real_vector(values: Tensor) -> Tensor:
     return values if values.ndim == 1 else values.reshape(-1)
 
 
+def shaped_like(residuals: Tensor, y: Tensor) -> Tensor:
+    """A copy of a `real_vector`, in the shape of y and complex if that is."""
+    flat = residuals.clone()
+    return (torch.view_as_complex(flat.view(-1, 2)) if y.is_complex() else flat).view(y.shape)
+
+
 def agree(first: Tensor, second: Tensor, share: Callable[[float], float] = rounding) -> bool:
     """Whether two outputs of a model are the same, but for a share that follows from their precision."""
     if first.shape != second.shape or first.is_complex() != second.is_complex():

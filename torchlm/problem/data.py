@@ -38,6 +38,15 @@ class Data:
         present = self.noise.present
         return (self.y.numel() if present is None else int(present.sum())) * (1 + self.y.is_complex())
 
+    def counts(self, groups: int) -> Tensor:
+        """The real numbers that are fitted in each of the groups."""
+        assert self.index is not None
+        y, present = self.y, self.noise.present
+        counted = torch.ones_like(y, dtype=torch.long) if present is None else present.long()
+        return counted.new_zeros(groups).index_add_(0, self.index, counted.reshape(len(y), -1).sum(1)) * (
+            1 + y.is_complex()
+        )
+
     def detached(self) -> "Data":
         x, sigma_x = map_arrays(Tensor.detach, (self.x, self.sigma_x))
         return replace(self, x=x, sigma_x=sigma_x, noise=self.noise.map(Tensor.detach))

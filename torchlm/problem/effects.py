@@ -7,10 +7,12 @@ import sys
 from collections import deque
 from functools import partial
 from itertools import count, islice
-from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+
+from torchlm.basics.kept import names_in
 
 _NUMERICAL = ("numpy", "scipy", "torch", "pandas")
 _OUTPUT = frozenset({"print", "write"})
@@ -77,9 +79,3 @@ class Reachable:
 def is_library(module: str | None) -> bool:
     package = str(module).partition(".")[0]
     return package in _NUMERICAL or package == "torchlm" or package in sys.stdlib_module_names
-
-
-def names_in(code: CodeType) -> list[str]:
-    """The globals and attributes that some code names, with the functions defined inside it."""
-    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in names_in(constant)]
-    return [*code.co_names, *inner]

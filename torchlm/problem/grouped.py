@@ -188,9 +188,7 @@ class GroupedCurve(Curve):
     @cached_property
     def counts(self) -> Tensor:
         """The real numbers that are fitted in each group."""
-        y, present = self.data.y, self.data.noise.present
-        counted = torch.ones_like(y, dtype=torch.long) if present is None else present.long()
-        return self.rows.totals(counted.reshape(len(y), -1).sum(1)) * (1 + y.is_complex())
+        return self.data.counts(len(self.partition.sizes))
 
     def predict(self, theta: Tensor) -> Tensor:
         """If it `takes_copies`, `theta` may instead hold one group's coordinates for each point: (p, *y.shape)."""

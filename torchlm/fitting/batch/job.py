@@ -163,7 +163,7 @@ class Job:
         curve, settings = batch.curve(position, x.to(batch.place.dtype)).detached(), self._single
         settings = replace(settings, max_iter=self.settings.max_iter)
         run = minimize(settings.derivatives.source(curve), curve.space, settings)
-        estimate = Estimate(curve, settings, run.x, run.idle, self.settings.absolute_sigma, run)
+        estimate = Estimate.of(curve, settings, run, self.settings.absolute_sigma)
         status = Status.UNDETERMINED if run.status > 0 and estimate.information.undetermined.any() else run.status
         counts = {"status": int(status), "iterations": int(results.iterations[position]) + len(run.history)}
         numbers = {name: run.x.new_tensor([value]) for name, value in (counts | {"cost": run.cost}).items()}

@@ -140,7 +140,7 @@ class Solved:
         solution = standing(settings.derivatives.source(curve), curve.space, settings, Stop(status, message))
         size = (solution.jacobian.diagonal() * x * x).sum() + 2 * solution.cost
         self._check(x.new_tensor([solution.cost]), size[None], places)
-        estimate = Estimate(curve, settings, x, solution.idle, self.arguments.absolute_sigma, solution)
+        estimate = Estimate.of(curve, settings, solution, self.arguments.absolute_sigma)
         kind = Kind(self.arguments.kind.tensors, x.device)
         labels = labels_of(self.arguments.model, self.arguments.x, self.arguments.y)
         return Fit(estimate, solution, curve.space.values(x), kind, labels)
