@@ -18,6 +18,7 @@ from torchlm.fitting.workers import in_workers
 from torchlm.inference.implicit import wants_gradients
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.evaluator import REFUSALS, Function
+from torchlm.jacobians.fallback import Fallback
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource, defined_start
 from torchlm.jacobians.sparse.differences import ColouredDifferences, read_pattern
@@ -27,6 +28,7 @@ from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.problem.arrays import Kind, map_arrays, real_vector
 from torchlm.problem.model import Adapter, adapt
 from torchlm.problem.names import space_of_vector
+from torchlm.problem.trace import Structure
 
 _MANY = 100  # parameters
 
@@ -99,9 +101,12 @@ class Equations:
         self.extras = map_arrays(convert, self.given, Tensor | np.ndarray)
         given = {"prefers_numpy": not self.kind.tensors, "subject": "fun", "jacobian": requested}
         model, output = adapt(_Call(fun), self.extras, [self.start], **given)  # type: ignore[arg-type]
-        if model.is_numpy and not self.kind.tensors and not model.copies:
-            self.extras = None
-            model = Adapter(_Call(fun, self.given), "fun", is_numpy=True)
+        self.untouched = partial(model.plain, self.extras)
+        if (model.is_numpy or model.bilingual) and not self.kind.tensors:
+            own = Adapter(_Call(fun, self.given), "fun", is_numpy=True)
+            self.untouched = partial(own, None)
+            if model.is_numpy or model.copies:  # What it writes to its arguments must reach the caller's arrays.
+                self.extras, model = None, own
         return model, output
 
     def _supplied(self, jac: Any) -> list[Route]:
@@ -140,6 +145,11 @@ class Equations:
         with in_workers(partial(self.model.function, None), self.translation.workers if is_plain else None) as around:
             function = Function(self.residuals, torch.finfo(self.output.dtype).eps, around)
             source = CachedSource(function, self.supplied or routes, limit, self.space.bounds, requested == "auto")
+            plain = Function(self.untouched, function.eps) if self.model.bilingual else function
+            source.fallback = Fallback(
+                plain.values if self.model.bilingual else None,
+                lambda: (plain, choose_routes("central", self.model.structure, pattern=self.pattern)),
+            )
             if self.model.is_numpy:
                 source.know(self.start, real_vector(self.output).to(self.start.dtype))
             start = defined_start(source, self.start, self.space.bounds)
@@ -147,6 +157,8 @@ class Equations:
                 settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
             solution = minimize(source, replace(self.space, start=start), settings, wants_errors=False)
             function.in_bulk = None
+        if source.mismatch is not None:  # Gradients through the solution would rest on the same derivatives.
+            self.model = replace(self.model, structure=Structure())
         return solution
 
     def result(self, solution: Solution, x: Tensor) -> Result:

@@ -73,8 +73,11 @@ def minimize_curve(curve: Curve, settings: Settings) -> Solution:
 
 
 def confirmed(curve: Curve, solve: Callable[[Curve], Solution]) -> tuple[Curve, Solution]:
-    """Solve, and again with no structure assumed if what the probe found does not hold at the solution."""
-    solution = solve(compact := curve.compact())
-    if curve.probe.holds_at(lambda: points_near(solution.x, curve.space)):
-        return compact, solution
-    return (plain := curve.probed_at(None)), solve(plain)
+    """Solve, and again with no structure assumed if what the probe found does not hold at the solution.
+
+    The curve that comes back serves the errors and the predictions, so it is the plain one if a faster form has failed.
+    """
+    solution = solve(used := curve.compact())
+    if not curve.probe.holds_at(lambda: points_near(solution.x, curve.space)):
+        solution = solve(used := curve.probed_at(None))
+    return used if solution.source.mismatch is None else used.plain(), solution

@@ -1,6 +1,7 @@
 """One run of the single loop for the fitting functions: its budget, its policy, and the verdict on its end."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,8 +12,8 @@ from torchlm.fitting.settings import Settings
 from torchlm.inference.covariance import Information, reduced
 from torchlm.inference.ending import examine, mask_of
 from torchlm.inference.ladder import Idle
-from torchlm.inference.review import GO_ON, Review
-from torchlm.jacobians.evaluator import forgiving
+from torchlm.inference.review import GO_ON, Conclusion, Review
+from torchlm.jacobians.evaluator import REFUSALS, forgiving
 from torchlm.jacobians.source import CachedSource, defined_start
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.space import Space
@@ -66,20 +67,25 @@ class Solution:
 
 
 def minimize(source: CachedSource, space: Space, settings: Settings, wants_errors: bool = True) -> Solution:
-    """Descend from the space's start, and again for as long as the review finds a way on.
+    """Descend from the space's start, and again for as long as the check or the review finds a way on.
 
     If errors are wanted, parameters without effect are looked for even in an exact fit.
     """
     options = settings.options
     problem = Problem(source, options, scaling_of(options.scaling), space.prior, space.bounds)
     review = Review(problem, [source], space.start, lambda: space.labels, wants_errors, settings.shortfall is None)
-    notes, warning = list[str](), ""
+    notes, x = list[str](), (start := defined_start(source, space.start, space.bounds))
     with watching(settings.progress, settings.callback) as watch:
-        descent, x = Descent(problem, source, settings, watch), defined_start(source, space.start, space.bounds)
+        descent = Descent(problem, source, settings, watch)
         for _ in range(_RESUMPTIONS):
             stop = descent.descend(x)
-            found = review.of(stop, descent.x, descent.last and descent.last.state)
-            x, notes, warning = found.x, [*notes, found.note], found.note if found.wrong else warning
+            if (mismatch := None if stop.status == Status.CALLBACK else source.confirm(descent.x)) is None:
+                found = review.of(stop, descent.x, descent.last and descent.last.state)
+            elif mismatch.is_mended:
+                found = Conclusion(GO_ON, _lower(problem, descent.x, start) if mismatch.in_values else descent.x)
+            else:
+                found = Conclusion(Stop(Status.STALLED, f"stalled: {mismatch.describe(space.labels)}"), descent.x)
+            x, notes = found.x, [*notes, found.note]
             if (stop := found.stop) is not GO_ON or (stop := descent.spent() or GO_ON) is not GO_ON:
                 break
         else:
@@ -88,16 +94,26 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
             )
     tensorboard.flush(settings.writer)
     residuals, jacobian = source.checked(x)
-    cost = descent.last.record.cost if descent.last and x is descent.x else problem.costs(x, residuals)[0].item()
+    warning = source.mismatch.describe(space.labels) if source.mismatch and source.mismatch.is_mended else ""
+    last = descent.last if x is descent.x and not warning else None
+    cost, notes = last.record.cost if last else problem.costs(x, residuals)[0].item(), [warning, *notes]
     end = x, space.active(x), cost, residuals, jacobian, source.column_error, *stop
     counts = descent.history, descent.nfev, source.linearizations
     return Solution(problem, source, *end, *counts, found.idle, notes=list(filter(None, notes)), warning=warning)
 
 
+def _lower(problem: Problem, end: Tensor, start: Tensor) -> Tensor:
+    """A stand-in that was wrong may have led anywhere."""
+    with suppress(*REFUSALS):
+        if problem.costs(end, problem.residuals(end))[0] <= problem.costs(start, problem.residuals(start))[0]:
+            return end
+    return start
+
+
 def standing(source: CachedSource, space: Space, settings: Settings, stop: Stop) -> Solution:
     """The solution that a run which is not ours, such as a batch's, has left at the space's start."""
     problem, x = Problem(source, settings.options, Scaling.RUNNING_MAX, space.prior, space.bounds), space.start
-    residuals, jacobian = source.checked(x)
+    residuals, jacobian = source.verified(x)
     idle = examine(problem, forgiving(source.values, residuals), x, residuals, jacobian, x, True).idle
     end = x, space.active(x), problem.costs(x, residuals)[0].item(), residuals, jacobian, source.column_error, *stop
     return Solution(problem, source, *end, [], 1, 1, idle)

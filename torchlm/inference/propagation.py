@@ -64,7 +64,7 @@ class Derived:
 
     def _by(self, routes: list[Route]) -> Jacobian:
         function, bounds = Function(self.function, self.function.eps), self.function.space.bounds
-        return CachedSource(function, routes, self.limit, bounds, may_rescue=True).checked(self.x)[1]
+        return CachedSource(function, routes, self.limit, bounds, may_rescue=True).verified(self.x)[1]
 
     def _is_by_group(self) -> bool:
         """Whether a value for each group depends on that group alone: moving half of them leaves the others' alone."""

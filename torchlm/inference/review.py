@@ -1,8 +1,8 @@
 """The review of a run that has come to rest, for the fitting functions and the optimizers alike.
 
-A stopping test knows only the local model. The review asks the function itself: whether the derivatives are its own,
-whether a parameter has lost its effect, whether a valley goes on, and whether a stall is a minimum on a kink or in the
-function's noise. It either gives the verdict, or a point to go on from.
+A stopping test knows only the local model. The review asks the function itself: whether a parameter has lost its
+effect, whether a valley goes on, and whether a stall is a minimum on a kink or in the function's noise. It either
+gives the verdict, or a point to go on from.
 """
 
 import math
@@ -30,7 +30,6 @@ from torchlm.solver.single import Stop, descend
 from torchlm.solver.state import State
 from torchlm.solver.units import in_units
 
-_MOST_PARAMETERS = 500  # for which differences are affordable
 _MOST_KINKED = 50
 _WIDE = 1e-3  # the least relative pivot
 _HELD_ITERATIONS = 200
@@ -44,8 +43,6 @@ class Conclusion(NamedTuple):
     x: Tensor
     idle: dict[int, Idle] = {}  # noqa: RUF012
     note: str = ""
-    wrong: Sequence[int] = ()
-    """The parameters whose derivatives were wrong, which the note names."""
 
 
 class Review(NamedTuple):
@@ -80,9 +77,6 @@ class Review(NamedTuple):
         def line() -> Line:
             return Line(values, x, residuals, jacobian, problem.bounds, source.eps)
 
-        is_proved = all(each.route.is_proved for each in self.sources)
-        if found := None if is_proved else self._with_wrong_derivatives(line(), x):
-            return found
         noisy = any(each.evaluator.noise for each in self.sources)
         if noisy and (found := self._with_noise(line(), x)):
             return found
@@ -99,19 +93,6 @@ class Review(NamedTuple):
                     return Conclusion(GO_ON, lower)
         note = f"the model is noisy, to about {source.eps:.0e} of its size, and the fit is as exact as that allows"
         return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note * (noisy and stop.status > 0))
-
-    def _with_wrong_derivatives(self, line: Line, x: Tensor) -> Conclusion | None:
-        if not line.contradicts():
-            return None
-        columns, note = torch.arange(len(x), device=x.device), "the derivatives do not match the function"
-        if len(x) <= _MOST_PARAMETERS:
-            if not (wrong := [j for j in range(len(x)) if line.contradicts(columns == j)]):
-                return None
-            note = f"the derivatives for {self._named(wrong)} do not match the function"
-        if len(x) <= _MOST_PARAMETERS and all([each.take_differences() for each in self.sources]):  # noqa: C419
-            return Conclusion(GO_ON, x, note=f"{note}, so they were taken by differences", wrong=wrong)
-        cure = 'look for detach(), a wrong jac or a wrong backward function, or use jacobian="central"'
-        return Conclusion(Stop(Status.STALLED, f"stalled: {note}; {cure}"), x)
 
     def _with_noise(self, line: Line, x: Tensor) -> Conclusion | None:
         """If the function is noisier than its precision says, go on with tolerances and increments that suit it."""

@@ -33,13 +33,18 @@ def passes_at_once(graph: Graph, memory_limit: int) -> int:
     return chunk_length(entries * graph.residuals.element_size(), memory_limit)
 
 
-def row_blocks(graph: Graph, memory_limit: int) -> Iterator[Tensor]:
+def row_blocks(graph: Graph, memory_limit: int, may_batch: bool = True, checks: bool = False) -> Iterator[Tensor]:
+    """torch's `vmap` of some backward functions is wrong, as that of `cdist` is. `checks` tests each block for that."""
     count, chunk = graph.shape[0], passes_at_once(graph, memory_limit)
-    batched = min(count, chunk) > _FEW_PASSES
+    batched = may_batch and min(count, chunk) > _FEW_PASSES
     for start in range(0, count, chunk):
         seeds = graph.residuals.new_zeros(min(chunk, count - start), count)
         seeds.diagonal(start).fill_(1)
         block = _batched(graph, seeds) if batched else None
+        if checks and block is not None:
+            probe, eps = check.probe(len(block), block.dtype, block.device), torch.finfo(block.dtype).eps
+            error = check.error(probe @ block, graph.pull_back(probe @ seeds), block.norm(dim=0), eps)
+            block = None if error > 1 else block
         batched = block is not None
         yield torch.stack([graph.pull_back(seed) for seed in seeds]) if block is None else block
 
@@ -75,9 +80,9 @@ def can_batch(graph: Graph) -> bool:
     return _batched(graph, graph.residuals.new_ones(2, graph.shape[0])) is not None
 
 
-def rows(graph: Graph, memory_limit: int) -> Tensor:
+def rows(graph: Graph, memory_limit: int, may_batch: bool = True) -> Tensor:
     matrix, start = None, 0
-    for block in row_blocks(graph, memory_limit):
+    for block in row_blocks(graph, memory_limit, may_batch):
         if len(block) == graph.shape[0]:
             return block
         matrix = block.new_empty(graph.shape) if matrix is None else matrix
@@ -115,6 +120,9 @@ def pull_back(
 class Autograd(Route):
     columns_work = True
     """False once the graph has proved to have no second derivative. A custom backward may only seem to have one."""
+    batches_work = True
+    """False once `vmap` has proved to give other rows than a loop does."""
+    _by_columns = False
 
     def jacobian(self, at: Evaluation) -> Jacobian | None:
         if not at.graph.residuals.requires_grad:
@@ -124,17 +132,25 @@ class Autograd(Route):
         return self.dense(at.graph, at.evaluator.eps, at.memory_limit)
 
     def dense(self, graph: Graph, eps: float, memory_limit: int) -> Dense:
-        if self.columns_work and graph.shape[0] > 2 * graph.shape[1]:
+        self._by_columns = self.columns_work and graph.shape[0] > 2 * graph.shape[1]
+        if self._by_columns:
             try:
                 transposed = transpose(graph)
                 matrix = rows(transposed, memory_limit).T
                 return checked("autograd", matrix, transposed.residuals.detach(), eps, memory_limit)
             except RuntimeError:
-                self.columns_work = False
-        return Dense("autograd", rows(graph, memory_limit), memory_limit)
+                self.columns_work = self._by_columns = False
+        matrix = rows(graph, memory_limit, self.batches_work)
+        if not self.batches_work or len(matrix) <= _FEW_PASSES:
+            return Dense("autograd", matrix, memory_limit)
+        reference = graph.pull_back(check.probe(len(matrix), matrix.dtype, matrix.device))
+        return checked("autograd", matrix, reference, eps, memory_limit)
 
     def distrust(self) -> None:
-        self.columns_work = False
+        if self._by_columns:
+            self.columns_work = False
+        else:
+            self.batches_work = False
 
     def expand(self, at: Evaluation, total: Total) -> Expansion | None:
         if not at.graph.residuals.requires_grad:
@@ -188,7 +204,7 @@ class MatrixFree(Jacobian):
     def row_blocks(self) -> Iterator[Tensor]:
         self.settle()
         start = 0
-        for block in row_blocks(self.graph, self.memory_limit):
+        for block in row_blocks(self.graph, self.memory_limit, checks=True):
             rows = slice(start, start := start + len(block))
             yield block * self.weights[rows, None] if isinstance(self.weights, Tensor) else block
 

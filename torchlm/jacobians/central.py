@@ -1,6 +1,6 @@
 """The route by central differences, which asks nothing of a function but its values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torchlm.solver.objective import Expansion
 
 
 class Central(Route):
-    is_proved = True
+    by_differences = True
 
     def __init__(self, shares: Sequence[float] | None = None) -> None:
         """`shares` fixes the increments, relative to each parameter."""
@@ -114,4 +114,29 @@ def expand_by_differences(
         return seed.reshape(-1) @ matrix(point, leaf.detach())
 
     centre = gradient(at.x)
-    return Expansion(at.residuals, centre, at.dense(name, differences(gradient, at.x, centre, at.bounds, eps)))
+    return Expansion(at.residuals, centre, _Hessian(name, gradient, centre, at, eps))
+
+
+class _Hessian(Jacobian):
+    """Differences of the gradient. Steepest descent needs only one product, and so is spared the n columns."""
+
+    def __init__(
+        self, name: str, gradient: Callable[[Tensor], Tensor], centre: Tensor, at: Evaluation, eps: float
+    ) -> None:
+        super().__init__(name, (len(centre), len(centre)), centre, at.memory_limit)
+        self.gradient, self.at, self.eps = gradient, at, eps
+
+    def times(self, v: Tensor) -> Tensor:
+        x, bounds = self.at.x, self.at.bounds
+        step = tolerances.half_digits(self.eps) * (x.norm() + (x.norm() == 0)) / (v.norm() + (v.norm() == 0))
+        moved = x - step * v if bounds is None else bounds.project(x - step * v)
+        return (self.like - self.gradient(moved)) / step
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        return self.times(u)
+
+    def row_blocks(self) -> Iterator[Tensor]:
+        yield differences(self.gradient, self.at.x, self.like, self.at.bounds, self.eps)
+
+    def weighted(self, weights: Tensor) -> Jacobian:
+        raise TypeError("a Hessian has no rows to weight")

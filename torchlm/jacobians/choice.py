@@ -1,4 +1,4 @@
-"""The one choice of derivatives, for closures, functions, curves and batches. A new route is added here."""
+"""The routes to ask for a closure, a function or a curve. `curves.py` puts those for groups and chunks before them."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -58,7 +58,6 @@ class Chunked(Route):
         """
         self.parts, self.sample, self.approximate = parts, sample, approximate
         self.by_differences = isinstance(sample.route, Central)
-        self.is_proved = sample.route.is_proved
         self._last: tuple[Tensor, Jacobian] | None = None
 
     def prepare(self, at: Evaluation) -> Tensor:
@@ -110,7 +109,7 @@ class Recomputed(Route):
     """For a Jacobian that does not fit in memory: only one chunk of it exists at a time."""
 
     def __init__(self, parts: Sequence[Source]) -> None:
-        self.whole, self.is_proved = Streamed(parts), parts[0].route.is_proved
+        self.whole, self.by_differences = Streamed(parts), parts[0].route.by_differences
 
     def prepare(self, at: Evaluation) -> Tensor:
         if "residuals" not in vars(at):

@@ -13,7 +13,8 @@ from torchlm.jacobians.central import Central, Guided
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.chunked import Chunked, Recomputed
 from torchlm.jacobians.differences import Evaluate
-from torchlm.jacobians.evaluator import Function
+from torchlm.jacobians.evaluator import Evaluator, Function
+from torchlm.jacobians.fallback import Fallback
 from torchlm.jacobians.grouped import Arrow, group_routes
 from torchlm.jacobians.orthogonal import Orthogonal
 from torchlm.jacobians.route import Route
@@ -55,7 +56,14 @@ class Derivatives(NamedTuple):
         routes = self._routes(curve)
         if self.in_chunks(curve):
             routes = [self._recomputed(curve)] if self._share(curve) > 1 else [self._chunked(curve), *routes]
-        return self._of(curve, routes if self.supplied is None else [self.supplied])
+        source = self._of(curve, routes if self.supplied is None else [self.supplied])
+        untouched = Function(curve.untouched().residuals, curve.eps).values if curve.model.bilingual else None
+        source.fallback = Fallback(untouched, partial(self._by_differences, curve))
+        return source
+
+    def _by_differences(self, curve: Curve) -> tuple[Evaluator, Sequence[Route]]:
+        source = self._replace(requested="central", supplied=None).source(curve.plain())
+        return source.evaluator, source.routes
 
     def of_prediction(self, curve: Curve, theta: Tensor, x: Any, like: Tensor, index: Tensor | None = None) -> Jacobian:
         """The Jacobian of the model itself at any x, where its output has the shape and dtype of `like`.
@@ -64,7 +72,7 @@ class Derivatives(NamedTuple):
         """
         index = curve.data.index if index is None else index
         bare = replace(curve, data=Data(x, Noise(torch.zeros_like(like)), index=index))
-        return self._replace(supplied=None).source(bare).checked(theta)[1]
+        return self._replace(supplied=None).source(bare).verified(theta)[1]
 
     def _routes(self, curve: Curve) -> list[Route]:
         structure, shape = curve.structure, tuple(curve.data.y.shape)

@@ -98,8 +98,6 @@ class _Exact(Route):
 class GroupCopies(_Exact):
     """One backward pass, for an elementwise model: each point gets its own copy of its group's coordinates."""
 
-    is_proved = True
-
     def __init__(self, arrow: Arrow, shape: Sequence[int]) -> None:
         """`shape` is that of y."""
         super().__init__(arrow)
@@ -156,7 +154,7 @@ class GroupProducts(_Exact):
 class GroupDifferences(Route):
     """Central differences, in which each group has increments of its own."""
 
-    is_proved = True
+    by_differences = True
 
     def __init__(self, arrow: Arrow) -> None:
         self.arrow = arrow

@@ -1,4 +1,4 @@
-"""A function along one line through a point: whether it has the slope that its Jacobian claims, and how noisy it is."""
+"""A function along one line through a point: how noisy it is."""
 
 import math
 from collections.abc import Callable
@@ -7,15 +7,13 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchlm.basics.tolerances import near_zero, residual_rounding
+from torchlm.basics.tolerances import near_zero
 from torchlm.jacobians import check
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
 
 MOST_NOISE = 1e-3
 """The largest relative noise under which a slope can still be measured."""
-_AGREEMENT = 1e-2
-_SHARES = 1e-2, 1e-4, 1e-7
 _ORDER = 4  # of the differences that leave only noise
 
 
@@ -36,7 +34,6 @@ class Line:
         norms = jacobian.diagonal().sqrt()
         self.size = (vector_norm(norms * x) + vector_norm(residuals)).item()
         """That of the numbers behind the residuals."""
-        self.rounding = residual_rounding(eps) * self.size
         effect = vector_norm(residuals).clamp(min=near_zero(eps) * self.size)
         lengths = torch.fmin(effect / norms, x.abs().masked_fill(x == 0, 1))
         direction = lengths * check.probe(len(x), x.dtype, x.device)
@@ -47,27 +44,6 @@ class Line:
 
     def _at(self, step: Tensor) -> Tensor:
         return self.x + step if self.bounds is None else self.bounds.project(self.x + step)
-
-    def _change(self, step: Tensor) -> Tensor:
-        return self.values(self._at(step)) - self.residuals
-
-    def contradicts(self, among: Tensor | None = None) -> bool:
-        """Whether the function has another slope, in the parameters of a mask or in all.
-
-        A change that doubles with the step, and changes sign with it, is a slope. Curvature, a kink, a jump and noise
-        do neither, and so prove nothing.
-        """
-        for share in _SHARES:
-            step = share * (self.direction if among is None else self.direction * among)
-            change, linear = self._change(step), self.jacobian.times(self._at(step) - self.x)
-            if (error := vector_norm(change - linear)) <= _AGREEMENT * vector_norm(linear) + self.rounding:
-                return False
-            others = [self._change(2 * step) - 2 * change]
-            if self._at(-step).equal(self.x - step):
-                others.append(self._change(-step) + change)
-            if all(10 * vector_norm(each) < min(error, vector_norm(change)) for each in others):
-                return True
-        return False
 
     def relative_noise(self) -> float:
         """The error of the residuals as a share of `size`, from a difference of high order (Moré and Wild, 2011).

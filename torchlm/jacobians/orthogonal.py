@@ -17,7 +17,7 @@ class Orthogonal(Route):
         """`source_of` takes the residuals of the curve without errors in x."""
         self.curve, self._plain = curve, curve.with_exact_x()
         self._source = source_of(lambda theta: self._plain.residuals(theta))
-        self.is_proved = self._source.route.is_proved
+        self.by_differences = self._source.route.by_differences
         self._found: tuple[Evaluation, Feet] | None = None
 
     def _feet(self, at: Evaluation) -> Feet:

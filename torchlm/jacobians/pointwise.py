@@ -19,8 +19,6 @@ from torchlm.problem.bounds import Bounds
 
 
 class Pointwise(Route):
-    is_proved = True
-
     def __init__(self, shape: tuple[int, ...]) -> None:
         """`shape` is that of the residuals."""
         self.shape, self._column = shape, (-1,) + (1,) * len(shape)

@@ -40,8 +40,8 @@ class Route(ABC):
     Each method returns None where the route does not apply, and the next route is then asked.
     """
 
-    is_proved = False
-    """Whether its derivatives are sure to be the function's, and need no check against its values."""
+    by_differences = False
+    """Whether its derivatives come from the function's values alone, and so need no test against them."""
     declined: Reason | None = None
     """Why `jacobian` last returned None, if that is worth telling."""
     taken = Reason("")

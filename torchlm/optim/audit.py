@@ -4,7 +4,6 @@ The audit costs a few evaluations, so it runs before an optimizer's first step a
 """
 
 import traceback
-from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -14,10 +13,8 @@ from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
 from torchlm.basics.checks import warn
-from torchlm.basics.tolerances import half_digits, near_zero, rounding
-from torchlm.basics.wording import listed
-from torchlm.jacobians import check
-from torchlm.jacobians.graph import Graph, is_network, kind_of, leaf_id, nodes_under
+from torchlm.basics.tolerances import half_digits
+from torchlm.jacobians.graph import is_network, kind_of, leaf_id, nodes_under
 from torchlm.jacobians.layout import tensors_in
 from torchlm.jacobians.source import detached
 from torchlm.optim.closure import Closure
@@ -56,8 +53,8 @@ def _is_checkpoint(call: tuple[FrameType, int]) -> bool:
     )
 
 
-def audit(closure: Closure, x: Tensor, needs_graph: bool, labels: Callable[[], list[str]]) -> bool:
-    """Returns whether the closure computes a network. `labels` gives the names of its parameters."""
+def audit(closure: Closure, x: Tensor, needs_graph: bool) -> bool:
+    """Returns whether the closure computes a network."""
     with _Watch() as watch:
         output = closure.output(x)
     with torch.enable_grad():
@@ -69,9 +66,8 @@ def audit(closure: Closure, x: Tensor, needs_graph: bool, labels: Callable[[], l
             f"closure combines shapes {a} and {b}, which broadcast to {result}: every prediction meets every target. "
             "Give them one shape, with squeeze(-1) or unsqueeze(-1)",
         )
-    graph = closure.graph(x)
-    second = graph.residuals
-    is_repeatable = _check_repeatable(first.detach(), second.detach())
+    second = closure.graph(x).residuals
+    _check_repeatable(first.detach(), second.detach())
     ours = set(map(id, closure.parameters.tensors))
     _check_fresh(set(nodes_under(first)) & set(nodes_under(second)), ours)
     if needs_graph:
@@ -80,19 +76,17 @@ def audit(closure: Closure, x: Tensor, needs_graph: bool, labels: Callable[[], l
                 "the model uses reentrant checkpointing, which hides its parameters from autograd.grad; pass "
                 "use_reentrant=False to torch.utils.checkpoint.checkpoint"
             )
-        if _check_attached(parts, ours) and is_repeatable:
-            _check_hidden(closure, x, graph, labels)
+        closure.detached_terms = _detached_terms(parts, ours)
     return is_network(second)
 
 
-def _check_repeatable(first: Tensor, second: Tensor) -> bool:
-    if differ := bool((first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm()):
+def _check_repeatable(first: Tensor, second: Tensor) -> None:
+    if (first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm():
         warn(
             "closure returned different residuals for the same parameters, so trials cannot be compared. torch's own "
             "random draws are replayed within a step, but not NumPy's, a torch.Generator or an iterator: draw the "
             "batch outside the closure",
         )
-    return not differ
 
 
 def _check_fresh(shared: set[Node], ours: set[int]) -> None:
@@ -110,7 +104,8 @@ def _check_fresh(shared: set[Node], ours: set[int]) -> None:
         frontier += children
 
 
-def _check_attached(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> bool:
+def _detached_terms(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> list[str | int]:
+    """They are constants, or else the test of the slopes will find them out."""
     loose = [
         name or index
         for index, (name, part) in enumerate(parts)
@@ -118,45 +113,4 @@ def _check_attached(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> b
     ]
     if len(loose) == len(parts):
         raise detached()
-    if loose:
-        warn(
-            f"the residual terms {loose} do not depend on the optimizer's parameters, so they count as constants; "
-            "look for detach(), no_grad(), or autograd.grad() without create_graph=True",
-        )
-    return not loose
-
-
-def _check_hidden(closure: Closure, x: Tensor, graph: Graph, labels: Callable[[], list[str]]) -> None:
-    """Entries without a gradient are moved both ways. At a saddle or a kink the two changes are not opposite."""
-    residuals, eps = graph.residuals.detach(), closure.eps
-    seed = check.probe(residuals.numel(), x.dtype, x.device).view(residuals.shape)
-    if not (unseen := graph.pull_back(seed) == 0).any():
-        return
-    step = near_zero(eps) * check.probe(len(x), x.dtype, x.device) * torch.where(x == 0, 1, x)
-    if (bounds := closure.parameters.bounds) is not None:
-        unseen &= (x - step.abs() > bounds.low) & (x + step.abs() < bounds.high)
-
-    def has_slope(mask: Tensor) -> bool:
-        try:
-            up, down, half = (closure.values(x + share * step * mask) - residuals for share in (1, -1, 0.5))
-        except (ArithmeticError, ValueError, RuntimeError):
-            return False
-        curved = (up + down).norm() + (up - 2 * half).norm()
-        return bool(up.norm() > 10 * curved + rounding(eps) * residuals.norm())
-
-    if not unseen.any() or not has_slope(unseen):
-        return
-    culprits = []
-    for label, columns in zip(labels(), closure.parameters.split(torch.arange(len(x), device=x.device)), strict=True):
-        if len(suspects := columns[unseen[columns]]) and has_slope(
-            torch.zeros_like(unseen).index_fill_(0, suspects, True)
-        ):
-            entries = unseen[columns].nonzero().tolist()
-            culprits.append(
-                label if len(entries) in (columns.numel(), 0) else f"{label} at {listed(list(map(str, entries[:4])))}"
-            )
-    warn(
-        f"autograd finds no derivative for {listed(culprits or ['some parameters'])}, although that changes the "
-        "residuals; look for detach(), .data, item(), no_grad() or an operation that has no derivative, or use "
-        'jacobian="central"',
-    )
+    return loose

@@ -300,7 +300,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             memory = memory.with_state(cost=None)  # Another cost is not new data.
         if "jacobian" in options or "solver" in changed:
             memory = memory._replace(by_differences=False)
-            self._cache.routes, self._audited = RouteCache.of(new).routes, False
+            self._cache.routes, self._cache.in_doubt, self._audited = RouteCache.of(new).routes, False, False
         if "memory_limit" in changed or process_group is not self._process_group:
             self._limits, self._audited = {}, self._audited and process_group is self._process_group
         for target, group in zip([*self.param_groups, self.defaults], [*groups, groups[0]], strict=True):

@@ -56,6 +56,8 @@ class Closure(Evaluator):
     def __init__(self, closure: Callable[[], Any], parameters: Parameters, replay: Replay) -> None:
         self.closure, self.parameters, self.replay = closure, parameters, replay
         self.key = object()
+        self.detached_terms: list[str | int] = []
+        """The names or places of those that the audit found to have no graph."""
 
     def output(self, x: Tensor) -> Any:
         """Grad mode is always on, because a closure may differentiate its own model."""

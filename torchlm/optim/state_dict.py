@@ -8,7 +8,7 @@ Format 2 holds only what `torch.load(weights_only=True)` accepts:
 - "moving": which parameters, by position, the vector "scale" covers.
 - "last": the fields of the last `Iteration`, or None.
 - "decay": the fields of `Decay`, for the groups whose weight decay is estimated.
-- "origin": the parameters before the first step, if there are few; and "by_differences": whether autograd failed them.
+- "origin": the parameters before the first step; and "by_differences": whether autograd has failed a test.
 - "best": the fields of `BestStep` while `minimize` is watching a validation cost, or None.
 
 Format 1 lacks the last four, the option "loss_dim" and the state's "units", which take their defaults. Under

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchlm.basics.checks import warn
 from torchlm.inference.evidence import Decay, reestimate
-from torchlm.inference.review import GO_ON, Review
+from torchlm.inference.review import GO_ON, Conclusion, Review
 from torchlm.jacobians.choice import CLOSURE, choose_routes
+from torchlm.jacobians.fallback import Mismatch
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import Source, defined_start
 from torchlm.jacobians.streamed import Streamed
@@ -36,7 +37,7 @@ from torchlm.solver.single import Advance, Stop, iterate, pause
 from torchlm.solver.state import State
 
 T = TypeVar("T")
-_MOST_REVIEWED, _FEWEST_BENT = 500, 256  # parameters
+_FEWEST_BENT = 256  # parameters
 
 
 @dataclass
@@ -44,6 +45,8 @@ class RouteCache:
     """What earlier steps found out about a closure. Losing it costs time, and changes no result."""
 
     routes: list[Route]
+    in_doubt: bool = False
+    """Whether its derivatives have failed a test against its values, so that every Jacobian is tested."""
     is_network: bool = False
     draws: bool = False
     """Whether it drew random numbers."""
@@ -55,9 +58,9 @@ class RouteCache:
     """What its modules call the parameters, by their ids."""
 
     @classmethod
-    def of(cls, options: Options, by_differences: bool = False) -> "RouteCache":
+    def of(cls, options: Options, in_doubt: bool = False) -> "RouteCache":
         requested = "sparse" if options.jacobian == "auto" and options.solver in SPARSE_SOLVERS else options.jacobian
-        return cls(choose_routes("central" if by_differences else requested, CLOSURE))
+        return cls(choose_routes(requested, CLOSURE), in_doubt)
 
 
 def closures_in(closure: Any, subject: str = "step") -> Sequence[Callable[[], Any]]:
@@ -128,8 +131,10 @@ class Step:
         self.closures = [_Checked(each, self.parameters, self.replay, name=name, **wants) for each in closures]
         for each in self.closures:
             each.noise = cache.noise
-        checks = options.jacobian == "auto" and not in_parts, in_parts
+        checks = options.jacobian == "auto", in_parts
         self.parts = [Source(each, cache.routes, memory_limit, groups.space.bounds, *checks) for each in self.closures]
+        for part in self.parts:
+            part.tests_all = cache.in_doubt
         self.source = self.parts[0] if callable(closure) else Streamed(self.parts)
 
     @cached_property
@@ -177,6 +182,8 @@ class Step:
             self.x = defined_start(self.source, self.x, self.groups.space.bounds)
         self.cache.is_network = self.ranks.count(int(self.audit())) > 0
         self.cache.autocasts = self._precise is not None and self._precise.met
+        for part in self.parts:
+            part.tests_next = True
 
     def _check_memory(self) -> None:
         """Before the first Jacobian is paid for."""
@@ -189,7 +196,7 @@ class Step:
 
     def audit(self) -> bool:
         needs_graph = self.options.jacobian != "central"
-        found = self.ranks.together(lambda: [audit(each, self.x, needs_graph, self.labels) for each in self.closures])
+        found = self.ranks.together(lambda: [audit(each, self.x, needs_graph) for each in self.closures])
         self.labels()
         return any(found)
 
@@ -207,19 +214,31 @@ class Step:
         return self.ranks.sum(self.problem.misfit(residuals)).item()
 
     def linearized(self) -> tuple[Tensor, Jacobian]:
-        """This rank's residuals and their Jacobian, with the checks that the iteration would make."""
+        """This rank's residuals and their Jacobian, which is tested against the closure's values."""
         for part in self.parts:
-            part.check_at_once = True
+            part.check_at_once = part.tests_next = True
         while True:
             residuals, jacobian = self.ranks.together(lambda: self.source.linearize(self.x))
             if self.ranks.count(int(not residuals.isfinite().all())):
                 raise ValueError("the closure gives NaN or inf at these parameters; check the data, and the parameters")
             if self.ranks.join(jacobian).transposed_times(torch.ones_like(residuals)).isfinite().all():
-                return residuals, jacobian
+                break
             if not self.source.fall_back(nonfinite=True):
                 raise ValueError(
                     'the derivatives are NaN or inf at these parameters; move away, or use jacobian="central"'
                 )
+        if self.options.jacobian != "auto":  # A route that was named is not replaced, and has not been tested.
+            self.ranks.together(lambda: [part.confirm(self.x) for part in self.parts])
+        if fault := self._unmended():
+            raise ValueError(fault)
+        return residuals, jacobian
+
+    def _unmended(self) -> str:
+        """What is wrong with the derivatives, on any rank, if differences could not replace them."""
+        faults = [part.mismatch for part in self.parts if part.mismatch and not part.mismatch.is_mended]
+        if not self.ranks.count(len(faults)):
+            return ""
+        return (faults or [Mismatch(is_mended=False)])[0].describe(self._entry_labels())
 
     def take(self, state: State) -> Advance:
         problem, bounds = self.problem, self.groups.space.bounds
@@ -242,23 +261,48 @@ class Step:
         return advance
 
     def reviewed(self, memory: Memory, advance: Advance) -> tuple[Memory, Advance]:
-        """A small model that has come to rest is reviewed as a fit is. A network's weights are never all determined."""
-        is_small = len(self.x) <= _MOST_REVIEWED and not self.cache.is_network and not isinstance(self.ranks, Ranks)
-        if not is_small or advance.residuals.ndim == 0 or self.groups.paused:
-            return memory, advance
-        memory, record = memory._replace(origin=self.x if memory.origin is None else memory.origin), advance.record
-        assert memory.origin is not None
-        if record.status == Status.UNFINISHED:
-            return memory, advance
-        last = memory.last
-        if last is not None and last.status != Status.UNFINISHED and last.cost == record.cost and not record.accepted:
-            return memory, advance._replace(record=replace(record, status=last.status, message=last.message))
-        review = Review(self.problem, self.parts, memory.origin.to(self.x), self._entry_labels)
-        found = review.of(Stop(record.status, record.message), advance.x, advance.state)
+        """A run that has come to rest is checked against its closure, and reviewed, as a fit is."""
+        if not self.groups.paused:
+            memory = memory._replace(origin=self.x if memory.origin is None else memory.origin)
+            advance = self._at_rest(memory, advance) if advance.record.status != Status.UNFINISHED else advance
+        mended = [part.mismatch for part in self.parts if part.mismatch and part.mismatch.is_mended]
+        if mended and not memory.by_differences:
+            self._warn_of(mended[0])
+            memory, self.cache.in_doubt = memory._replace(by_differences=True), True
+        return memory, advance
+
+    def _warn_of(self, mismatch: Mismatch) -> None:
+        terms = [term for each in self.closures for term in each.detached_terms]
+        hint = f"The residual terms {terms} do not depend on the parameters through autograd. " * bool(terms)
+        warn(
+            f"{mismatch.describe(self._entry_labels())}, which is slow for many parameters. {hint}Look for detach(), "
+            "no_grad(), autograd.grad() without create_graph=True, a branch of torch.where or a wrong backward "
+            'function; or keep the derivatives as they are written, with jacobian="autograd"'
+        )
+
+    def _conclusion(self, stop: Stop, advance: Advance, origin: Tensor) -> Conclusion:
+        if stop.status == Status.NONFINITE:
+            return Conclusion(stop, advance.x)
+        mismatches = self.ranks.together(lambda: [part.confirm(advance.x) for part in self.parts])
+        if fault := self._unmended():
+            return Conclusion(Stop(Status.STALLED, f"stalled: {fault}"), advance.x)
+        if self.ranks.count(sum(each is not None for each in mismatches)):
+            return Conclusion(GO_ON, advance.x)
+        if advance.residuals.ndim == 0 or isinstance(self.ranks, Ranks):
+            return Conclusion(stop, advance.x)
+        found = Review(self.problem, self.parts, origin, self._entry_labels).of(stop, advance.x, advance.state)
         self.cache.noise = self.closures[0].noise
-        if found.wrong:
-            warn(f"{found.note}; look for detach() or a wrong backward function")
-            memory, self.cache.routes = memory._replace(by_differences=True), list(self.parts[0].routes)
+        # A network's weights are never all determined.
+        return (
+            found._replace(stop=stop) if self.cache.is_network and found.stop.status == Status.UNDETERMINED else found
+        )
+
+    def _at_rest(self, memory: Memory, advance: Advance) -> Advance:
+        last, record = memory.last, advance.record
+        if last is not None and last.status != Status.UNFINISHED and last.cost == record.cost and not record.accepted:
+            return advance._replace(record=replace(record, status=last.status, message=last.message))
+        assert memory.origin is not None
+        found = self._conclusion(Stop(record.status, record.message), advance, memory.origin.to(self.x))
         record = replace(record, status=found.stop.status, message=found.stop.message)
         if found.stop is GO_ON:
             advance = advance._replace(state=State(advance.state.iteration, units=advance.state.units))
@@ -267,7 +311,7 @@ class Step:
             cost, *terms = map(float, self.problem.costs(found.x, residuals))
             record = replace(record, cost=cost, cost_terms=dict(zip(record.cost_terms, terms, strict=True)))
             advance = advance._replace(x=found.x, residuals=residuals, state=replace(advance.state, cost=None))
-        return memory, advance._replace(record=record)
+        return advance._replace(record=record)
 
     def _entry_labels(self) -> list[str]:
         pairs = zip(self.labels(), self.groups.parameters, strict=True)

@@ -93,6 +93,16 @@ class Curve:
         """With what the trace leaves open judged at these rows of parameters; with None, nothing is assumed."""
         return replace(self, probe=Probe(self.model, self.data, self.space, lambda: points))
 
+    def untouched(self) -> "Curve":
+        """With the user's own function in place of any stand-in. It is handed the same arguments."""
+        structure = self.model.structure._replace(differentiable=False)
+        return replace(self, model=replace(self.model.plain, structure=structure))
+
+    def plain(self) -> "Curve":
+        """With the user's own function, of which neither autograd nor the trace is believed."""
+        curve = replace(self, model=replace(self.model.plain, structure=Structure(), retraced=False), first_call=None)
+        return curve.probed_at(self.probe.points())
+
     def compact(self) -> "Curve":
         """Without the points that do not count, unless the model needs them, as a convolution does."""
         return (

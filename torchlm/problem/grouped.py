@@ -176,6 +176,9 @@ class GroupedCurve(Curve):
     def probed_at(self, points: Tensor | None) -> Curve:
         return replace(self, probe=GroupProbe(self.model, self.data, self.space, lambda: points))
 
+    def untouched(self) -> Curve:
+        return replace(super().untouched(), unmappable=set())  # type: ignore[call-arg]
+
     def compact(self) -> Curve:
         if self.data.noise.present is None or not self.gathers:
             return self

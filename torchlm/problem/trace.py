@@ -188,7 +188,9 @@ class _Reading:
         if origin & _VECTOR:
             self.elementwise &= selects and name != "T" and _is_leading(operation)
             return self._passed_on(operation, name, operands, origin & ~_VECTOR) | _VECTOR * _has_axes(operation.result)
-        if name in ELEMENTWISE and (name != "where" or len(operation.arguments) + len(operation.keywords) == 3):
+        is_search = name == "where" and len(operation.arguments) + len(operation.keywords) != 3
+        takes_number = name == "masked_fill" and len(operands) == 3 and origins[2]  # Its value cannot be an array.
+        if name in ELEMENTWISE and not is_search and not takes_number:
             if any(each.numel() > 1 for each, source in zip(operands, origins, strict=True) if not source & _PREDICTOR):
                 self.separable = False  # A curve that the model closes over cannot follow the rows that are picked.
         else:

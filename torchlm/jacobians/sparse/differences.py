@@ -54,20 +54,19 @@ class _Colour(NamedTuple):
 class ColouredDifferences(Route):
     """If the pattern proves to lack an entry, it warns and leaves every Jacobian to the next route."""
 
-    is_proved = True
-
     def __init__(
         self,
         pattern: Any,
         shares: Sequence[float] | None = None,
         complex_function: Callable[[Tensor], Tensor] | None = None,
+        is_given: bool = True,
     ) -> None:
-        """`pattern` is from `read_pattern`.
+        """`pattern` is from `read_pattern`. One that `is_given` by the user is searched for a missing entry.
 
         `shares` fixes the increments, relative to each parameter. With a `complex_function` it takes complex steps.
         """
         self.matrix, self.shares, self.complex_function = pattern, shares, complex_function
-        self.colours: list[_Colour] = []
+        self.is_given, self.colours = is_given, list[_Colour]()
         self.slopes: Tensor | None = None
         """The entries of the last Jacobian."""
         self._increments: dict[int, tuple[Tensor, Tensor]] = {}
@@ -108,7 +107,7 @@ class ColouredDifferences(Route):
             self.slopes = self._entries(at)  # Rough ones, which tell how large the numbers behind each residual are.
         self.slopes = self._entries(at)
         jacobian = from_compressed("sparse", self.compressed, self.slopes, at.memory_limit)
-        if is_first and (row := self._incomplete_row(at, jacobian)) is not None:
+        if is_first and self.is_given and (row := self._incomplete_row(at, jacobian)) is not None:
             self.declined = Reason(f"residual {row} depends on a parameter that jac_sparsity leaves out", "add it")
             warn(f"{self.declined.why}; using dense differences until it is added", RuntimeWarning)
             return None
