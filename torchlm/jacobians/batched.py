@@ -35,7 +35,8 @@ def broadcast(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) 
 def mapped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
     shared = {name: tensor[..., 0] for name, tensor in inputs.items() if tensor.shape[-1] == 1}
     own = {name: tensor for name, tensor in inputs.items() if name not in shared}
-    return torch.vmap(lambda own, values: function(shared | own, values), -1, -1)(own, tuple(parameters))
+    with ignoring("There is a performance drop"):
+        return torch.vmap(lambda own, values: function(shared | own, values), -1, -1)(own, tuple(parameters))
 
 
 def looped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:

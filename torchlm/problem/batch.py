@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -156,6 +156,45 @@ class Batch:
     def chunks(self, numbers: int = _SCAN) -> Iterator[slice]:
         step = max(1, numbers // self.rows)
         return (slice(first, min(first + step, self.size)) for first in range(0, self.size, step))
+
+    def lengths(self) -> Tensor | None:
+        """The points of each fit: those present if a predictor of it has NaN, or else all. None if none has."""
+        along = [field for field in self.predictors if field.item[-1:] == (self.shapes.points,)]
+        chunks = list(self.chunks()) if self.omit and along else []
+
+        def has_gaps(members: slice) -> Tensor:
+            gaps = (self.take(field, members).isnan().flatten(0, -2).any(0) for field in along)
+            return reduce(torch.logical_or, gaps).expand(members.stop - members.start)
+
+        looked_at = chunks[:1] if all(field.shared for field in along) else chunks
+        if not any(self.take(field, each).detach().sum().isnan() for each in looked_at for field in along):
+            return None
+        counts = torch.cat([self._present(each).sum(0) * has_gaps(each) for each in chunks]).cpu()
+        return counts.masked_fill(counts == 0, self.shapes.points)
+
+    def cut(self, members: Tensor, length: int) -> tuple["Batch", Tensor]:
+        """These fits alone, with the first so many of the points that are present; and those points, (B, length)."""
+        points, size = torch.arange(length, device="cpu").expand(len(members), -1), (len(members),)
+        if length < self.shapes.points:
+            points = self._present(members).T.nonzero()[:, 1].view(-1, length).cpu()
+        exact = self.in_double() or self
+
+        def cut(field: Field | None, *_: str) -> Any:
+            is_along = field is not None and field.item[-1:] == (self.shapes.points,)
+            if field is None or (field.shared and not is_along):
+                return field
+            values = exact.take(field, members).movedim(-1, 0).expand(*size, *field.item)
+            if is_along:
+                index = points.to(values.device).view(*size, *[1] * (values.ndim - 2), length)
+                values = values.take_along_dim(index, -1)
+            return Field(field.name, values, size)
+
+        arrays = {name: cut(getattr(self, name)) for name in ("y", "sigma", "weights", "padding")}
+        parameters, shapes = [each.converted(cut) for each in self.parameters], Shapes(size, length)
+        return replace(self, shapes=shapes, x=_nest(self.x, cut), parameters=parameters, chosen=None, **arrays), points
+
+    def _present(self, members: Members) -> Tensor:
+        return ~self.read(members)[1]["y"][: self.shapes.points].isnan()
 
     def space(self, members: Members, refuse: Refuse | None = None) -> Space:
         given = [each.converted(lambda field, _: self.take(field, members)).detached() for each in self.parameters]

@@ -52,11 +52,19 @@ def index_of(labels: Any, name: str) -> Any:
 def frame_of_batch(
     params: Mapping[str, Any], stderr: Mapping[str, Any], others: Mapping[str, Any], labels: Any = None
 ) -> Any:
-    """A row for each fit, with the columns a, a_stderr, b, b_stderr, … and then the `others`."""
+    """A row for each fit, with the columns a, a_stderr, b, b_stderr, … and then the `others`.
+
+    A column whose name a parameter has taken gets "fit_" before it.
+    """
     library, columns = pandas(), dict[str, Any]()
+
+    def unused(name: str) -> str:
+        return unused(f"fit_{name}") if name in params or name in columns else name
+
     for name in params:
-        columns |= {name: params[name], f"{name}_stderr": stderr[name]}
-    columns |= {f"fit_{name}" if name in columns else name: values for name, values in others.items()}
+        columns |= {name: params[name], unused(f"{name}_stderr"): stderr[name]}
+    for name, values in others.items():
+        columns[unused(name)] = values
     shape = tuple(next(iter(params.values())).shape)
     if labels is not None:
         index = index_of(labels, "group")

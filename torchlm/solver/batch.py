@@ -93,7 +93,7 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
     step = -factor.solve(here.gradient)
     sound = is_sound(factor.pivot, mu, eps) & is_finite(step.sum(0))
     x = torch.where(sound & running, state.x + step, state.x)
-    x = x if bounds is None else bounds.project(x)
+    x = x if bounds is None or coupled is None else bounds.approach(state.x, x, coupled)
     step = x - state.x
     length = _norm(step, scale)
 

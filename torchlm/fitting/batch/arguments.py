@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.fitting.batch.labels import Labels, is_labelled
 from torchlm.models.model import Model
 from torchlm.problem.arrays import Kind, as_predictors, leaves, survives, to_numpy
 from torchlm.problem.batch import Batch, StandIn
@@ -29,7 +30,7 @@ class Portion(NamedTuple):
     places: Tensor | None
     """Where they stand in the flattened result; None if they are all of it."""
     rows: Tensor | None = None
-    """With groups: the caller's points that each fit has, padded with the one after the last."""
+    """If the fits do not have all the points: where each stands in the flattened y, or padding: the place after it."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,46 @@ class Arguments:
 
     @cached_property
     def grouping(self) -> tuple[Grouping, Tensor] | None:
-        return None if self.groups is None else read_groups(self.groups, len(self._y), torch.device("cpu"))
+        if self.groups is None:
+            return None
+        return read_groups(self._labels.per_point(self.groups, "groups"), self.count, torch.device("cpu"))
+
+    @cached_property
+    def _labels(self) -> Labels:
+        return Labels(self.y, tuple(self._y.shape))
+
+    @cached_property
+    def _points(self) -> tuple[Any, Any, Any]:
+        """x, sigma and weights, in the order of y."""
+        labels = self._labels
+        return (
+            labels.predictors(self.x),
+            labels.per_point(self.sigma, "sigma"),
+            labels.per_point(self.weights, "weights"),
+        )
+
+    def _per_fit(self, value: Any, name: str) -> Any:
+        return self._labels.per_fit(value, name) if self.grouping is None else self.grouping[0].in_order(value, name)
+
+    def in_order_of_fits(self, x: Any) -> Any:
+        """Other predictors, of which a Series that has the labels of the fits, or a frame, has a row for each."""
+
+        def ordered(value: Any, name: str) -> Any:
+            labels = self._labels.fits.labels if self.grouping is None else self.grouping[0].labels
+            if not is_labelled(value) or labels is None or len(value) != len(labels) or set(value.index) != set(labels):
+                return value
+            return value.loc[labels]
+
+        return as_predictors(x, ordered, settings=True)
+
+    @property
+    def shape_of_y(self) -> tuple[int, ...]:
+        return tuple(self._y.shape)
+
+    @property
+    def count(self) -> int:
+        """The numbers in y."""
+        return math.prod(self._y.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,18 +126,46 @@ class Arguments:
 
     @cached_property
     def parts(self) -> list[Portion]:
+        return [each for table in self.tables for each in self._without_gaps(table)]
+
+    @cached_property
+    def tables(self) -> list[Portion]:
+        """The fits with all their points. The arguments of each have an entry for every fit of the result."""
         if self.grouping is None:
-            return [
-                Portion(
-                    replace(self._batch(self.x, self._y, self.sigma, self.weights), chosen=self._chosen), self._chosen
-                )
-            ]
+            x, sigma, weights = self._points
+            return [Portion(replace(self._batch(x, self._y, sigma, weights), chosen=self._chosen), self._chosen)]
         partition = Partition(self.grouping[1], len(self.grouping[0]))
         # Padding would change what a model sees of its own x, unless each point stands alone.
         largest, rows = partition.equal[-1]
-        may_pad = len(partition.equal) > 1 and self._of_groups(largest[:1], rows[:1]).batch.curve(0).structure.separable
+        may_pad = len(partition.equal) > 1 and _is_separable(self._of_groups(largest[:1], rows[:1]).batch, 0)
         parts = list(self._of_tables(partition.similar if may_pad else partition.equal))
         return parts or [self._of_groups(largest[:0], rows[:0])]
+
+    def _without_gaps(self, table: Portion) -> list[Portion]:
+        """A fit that has NaN in a predictor loses its missing points, as in `fit`, if the model would notice them."""
+        batch, lengths = table.batch, table.batch.lengths()
+        if lengths is None or _is_separable(batch, int(lengths.argmax())):
+            return [table]
+        parts = []
+        for length in lengths.unique().tolist():
+            members = (lengths == length).nonzero()[:, 0]
+            places, (shorter, points) = (
+                members if table.places is None else table.places[members],
+                batch.cut(members, length),
+            )
+            rows = (
+                places[:, None] * batch.shapes.points + points
+                if table.rows is None
+                else table.rows[members].gather(1, points)
+            )
+            parts.append(Portion(shorter, places, rows))
+        longest = [part.batch for part in parts if part.batch.shapes.points < batch.shapes.points][-1:]
+        try:
+            for each in longest:
+                each.curve(0)
+        except (RuntimeError, ValueError, IndexError):  # It is written for all the points, as one with a template is.
+            return [table]
+        return parts
 
     def _of_tables(self, tables: list[tuple[Tensor, Tensor]]) -> Iterator[Portion]:
         for members, rows in tables:
@@ -123,8 +191,9 @@ class Arguments:
                 )
             return array[torch.as_tensor(table, device=array.device) if isinstance(array, Tensor) else table]
 
-        x, y = as_predictors(self.x, spread, settings=True), spread(self._y, "y")
-        batch = self._batch(x, y, spread(self.sigma, "sigma"), spread(self.weights, "weights"))
+        x, sigma, weights = self._points
+        x, y = as_predictors(x, spread, settings=True), spread(self._y, "y")
+        batch = self._batch(x, y, spread(sigma, "sigma"), spread(weights, "weights"))
         padding = Field.over("padding", is_padding, self.shape) if is_padding.any() else None
         return Portion(replace(batch, chosen=members, padding=padding), members, rows)
 
@@ -132,7 +201,7 @@ class Arguments:
     def _chosen(self) -> Tensor | None:
         if self.mask is None:
             return None
-        mask = self.mask if self.grouping is None else self.grouping[0].in_order(self.mask, "mask")
+        mask = self._per_fit(self.mask, "mask")
         mask = to_numpy(mask) if isinstance(mask, Tensor) else np.asarray(mask)
         if mask.shape != self.shape:
             raise ValueError(
@@ -143,15 +212,31 @@ class Arguments:
             raise ValueError("mask must hold True and False, or 1 and 0; write a condition such as image > 100")
         return torch.from_numpy(np.flatnonzero(mask))
 
+    def _starts(self) -> Any:
+        """p0, in the order of y if it has labelled fits and is not by name."""
+        p0 = self.p0
+        if isinstance(p0, list | tuple):
+            is_by_fit = (len(p0),) == self.shape and all(is_labelled(row) and (len(row),) != self.shape for row in p0)
+            return p0 if is_by_fit else [self._per_fit(each, "p0") if is_labelled(each) else each for each in p0]
+        if not is_labelled(p0):
+            return p0
+        if p0.ndim == 2:
+            return p0 if is_named(p0) else np.stack([self._per_fit(p0[name], "p0") for name in p0.columns], -1)
+        return (
+            np.asarray(self._per_fit(p0, "p0"))
+            if self._labels.fits.is_within(p0.index) and p0.shape == self.shape
+            else p0
+        )
+
     def _batch(self, x: Any, y: Array, sigma: Any, weights: Any) -> Batch:
-        shapes, p0, model = Shapes(self.shape, y.shape[-1]), self.p0, self.model
+        shapes, p0, model = Shapes(self.shape, y.shape[-1]), self._starts(), self.model
         signature = read_signature(model, shapes.starts_for_signature(p0), self.fixed, self.tied)
         if p0 is not None and not is_named(p0):
             counts = len(signature.names) + len(self.tied or ()), len(signature.names) - len(self.fixed or ())
             p0 = shapes.starts(p0, counts)
-        parameters = declare(signature, p0, self.bounds, self.fixed, self.prior)
-        if self.grouping is not None:
-            parameters = [each.converted(self.grouping[0].in_order) for each in parameters]
+        parameters = [
+            each.converted(self._per_fit) for each in declare(signature, p0, self.bounds, self.fixed, self.prior)
+        ]
         observed, predictors = Field.over("y", y, shapes.batch), Batch.predictors_of(shapes, x)
         noise = noise_kind(sigma, weights, self.loss == "poisson", observed.is_complex)
         loss, device = LOSSES.get(self.loss), self.kind.device if self.device is None else torch.device(self.device)
@@ -188,3 +273,11 @@ class Arguments:
         some, exact = slice(0, min(_LOOKED_AT, math.prod(self.shape))), Placement(torch.float64, torch.device("cpu"))
         samples = (to_numpy(each.take(some, exact)) for each in leaves(predictors) if isinstance(each, Field))
         return torch.float32 if short and all(survives(each, torch.float32) for each in samples) else widest
+
+
+def _is_separable(batch: Batch, position: int) -> bool:
+    """Whether each prediction is proved to depend on its own point alone."""
+    curve = batch.curve(position)
+    return curve.structure.separable and (
+        not curve.model.bilingual or replace(curve, model=curve.model.plain).over(curve.space).probe.separable
+    )

@@ -131,8 +131,8 @@ def fit_batch(
         solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
     )
     with outside_inference_mode():
-        for part in arguments.parts:
-            part.batch.check()
+        for table in arguments.tables:
+            table.batch.check()
         jobs = [Job(part.batch, arguments.kind.device, settings) for part in arguments.parts]
         return _result(arguments, jobs, [job.solve(Search(model, starts, seed, search_budget)) for job in jobs])
 
@@ -156,7 +156,7 @@ def _options(loss: str, f_scale: float, given: dict[str, Any]) -> Options:
 
 
 def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> BatchFit:
-    size, parts, first = math.prod(arguments.shape), arguments.parts, jobs[0].batch
+    size, parts, first = math.prod(arguments.shape), arguments.parts, arguments.tables[0].batch
     if (avoided := arguments.avoided.union(*(job.avoided for job in jobs))) != arguments.avoided:
         arguments = replace(arguments, avoided=avoided)
 
@@ -192,6 +192,7 @@ def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> Bat
     notes = tuple(dict.fromkeys(note for job in jobs for note in job.notes))
     fits = BatchFit(params, stderr, give(cost), give(codes[0]), give(codes[1]), *jobs[-1].account, labels, notes)
     vars(fits).update(
-        _arguments=arguments, _index=getattr(arguments.y, "index", None) if hasattr(arguments.y, "columns") else None
+        _arguments=arguments,
+        _index=arguments.y.index if hasattr(arguments.y, "iloc") and arguments.y.ndim == 2 else None,
     )
     return fits

@@ -87,23 +87,25 @@ class Solved:
         return found
 
     def predict(self, x: Any) -> Tensor:
-        """(fits, points); or with groups and no x, one value for each of the caller's points."""
+        """In the shape of y; or at another x, (…, points)."""
         if x is not None:
             return Solved(self._at(x), self.params, self.cost).predict(None)
-        grouping, (first, *_) = self.arguments.grouping, self.arguments.parts
-        shape = (len(self.cost), first.batch.shapes.points) if grouping is None else (len(grouping[1]) + 1,)
+        arguments, first = self.arguments, self.arguments.tables[0]
         is_complex = first.batch.y.is_complex
-        whole = self.cost.new_full(shape, math.nan, dtype=self.cost.dtype.to_complex() if is_complex else None)
-        for part in self.arguments.parts:
+        dtype = self.cost.dtype.to_complex() if is_complex else None
+        whole = self.cost.new_full((arguments.count + 1,), math.nan, dtype=dtype)  # The last takes the padding.
+        for part in arguments.parts:
+            target = whole[:-1].view(len(self.cost), first.batch.shapes.points) if part.rows is None else whole
             for objective, positions, places, theta in self._chunks(part, part.batch):
                 values = objective.predict(theta, part.batch.read(positions)[1])
                 values = placed(torch.complex(*values.chunk(2)) if is_complex else values, whole.device, whole.dtype)
-                whole[places if part.rows is None else part.rows[positions]] = values.T
-        return whole if grouping is None else whole[:-1]
+                target[places if part.rows is None else part.rows[positions]] = values.T
+        return whole[:-1].view(arguments.shape_of_y)
 
     def _at(self, x: Any) -> Arguments:
         """The same fits with other predictors, and no data."""
-        old, batch = self.arguments, self.arguments.parts[0].batch
+        old, batch = self.arguments, self.arguments.tables[0].batch
+        x = old.in_order_of_fits(x)
         arrays = [each for each in leaves(as_predictors(x, settings=True)) if isinstance(each, Tensor)]
         points = max((each.shape[-1] for each in arrays if each.ndim), default=1)
         y = np.broadcast_to(np.zeros((), complex if batch.y.is_complex else float), (*old.shape, points))
@@ -130,8 +132,7 @@ class Solved:
         )
         curve = batch.curve(position, x).detached()
         if part.rows is not None and batch.padding is not None:
-            assert self.arguments.grouping is not None
-            curve = curve.take(slice(0, int((self.arguments.grouping[1] == place).sum())))
+            curve = curve.take(slice(0, int((part.rows[position] < self.arguments.count).sum())))
         curve = curve.compact()
         loss = {} if batch.loss is None else {"loss": self.arguments.loss, "f_scale": self.arguments.f_scale}
         settings = Settings.of(

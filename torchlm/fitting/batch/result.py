@@ -1,8 +1,9 @@
 """The result of a batch of fits."""
 
 import math
+import operator
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,6 +32,14 @@ _FAILURES = {
     Status.MASKED: "masked",
 }
 _SHOWN = 100_000  # fits, evenly spaced, from which the display takes its quantiles
+
+
+@dataclass(frozen=True)
+class _Indexer:
+    find: Callable[[Any], Fit]
+
+    def __getitem__(self, key: Any) -> Fit:
+        return self.find(key)
 
 
 @public()
@@ -72,7 +81,7 @@ class BatchFit(Stored):
         state = {
             name: value
             for name, value in super().__getstate__().items()
-            if name not in ("_arguments", "_solved", "_statistics")
+            if name not in ("_arguments", "_solved", "_statistics", "_labels")
         }
         if (arguments := vars(self).get("_arguments")) is not None:
             with suppress(pickle.PicklingError, AttributeError, TypeError, RuntimeError):
@@ -121,14 +130,54 @@ class BatchFit(Stored):
         """By name: whether the parameter is on one of its bounds."""
         return {name: self._give(each) for name, each in self._solved.at_bound().items()}
 
+    @property
+    def loc(self) -> "_Indexer":
+        """`fits.loc[label]`: one member as a whole `Fit`, by the label of its group or of its row in a data frame."""
+        return _Indexer(lambda label: self._member(self._position_of(label)))
+
+    @property
+    def iloc(self) -> "_Indexer":
+        """`fits.iloc[i, j]`: one member as a whole `Fit`, by an integer for each axis of the batch."""
+        return _Indexer(self._member)
+
     def __getitem__(self, index: Any) -> Fit:
         """One member as a whole `Fit`, with its report, bands and plots. It has no history.
 
-        The index is an integer for each axis of the batch, or the label of a group if that is no integer.
+        Integers are positions, as in `iloc`, and anything else is a label, as in `loc`. An integer that is the label
+        of another fit is refused.
         """
+        if self._labels is None or isinstance(index, slice):
+            return self.iloc[index]
+        if not hasattr(index, "__index__"):
+            return self.loc[index]
+        if (number := operator.index(index)) in self._labels and self._labels.index(number) != number:
+            raise ValueError(
+                f"fits[{number}] could mean a label or a position; write fits.loc[{number}] for the fit with that "
+                f"label, or fits.iloc[{number}] for the one at that position"
+            )
+        return self.iloc[number]
+
+    def __iter__(self) -> Iterator[Fit]:
+        """The members, in the order of `to_frame`."""
+        return map(self._member, np.ndindex(*self.status.shape))
+
+    @cached_property
+    def _labels(self) -> list[Any] | None:
+        return self.groups if (index := vars(self).get("_index")) is None else index.tolist()
+
+    def _position_of(self, label: Any) -> Any:
+        """Without labels, `to_frame` numbers the fits by their positions."""
+        if self._labels is None:
+            return label
+        label = label.item() if isinstance(label, torch.Tensor) else label
+        if self.groups is not None:
+            return int(Grouping(self.groups).find(label, torch.device("cpu")))
+        if not isinstance(position := vars(self)["_index"].get_loc(label), int | np.integer):
+            raise ValueError(f"{label!r} does not name one row of y; choose the fit by its position, with fits.iloc")
+        return position
+
+    def _member(self, index: Any) -> Fit:
         shape = tuple(self.status.shape)
-        if self.groups is not None and not hasattr(index, "__index__") and not isinstance(index, slice):
-            index = int(Grouping(self.groups).find(index, torch.device("cpu")))
         index = index if isinstance(index, tuple) else (index,)
         if len(index) != len(shape) or not all(hasattr(each, "__index__") for each in index):
             raise IndexError(f"one fit of a batch of shape {shape} takes {counted(len(shape), 'integer')}, not {index}")
@@ -154,7 +203,7 @@ class BatchFit(Stored):
         """
         with outside_inference_mode():
             values = self._solved.predict(x)
-        return self._give(values) if values.ndim > 1 else Kind(isinstance(self.cost, torch.Tensor)).give(values)
+        return Kind(isinstance(self.cost, torch.Tensor)).give(values)
 
     def derive(self, function: Callable[..., Any]) -> tuple[Any, Any]:
         """(values, standard errors) of a function of named parameters, which returns one number for a fit."""
