@@ -83,12 +83,12 @@ class Descent:
             self.last = self._hastily(route, policy, state, local)
         else:
             self.last = iterate(self.problem, method, policy, self.x, state, local)
-            if type(route) is Central and self._falters(self.last) and self._learns_noise(self.last):
+            if self._falters(self.last) and self._learns_noise(self.last):
                 self.last = self.last._replace(state=State(self.last.state.iteration), local=None)
         self.x, record = self.last.x, self.last.record
         self.history.append(record)
         self.nfev += record.trials * (1 + policy.geodesic)
-        self.crawl = self._crawl_after(self.last) if type(route) is Central and method is METHODS["lm"] else 0
+        self.crawl = self._crawl_after(self.last) if record.jacobian == "central" and method is METHODS["lm"] else 0
         self.failures = 0 if record.accepted else self.failures + record.trials
         return record
 
@@ -107,10 +107,11 @@ class Descent:
         return is_smooth and last.cost_before.item() > (1 + _FAR) * last.record.cost
 
     def _falters(self, advance: Advance) -> bool:
-        """Whether a step that gained little went unlike its model, as steps do in noise."""
+        """Whether a step by differences that gained little went unlike its model, as steps do in noise."""
         record, is_small = advance.record, advance.cost_before.item() < (1 + _FAR) * advance.record.cost
         is_odd = record.trials > 1 or not 0.25 < record.rho < 4
-        return is_small and is_odd and record.status == Status.UNFINISHED and advance.state.units is None
+        goes_on = record.status == Status.UNFINISHED and advance.state.units is None
+        return record.jacobian == "central" and is_small and is_odd and goes_on
 
     def _learns_noise(self, advance: Advance) -> bool:
         """Differences with the wrong increments would crawl through it for hundreds of iterations."""

@@ -15,9 +15,7 @@ from torchlm.jacobians.layout import Layout, flatten
 from torchlm.linear.operator import Dense
 from torchlm.problem.arrays import real_vector
 from torchlm.problem.bounds import Bounds
-
-REFUSALS = ArithmeticError, ValueError, RuntimeError, AssertionError
-"""How a function may say that it is not defined at a point."""
+from torchlm.solver.refusals import REFUSALS
 
 
 def forgiving(function: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:

@@ -26,7 +26,7 @@ def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
     probe = torch.lerp(local.x, local.move(local.x, proposal.step), reach)
     velocity = (probe - local.x) / reach
     linear = solver.system.jacobian.times(velocity)
-    difference = problem.residuals(probe) - local.residuals
+    difference = local.residuals_at(probe) - local.residuals
     if local.weights is not None:
         difference *= local.weights
     acceleration = solver.solve_residuals((linear - difference / reach) * (2 / reach))

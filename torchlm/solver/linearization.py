@@ -18,6 +18,7 @@ from torchlm.linear.system import Solver, System
 from torchlm.problem.bounds import binds
 from torchlm.solver import stopping
 from torchlm.solver.objective import Problem
+from torchlm.solver.refusals import Refusals
 from torchlm.solver.scaling import Scaling
 from torchlm.solver.state import State
 
@@ -45,6 +46,7 @@ class Linearization:
 
     def __init__(self, problem: Problem, x: Tensor, needs: Curvature, state: State) -> None:
         self.problem, self.x, self.needs = problem, x, needs
+        self.refusals = Refusals(problem.source.residuals, x)
         self.solver = self._from_hessian() if needs is Curvature.HESSIAN else self._from_jacobian(state)
         self.costs = problem.costs(x, self.residuals)
         self.gradient, self.diagonal = self.solver.gradient, self.solver.diagonal
@@ -142,6 +144,10 @@ class Linearization:
         state.pivot = pivot if pivot >= 0 else 0.0
         if self.refinement_failed:
             state.rough_pivot = max(state.rough_pivot, 2 * state.pivot)
+
+    def residuals_at(self, x: Tensor) -> Tensor:
+        """Those of a trial point: NaN if the model blows up there."""
+        return self.problem.ranks.together(lambda: self.refusals.residuals(x, self.residuals))
 
     def move(self, x: Tensor, step: Tensor) -> Tensor:
         """x + step, as far as a trial from this point may go."""

@@ -97,6 +97,8 @@ def _iterate(
                 raise BadStart(f"at the start {_BAD_DERIVATIVES}") from None
             state = State(**vars(before))
             trials.status, trials.message = Status.NONFINITE, f"stopped: {_BAD_DERIVATIVES}"
+        if trials.status == Status.STALLED and trials.local.refusals.last is not None:
+            raise trials.local.refusals.last
         if method is METHODS["lm"]:
             minibatch.follow(trials, state)
         return _conclude(trials, state)

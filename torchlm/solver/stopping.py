@@ -160,6 +160,11 @@ def leaps(step: Tensor, scale: Tensor, cost: Scalar, diagonal_ahead: Tensor, cos
     return (awoke & far).any(0) & (cost_ahead > half_digits(eps) * cost)
 
 
+def evaporates(x: Tensor, step: Tensor, diagonal: Tensor, diagonal_ahead: Tensor) -> Tensor:
+    """The parameters that a step multiplies many times over, and that lose their effect by it."""
+    return (x != 0) & (step.abs() > LEAP * x.abs()) & (LEAP**2 * diagonal_ahead < diagonal)
+
+
 def is_out_of_range(point: Point, largest: Scalar, dtype: torch.dtype) -> Scalar:
     """Whether squares overflow or underflow here. The `largest` parameter tells of a column whose square underflows."""
     info = torch.finfo(dtype)

@@ -185,9 +185,11 @@ class Trials:
             or not isinstance(self.problem.scaling, Scaling)
         ):
             return False
-        ahead, cost = self._linearize(trial), self.start.point.cost
-        if stopping.leaps(trial.x - local.x, scale, cost, ahead.diagonal, trial.costs[0], self.tolerances.eps):
+        ahead, cost, step = self._linearize(trial), self.start.point.cost, trial.x - local.x
+        if stopping.leaps(step, scale, cost, ahead.diagonal, trial.costs[0], self.tolerances.eps):
             self.ahead, self.true_scale = None, torch.maximum(scale, ahead.diagonal.nan_to_num(0, 0, 0))
+        elif (lost := stopping.evaporates(local.x, step, local.diagonal, ahead.diagonal)).any():
+            self.ahead, self.true_scale = None, torch.where(lost, scale * (step / local.x).square(), scale)
         return self.true_scale is not None
 
     def _linearize(self, trial: Trial) -> Linearization:
@@ -198,18 +200,10 @@ class Trials:
         """A step to a bound on which the model turns out to be undefined ends just short of it."""
         origin, bounds = self.local.x, self.problem.bounds
         x = self.local.move(origin, proposal.step)
-        if bounds is None:
-            return self._measure_at(x, proposal)
-        try:
-            trial, vetoed = self._measure_at(x, proposal)
-            if math.isfinite(trial.costs[0]) or bounds.short_of(x, origin).equal(x):
-                return trial, vetoed
-        except BadStart:
-            raise
-        except (ArithmeticError, ValueError, AssertionError):
-            if bounds.short_of(x, origin).equal(x):
-                raise
-        return self._measure_at(bounds.short_of(x, origin), proposal._replace(correction=None))
+        trial, vetoed = self._measure_at(x, proposal)
+        if bounds is None or math.isfinite(trial.costs[0]) or (inside := bounds.short_of(x, origin)).equal(x):
+            return trial, vetoed
+        return self._measure_at(inside, proposal._replace(correction=None))
 
     def _measure_at(self, x: Tensor, proposal: Proposal) -> tuple[Trial, bool]:
         local, problem = self.local, self.problem
@@ -222,7 +216,7 @@ class Trials:
         if proposal.correction is not None:
             x = local.move(x, proposal.correction)
             length = vector_norm(x - local.x)
-        residuals = problem.residuals(x)
+        residuals = local.residuals_at(x)
         growth = None if proposal.scale is None else x.abs().sub_(local.x.abs(), alpha=stopping.LEAP).amax()
         checks = [check for check in (growth, proposal.pivot, proposal.veto) if check is not None]
         slope, curvature, relative, scaled, norm, *rest = self.read(
