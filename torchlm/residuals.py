@@ -35,10 +35,10 @@ def poisson(prediction: Tensor, counts: Tensor) -> Tensor:
     [2.0, 0.0]
     """
     _check_shapes(prediction, "counts", counts)
-    return _deviance(prediction, counts.to(prediction.dtype))
+    return deviance(prediction, counts.to(prediction.dtype))
 
 
-def _deviance(prediction: Tensor, counts: Tensor, logarithm: Tensor | None = None) -> Tensor:
+def deviance(prediction: Tensor, counts: Tensor, logarithm: Tensor | None = None) -> Tensor:
     """`logarithm` is that of the prediction, for a caller whose prediction may underflow."""
     empty = counts == 0
     k = torch.where(empty, 1, counts)
@@ -86,7 +86,7 @@ def cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
         )
     logarithm = logits.log_softmax(1)
     if target.is_floating_point():
-        return _deviance(logarithm.exp(), target.to(logits.dtype), logarithm)
+        return deviance(logarithm.exp(), target.to(logits.dtype), logarithm)
     ignored = (target == -100).unsqueeze(1)
     one_hot = torch.zeros_like(logits).scatter(1, target.unsqueeze(1).masked_fill(ignored, 0).long(), 1.0)
-    return _deviance(logarithm.exp(), one_hot, logarithm).masked_fill(ignored, 0)
+    return deviance(logarithm.exp(), one_hot, logarithm).masked_fill(ignored, 0)

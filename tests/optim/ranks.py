@@ -47,6 +47,24 @@ def raised(rank, group, fail):
     return None
 
 
+def without_group(group):
+    p = leaf(1.0)
+    try:
+        LM([p], process_group=group).minimize(lambda: p - 2)
+    except ValueError as error:
+        return str(error), p.item()
+    return "", p.item()
+
+
+def losses(rank, group):
+    """Only the first rank has the penalty."""
+    p = leaf(0.0)
+    result = LM([p], process_group=group).minimize(
+        lambda: (p - 6).square().sum() if rank else (p - 3).square().sum() + p.square().sum()
+    )
+    return p.item(), result.cost
+
+
 def main(rank, folder):
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=60)
@@ -56,6 +74,9 @@ def main(rank, folder):
         "settings": [train(*setting, share, group) for setting in SETTINGS],
         "streamed": train(LM, {}, share, group, streamed=True),
         "empty": train(LM, {}, [slice(None), slice(0)][rank], group),
+        "no_group": without_group(None),
+        "apart": without_group(False),
+        "losses": losses(rank, group),
         "nan": nan_on_one_rank(rank, group),
         "nan_start": raised(rank, group, lambda p: p * math.nan),
         "exception": raised(rank, group, lambda p: p - 3 if p.item() == 1 else 1 / 0),

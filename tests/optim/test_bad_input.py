@@ -19,11 +19,11 @@ def changing(model, x, y):
     return lambda: (model(x) - y)[: next(sizes)]
 
 
-def for_lbfgs(model, x, y):
+def weighted_backward(model, x, y):
     def closure():
-        loss = (model(x) - y).square().mean()
-        loss.backward()
-        return loss
+        losses = (model(x) - y).square()
+        losses.backward(y)
+        return losses
 
     return closure
 
@@ -39,7 +39,7 @@ def partly_outside(model, x, y):
 
 
 BAD_CLOSURES = {
-    "scalar": (lambda model, x, y: lambda: (model(x) - y).square().mean(), ValueError, r"scalar.*model\(x\) - y"),
+    "scalar": (lambda model, x, y: lambda: (model(x) - y).abs().mean(), ValueError, r"scalar.*`abs`.*model\(x\) - y"),
     "none": (lambda *_: lambda: None, TypeError, "None.*return"),
     "float": (lambda *_: lambda: 1.0, TypeError, "a float.*residuals"),
     "numpy": (lambda *_: lambda: np.ones(3), TypeError, "ndarray.*tensor"),
@@ -52,7 +52,7 @@ BAD_CLOSURES = {
     "nan": (lambda model, x, y: lambda: model(x) - y.index_fill(0, torch.tensor(7), math.nan), ValueError, "index 7"),
     "half": (lambda model, x, y: lambda: model(x).half(), TypeError, "float16.*autocast"),
     "elsewhere": (lambda model, x, y: lambda: model(x).to("meta"), ValueError, "on meta.*on cpu"),
-    "backward": (for_lbfgs, ValueError, r"backward\(\).*LBFGS.*lambda: model\(x\) - y"),
+    "backward": (weighted_backward, ValueError, r"backward\(\) with a gradient"),
     "outside": (computed_outside, ValueError, "call the model inside the closure"),
     "partly_outside": (partly_outside, ValueError, "call the model inside the closure"),
     "missing": (lambda *_: None, TypeError, "needs a closure"),
@@ -174,14 +174,14 @@ def test_a_robust_loss_needs_residuals():
     assert p.item() == 1
 
 
-def test_accidental_broadcasting_warns_before_any_jacobian(monkeypatch):
+def test_accidental_broadcasting_is_refused_before_any_jacobian(monkeypatch):
     model, x, y = regression(2, 4, 1)
     monkeypatch.setattr(torch.autograd, "grad", lambda *_, **__: pytest.fail("the Jacobian came first"))
-    with pytest.raises(UserWarning, match=r"\(40, 1\) and \(40,\).*\(40, 40\)"):  # Warnings are errors here.
+    with pytest.raises(ValueError, match=r"\(40, 1\) and \(40,\).*\(40, 40\)"):
         LM(model.parameters()).step(lambda: model(x) - y[:, 0])
 
 
-def test_broadcasting_inside_a_model_does_not_warn():
+def test_broadcasting_inside_a_model_is_allowed():
     centres, x = leaf(0.0, 1.0, 2.0), torch.tensor([[0.2], [0.9], [2.2]], dtype=torch.float64)
     optimizer = LM([centres])
     optimizer.step(lambda: (-((x - centres) ** 2)).exp().sum(1) - 1.5)
@@ -189,7 +189,7 @@ def test_broadcasting_inside_a_model_does_not_warn():
 
 
 @pytest.mark.parametrize("source", ["numpy", "iterator", "generator"])
-def test_a_closure_that_cannot_be_replayed_warns(source):
+def test_a_closure_that_cannot_be_replayed_is_refused(source):
     model, x, y = regression(2, 4, 1)
     generator, batches, own = np.random.default_rng(0), iter(range(10**6)), torch.Generator()
     draw = {
@@ -197,7 +197,7 @@ def test_a_closure_that_cannot_be_replayed_warns(source):
         "iterator": lambda: (torch.arange(10) + next(batches)) % 40,
         "generator": lambda: torch.randint(40, (10,), generator=own),
     }[source]
-    with pytest.warns(UserWarning, match="different residuals for the same parameters"):
+    with pytest.raises(ValueError, match="different residuals for the same parameters"):
         LM(model.parameters()).step(lambda: (model(x) - y)[draw()])
 
 

@@ -54,3 +54,14 @@ def test_an_error_on_one_rank_is_raised_on_all_and_moves_nothing(ranks):
         for rank, phrase in zip(ranks, phrases, strict=True):
             message, value = rank[scenario]
             assert phrase in message and value == 1
+
+
+def test_several_ranks_without_a_group_are_refused_unless_they_are_meant_to_be_apart(ranks):
+    for rank in ranks:
+        message, value = rank["no_group"]
+        assert "process_group=torch.distributed.group.WORLD" in message and "process_group=False" in message
+        assert value == 1 and rank["apart"] == ("", pytest.approx(2))
+
+
+def test_the_losses_of_the_ranks_are_added(ranks):
+    assert ranks[0]["losses"] == ranks[1]["losses"] == pytest.approx((3, 18))

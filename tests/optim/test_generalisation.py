@@ -118,7 +118,7 @@ def test_what_the_evidence_cannot_do_is_said():
     with pytest.raises(ValueError, match="needs the residuals"):
         torchlm.Newton(model.parameters(), weight_decay="evidence").step(lambda: model(x).square().sum())
     optimizer = LM(model.parameters(), weight_decay="evidence")
-    with pytest.warns(UserWarning, match="mini-batches"):
+    with pytest.raises(ValueError, match=r"mini-batches.*list of closures"):
         for k in range(4):
             optimizer.step(lambda k=k: model(x[k::4]) - y[k::4])
 

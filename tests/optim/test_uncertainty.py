@@ -133,7 +133,7 @@ def test_wrong_use_is_refused():
         (lambda: found.predict(lambda: model(x).detach()), ValueError, "detached"),
         (found.covariance, MemoryError, "41 × 41"),
         (lambda: optimizer.jacobian(closure), MemoryError, "40 × 41"),
-        (lambda: optimizer.uncertainty(lambda: closure().square().sum()), ValueError, "scalar"),
+        (lambda: optimizer.uncertainty(lambda: closure().abs().sum()), ValueError, "scalar"),
         (lambda: optimizer.uncertainty(lambda: closure() * math.nan), ValueError, "NaN"),
         (lambda: LM(model.parameters(), weight_decay="evidence").uncertainty(closure), ValueError, "first step"),
     ]:

@@ -22,6 +22,7 @@ from torchlm.basics.tolerances import is_double
 from torchlm.inference.laplace import posterior_of
 from torchlm.linear.cholesky import Cholesky
 from torchlm.solver.linearization import Linearization
+from torchlm.solver.state import State
 
 # A large λ early on would flatten a network before it has learnt anything, so λ starts low and rises slowly.
 _FIRST = 1e-4  # of the group's largest diagonal entry of JᵀJ
@@ -39,6 +40,16 @@ class Decay(NamedTuple):
     peak: float = -math.inf
     """The largest log evidence under this correction."""
     effective_at_peak: float = 0.0
+
+
+def check_same_data(state: State) -> None:
+    """One change of the data is a new problem. Two in a row are mini-batches."""
+    if state.stream is not None and state.stream.steps >= 2:
+        raise ValueError(
+            'the residuals change from step to step, as on mini-batches or under dropout, but weight_decay="evidence" '
+            "needs all the data at every step; pass step the batches as a list of closures, or set weight_decay to a "
+            "number"
+        )
 
 
 def reestimate(

@@ -12,39 +12,28 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
-from torchlm.basics.checks import warn
 from torchlm.basics.tolerances import half_digits
 from torchlm.jacobians.graph import is_network, kind_of, leaf_id, nodes_under
 from torchlm.jacobians.layout import tensors_in
 from torchlm.jacobians.source import detached
 from torchlm.optim.closure import Closure
 
-RIGHT_CLOSURE = "write `optimizer.step(lambda: model(x) - y)`, without backward() or zero_grad()"
-_DIFFERENCES = {"sub", "__sub__", "__rsub__", "rsub", "subtract", "add", "__add__", "div", "__truediv__", "mse_loss"}
+RIGHT_CLOSURE = "write `optimizer.step(lambda: model(x) - y)`"
 _VIEWS = {"T", "Transpose", "Permute", "View", "Reshape", "Select", "Slice", "Unbind", "Split", "Squeeze", "Unsqueeze"}
 _VIEWS |= {"Expand", "Alias", "AsStrided", "Diagonal", "SplitWithSizes", "ReshapeAlias"}
 
 
 class _Watch(TorchFunctionMode):
-    """Refuses `backward()`, and notes where two tensors with as many entries broadcast to more."""
+    """Notes whether a reentrant checkpoint runs."""
 
     def __init__(self) -> None:
         super().__init__()
         self.is_reentrant = False
-        self.blown_up: dict[int, tuple[torch.Size, ...]] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name == "backward":
-            raise ValueError(f"closure called backward(), as a closure for LBFGS does; {RIGHT_CLOSURE}")
         if not torch.is_grad_enabled() and not self.is_reentrant:  # With constant inputs it leaves no node.
             self.is_reentrant = any(map(_is_checkpoint, traceback.walk_stack(None)))
-        result = func(*args, **(kwargs or {}))
-        if name in _DIFFERENCES and len(args) > 1 and all(isinstance(each, Tensor) for each in (*args[:2], result)):
-            a, b = args[:2]
-            if a.ndim != b.ndim and a.numel() == b.numel() < result.numel():
-                self.blown_up[result.numel()] = a.shape, b.shape, result.shape
-        return result
+        return func(*args, **(kwargs or {}))
 
 
 def _is_checkpoint(call: tuple[FrameType, int]) -> bool:
@@ -60,12 +49,6 @@ def audit(closure: Closure, x: Tensor, needs_graph: bool) -> bool:
     with torch.enable_grad():
         first = closure.flat(output, x).clone()
     parts = list(tensors_in(output, closure.subject))
-    for shapes in {watch.blown_up[part.numel()] for _, part in parts if part.numel() in watch.blown_up}:
-        a, b, result = map(tuple, shapes)
-        warn(
-            f"closure combines shapes {a} and {b}, which broadcast to {result}: every prediction meets every target. "
-            "Give them one shape, with squeeze(-1) or unsqueeze(-1)",
-        )
     second = closure.graph(x).residuals
     _check_repeatable(first.detach(), second.detach())
     ours = set(map(id, closure.parameters.tensors))
@@ -82,7 +65,7 @@ def audit(closure: Closure, x: Tensor, needs_graph: bool) -> bool:
 
 def _check_repeatable(first: Tensor, second: Tensor) -> None:
     if (first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm():
-        warn(
+        raise ValueError(
             "closure returned different residuals for the same parameters, so trials cannot be compared. torch's own "
             "random draws are replayed within a step, but not NumPy's, a torch.Generator or an iterator: draw the "
             "batch outside the closure",

@@ -13,12 +13,15 @@ from torch.optim.optimizer import ParamsT
 from torchlm.basics.checks import check_choice, check_count, suggestion
 from torchlm.basics.memory import default_limit, in_words
 from torchlm.basics.stored import FORMAT, current_layout
+from torchlm.inference.evidence import check_same_data
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.ranks import Alone, Ranks
 from torchlm.optim import frameworks
 from torchlm.optim import state_dict as checkpoint
 from torchlm.optim.explanation import Account, explanation
 from torchlm.optim.groups import GROUP_OPTIONS, Groups, check_group, check_parameters, whole_vector
+from torchlm.optim.loss.reader import Wanted
+from torchlm.optim.loss.totals import are_losses, losses_at, restated
 from torchlm.optim.state_dict import Memory
 from torchlm.optim.step import RouteCache, Step, closures_in
 from torchlm.optim.uncertainty import Uncertainty
@@ -68,11 +71,13 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
         Args:
             closure: Takes no arguments, calls the model, and returns the residuals: a real or complex tensor of any
-                shape, or a tuple, list or dict of them. It is called several times and must not call `backward()`.
-                A list of closures stands for all their residuals together; they are evaluated one at a time.
+                shape, or a tuple, list or dict of them. Or it returns a loss, or a tuple or dict of losses, and may
+                call `zero_grad()` and `backward()`. A loss is a sum, with positive weights, of squares, `mse_loss`,
+                `huber_loss`, `smooth_l1_loss` and cross entropies. The closure is called several times.
+                A list of closures stands for all of them together; they are evaluated one at a time.
 
         Returns:
-            The cost before the step, as a 0-d tensor.
+            The cost before the step, as a 0-d tensor; for a closure that returns a loss, that loss.
 
         Raises:
             TypeError, ValueError: The closure returned something unusable, or the cost at the start is not finite.
@@ -84,6 +89,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             # This is how torch.distributed.checkpoint has an optimizer make its state, which it wants for each tensor.
             self.state.update({each: {"step": torch.zeros((), device="cpu")} for each in self._parameters()})
             return torch.zeros((), device="cpu")
+        frameworks.check_accumulation(self)
         before = self._memory, self._audited, self._residuals, self._account
         try:
             step = self._step_of(closure, Groups(self.param_groups), self._cache)
@@ -92,14 +98,36 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             self._memory, self._audited, self._residuals, self._account = before
             raise
 
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """A `GradScaler` and Lightning ask this before they unscale gradients."""
+        frameworks.check_scaler()
+        return False
+
     def _ranks(self, device: torch.device) -> Alone:
         return Ranks(self._process_group, device) if self._process_group else Alone()
 
-    def _step_of(self, closure: Any, groups: Groups, cache: RouteCache, method: str | None = None) -> Step:
+    def _step_of(
+        self,
+        closure: Any,
+        groups: Groups,
+        cache: RouteCache,
+        method: str | None = None,
+        wanted: Wanted = Wanted.RESIDUALS,
+    ) -> Step:
         ranks = self._ranks(device := groups.parameters[0].device)
         limit, name = self._memory_limit(device, ranks), type(self).__name__
         return Step(
-            name, method or self._method, self._options, groups, closure, cache, limit, ranks, self._memory.decay
+            name,
+            method or self._method,
+            self._options,
+            groups,
+            closure,
+            cache,
+            limit,
+            ranks,
+            self._memory.decay,
+            wanted,
         )
 
     def _advance(self, step: Step) -> Tensor:
@@ -111,12 +139,16 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         if (units := memory.state.units) is not None and (units.dtype, units.device) != (step.x.dtype, step.x.device):
             memory = memory.with_state(damping=None, scale=None, units=None)
         if is_new := is_new or not self._audited:
-            frameworks.check_surroundings(self._process_group)
+            frameworks.check_ranks(self._process_group)
             step.check_start()
+        prior = step.groups.prior(step.decay.values)
         advance = step.take(memory.state)
+        if step.groups.by_evidence:
+            check_same_data(advance.state)
         if not is_new and advance.record.status == Status.STALLED:
             step.audit()
         memory, advance = step.reviewed(memory, advance)
+        advance = restated(advance, step.closures, step.x, prior, step.ranks)
         account = step.account(advance)
         # The last moment at which an error or an interrupt on one rank undoes the step on all.
         step.ranks.together(lambda: tensorboard.log_iteration(self._writer, advance.record))
@@ -125,10 +157,17 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         self._audited, self._residuals, self._account = True, advance.residuals, account
         return advance.cost_before
 
-    def _looking_at(self, closure: Any, method: str = "lm", groups: Groups | None = None) -> Step:
+    def _looking_at(
+        self,
+        closure: Any,
+        method: str = "lm",
+        groups: Groups | None = None,
+        wanted: Wanted = Wanted.RESIDUALS,
+        cache: RouteCache | None = None,
+    ) -> Step:
         """A step that is not to be taken. It has routes of its own, since its closure may be another."""
-        cache = RouteCache.of(self._options, self._memory.by_differences)
-        step = self._step_of(closure, groups or Groups(self.param_groups), cache, method)
+        cache = cache or RouteCache.of(self._options, self._memory.by_differences)
+        step = self._step_of(closure, groups or Groups(self.param_groups), cache, method, wanted)
         if self.last is None:
             step.join_ranks()
         return step
@@ -156,7 +195,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             max_iter: The most iterations. A run that spends them does not report success.
             progress: Whether to show a bar. By default it appears in a terminal or notebook after two seconds.
             callback: Called with each `Iteration`. It stops the run by returning True or raising StopIteration.
-            validation: A closure like the first, on held-out data; it may also return its cost as a scalar. The run
+            validation: A closure like the first, on held-out data; it may also return any scalar as its cost. The run
                 ends with `Status.VALIDATION` once that cost stops falling. However the run ends, the parameters and
                 buffers go back to where it was least.
             patience: How many steps in a row may fail to lower the validation cost.
@@ -172,8 +211,9 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         ranks = self._ranks(Groups(self.param_groups).parameters[0].device)
         if validation is not None:
             closures_in(validation, "validation")
+            cache = RouteCache.of(self._options)  # It keeps the checks of a new closure from running at every step.
             early = EarlyStopping(
-                lambda: self._looking_at(validation, "steepest_descent"), self._parameters(), patience
+                lambda: self._looking_at(validation, "steepest_descent", cache=cache), self._parameters(), patience
             )
             self._memory = early.begin(self._looking_at(closure, self._method), self._memory)
 
@@ -199,6 +239,10 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             self._residuals = residuals = best.observe(lambda: best.problem.residuals(best.x))
             if self.last is not history[-1]:
                 cost = best.problem.costs(best.x, residuals)[0].item()
+                if are_losses(best.closures):
+                    prior = best.groups.prior(best.decay.values)
+                    loss = best.observe(lambda: losses_at(best.closures, best.x, best.ranks)[0])
+                    cost = float(loss if prior is None else loss + prior.cost(best.x))
                 self._memory = self._memory.with_record(cost=cost)
         tensorboard.flush(self._writer)
         x, active = whole_vector(self.param_groups)
@@ -218,7 +262,8 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         """The m × n Jacobian of the residuals at the present parameters, as a sparse COO tensor if it is sparse.
 
         Rows are in the order of the flattened residuals, and are this rank's own. Columns are in the order of the
-        parameters that require gradients. No robust loss or weight decay enters it.
+        parameters that require gradients. No robust loss or weight decay enters it. For a closure that returns a loss,
+        the residuals are those whose half sum of squares is that loss, without its L2 penalty.
 
         Raises:
             MemoryError: A dense Jacobian does not fit in `memory_limit`.
@@ -255,10 +300,10 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         """
         if absolute_sigma not in (True, False):
             raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; divide the residuals by σ")
-        step = self._looking_at(closure)
+        step = self._looking_at(closure, wanted=Wanted.INFORMATION)
         if not self._memory.decay.values.keys() >= set(step.groups.by_evidence):
             raise ValueError('weight_decay="evidence" has no value before the first step; minimize, or load a state')
-        frameworks.check_surroundings(self._process_group if self.last is None else False)
+        frameworks.check_ranks(self._process_group if self.last is None else False)
 
         def work() -> Uncertainty:
             step.audit()
@@ -326,6 +371,8 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The options and all that is needed to resume bit for bit. It loads with `weights_only=True`."""
+
+        frameworks.check_scaler()  # Accelerate's `prepare` comes here, and its scaler fails before it reaches `step`.
 
         def complete(_: torch.optim.Optimizer, saved: dict[str, Any]) -> None:
             saved[checkpoint.KEY] = checkpoint.save(self._method, self._options, self._memory)

@@ -1,16 +1,30 @@
 """A closure that reads `nn.Parameter`s, as a function of their values."""
 
+import weakref
+from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchlm.basics.tolerances import near_zero
+from torchlm.jacobians.check import probe
 from torchlm.jacobians.evaluator import Evaluator
 from torchlm.jacobians.graph import Graph
+from torchlm.jacobians.layout import tensors_in
+from torchlm.optim.broadcasting import Broadcasts
+from torchlm.optim.loss.check import check_loss
+from torchlm.optim.loss.reader import LossReader
 from torchlm.optim.replay import Replay
 from torchlm.problem.space import Space
+
+_REMEMBERED = 256  # shapes
+_RECENT = 8  # evaluations
+
+Losses = list[tuple[str | None, Tensor]]
 
 
 class Parameters:
@@ -33,6 +47,11 @@ class Parameters:
         self._loaded = now = torch.cat([tensor.detach().reshape(-1) for tensor in self.tensors])
         return now
 
+    def nearby(self, x: Tensor, eps: float) -> Tensor:
+        """A point inside the bounds at which every entry differs a little."""
+        point = x + near_zero(eps) * probe(len(x), x.dtype, x.device) * torch.where(x == 0, 1, x)
+        return point if self.bounds is None else self.bounds.project(point)
+
 
 class _Substitute(TorchFunctionMode):
     """Hands torch a stand-in wherever it is given one of some tensors."""
@@ -53,17 +72,86 @@ class _Substitute(TorchFunctionMode):
 class Closure(Evaluator):
     subject = "closure"
 
-    def __init__(self, closure: Callable[[], Any], parameters: Parameters, replay: Replay) -> None:
-        self.closure, self.parameters, self.replay = closure, parameters, replay
+    def __init__(
+        self, closure: Callable[[], Any], parameters: Parameters, replay: Replay, reader: LossReader | None = None
+    ) -> None:
+        """Without a `reader` the output is no cost, but any function of the parameters."""
+        self.closure, self.parameters, self.replay, self.reader = closure, parameters, replay, reader
         self.key = object()
         self.detached_terms: list[str | int] = []
         """The names or places of those that the audit found to have no graph."""
+        self._kept: tuple[Tensor, Any] | None = None
+        self._losses = deque[tuple[weakref.ref[Tensor], Losses]](maxlen=_RECENT)
+        self._first_losses: list[tuple[weakref.ref[Tensor], Losses]] = []
+
+    @property
+    def is_loss(self) -> bool:
+        return self.reader is not None and bool(self.reader.is_loss)
+
+    def _call(self, x: Tensor) -> Any:
+        self.parameters.load(x)
+        return self.replay.run(self.key, partial(self.reader.call, self.closure) if self.reader else self.closure)
 
     def output(self, x: Tensor) -> Any:
-        """Grad mode is always on, because a closure may differentiate its own model."""
-        self.parameters.load(x)
+        """The residuals, in any nesting. Grad mode is on, because a closure may differentiate its own model."""
+        reader, kept, self._kept = self.reader, self._kept, None
+        if kept is not None and kept[0] is x:
+            self.parameters.load(x)
+            return kept[1]
         with torch.enable_grad():
-            return self.replay.run(self.key, self.closure)
+            if reader is None:
+                return self._call(x)
+            is_first = reader.is_loss is None
+            output = self._meet(reader, x) if is_first else reader.residuals(self._call(x), self.subject)
+        if reader.is_loss:
+            (self._first_losses if is_first else self._losses).append((weakref.ref(x), reader.values))
+        return output
+
+    def _meet(self, reader: LossReader, x: Tensor) -> Any:
+        """The first evaluation of a step. Only residuals of a new shape, or a new kind of loss, take more."""
+        habits, subject = reader.habits, self.subject
+        is_watched = not habits.shapes
+        output = self._watched(reader, x) if is_watched else self._call(x)
+        if reader.missed_backward(output):
+            output = self._call(x)
+        output = reader.residuals(output, subject)
+        shapes, form = tuple(part.shape for _, part in tensors_in(output, subject)), tuple(map(type, reader.terms))
+        if shapes not in habits.shapes:
+            if not is_watched:
+                self._watched(reader, x)
+            habits.shapes = {shapes, *(habits.shapes if len(habits.shapes) < _REMEMBERED else ())}
+        if form and form not in habits.forms:
+            eps = max(torch.finfo(term.base.dtype).eps for term in reader.terms)
+            check_loss(reader, self._call, x, self.parameters.nearby(x, eps), subject)
+            habits.forms.add(form)
+            self.parameters.load(x)
+        return output
+
+    def _watched(self, reader: LossReader, x: Tensor) -> Any:
+        with Broadcasts(self.subject) as broadcasts:
+            output = self._call(x)
+        broadcasts.check(part for _, part in tensors_in(output, self.subject))
+        if broadcasts.found_any:
+            readings = filter(None, reader.readings(output, self.subject))
+            broadcasts.check(term.base for each in readings for term in each.terms)
+        return output
+
+    def penalty(self, x: Tensor, keep: bool) -> Tensor | None:
+        """The weight decay that a loss holds. If that takes an evaluation, `keep` saves it for the next to ask."""
+        if self.reader is None or not self.reader.takes_penalty:
+            return None
+        if self.reader.is_loss is None:
+            output = self.output(x)
+            self._kept = (x, output) if keep else None
+        return self.reader.decay
+
+    def losses(self, x: Tensor) -> Losses:
+        """As the closure computed them at x."""
+        for point, values in (*self._first_losses, *self._losses):
+            if point() is x:
+                return values
+        self.output(x)
+        return self._losses[-1][1]
 
     def values(self, x: Tensor) -> Tensor:
         residuals = self.flat(self.output(x), x).detach()
@@ -75,6 +163,8 @@ class Closure(Evaluator):
 
     def pure(self, x: Tensor) -> Tensor:
         """`torch.func` sees only tensors that come from its argument: on its own it would find a Jacobian of zeros."""
+        if self.reader is not None and not self.reader.is_plain:
+            raise NotImplementedError("a loss is read from its autograd graph, which torch.func hides")
         stand_ins = dict(zip(map(id, self.parameters.tensors), self.parameters.split(x), strict=True))
         for buffer in self.replay.buffers(self.key):  # A transformed function may only change tensors that it made.
             stand_ins[id(buffer)] = torch.empty_like(buffer).copy_(buffer)

@@ -1,11 +1,19 @@
-"""What a training framework does around an optimizer, and would let go wrong in silence."""
+"""What a training framework does around an optimizer, and would let go wrong in silence.
 
-import sys
+A framework tells an optimizer nothing about itself, so its settings are read from the objects that are calling.
+"""
+
+import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import torch.distributed as dist
 
-from torchlm.basics.checks import warn
+_ACCELERATE = "accelerate.optimizer"
+_SCALER = "torch.amp.grad_scaler"
+_LOOPS = ("lightning.pytorch.loops.optimization.automatic", "pytorch_lightning.loops.optimization.automatic")
+_PLUGINS = ("lightning.pytorch", "pytorch_lightning", "lightning.fabric", "lightning_fabric")
+_CALLERS = {_ACCELERATE, _SCALER, *_LOOPS, *(f"{package}.plugins.precision.amp" for package in _PLUGINS)}
 
 
 def check_process_group(group: Any) -> Any:
@@ -14,19 +22,49 @@ def check_process_group(group: Any) -> Any:
     return group
 
 
-def check_surroundings(process_group: Any) -> None:
+def check_ranks(process_group: Any) -> None:
     """The default group is not simply taken: a job in which only one rank fits something would hang."""
     if process_group is None and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
-        warn(
-            f"this job has {dist.get_world_size()} ranks, but the optimizer has no process_group, so each rank trains "
-            "a model of its own: DistributedDataParallel and Lightning exchange only what backward() computes. Pass "
-            "process_group=torch.distributed.group.WORLD to train one model, or process_group=False if they should "
-            "be apart",
+        raise ValueError(
+            f"this job has {dist.get_world_size()} ranks, but the optimizer has no process_group, so each rank would "
+            "train a model of its own: DistributedDataParallel and Lightning exchange only what backward() computes. "
+            "Pass process_group=torch.distributed.group.WORLD to train one model, or process_group=False if they "
+            "should be apart",
         )
-    accelerate = sys.modules.get("accelerate.state")
-    if accelerate is not None and (steps := accelerate.GradientState().num_steps) > 1:
-        warn(
-            f"Accelerate accumulates over {steps} batches, so under accumulate() its wrapper skips all steps but the "
-            "last, and the other batches are never seen. Leave gradient_accumulation_steps at 1, and pass step a list "
-            "of closures, one for each batch",
-        )
+
+
+def _callers() -> Iterator[tuple[str, Any]]:
+    """The frameworks' objects whose methods are running, each with its module."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if (module := frame.f_globals.get("__name__")) in _CALLERS and "self" in frame.f_locals:
+            yield module, frame.f_locals["self"]
+        frame = frame.f_back
+
+
+def check_scaler() -> None:
+    for module, caller in _callers():
+        scaler = caller if module == _SCALER else getattr(caller, "scaler", None)
+        if scaler is not None and scaler.is_enabled():
+            raise ValueError(
+                "a GradScaler cannot drive this optimizer: the scaler works on .grad and does not pass a closure on, "
+                "and float16 has too few digits for JᵀJ. Train in full precision: precision=32 in Lightning, "
+                'mixed_precision="no" in Accelerate, or optimizer.step(closure) without the scaler'
+            )
+
+
+def check_accumulation(optimizer: object) -> None:
+    """Another optimizer, such as one that a training step makes for a fit of its own, is not concerned."""
+    for module, caller in _callers():
+        if module == _ACCELERATE and caller.optimizer is optimizer:
+            setting, count = "Accelerate's gradient_accumulation_steps", caller.gradient_state.num_steps
+        elif module in _LOOPS and optimizer in caller.trainer.optimizers:
+            setting, count = "Lightning's accumulate_grad_batches", caller.trainer.accumulate_grad_batches
+        else:
+            continue
+        if count > 1:
+            raise ValueError(
+                f"{setting} is {count}, but a step gets the closure of the last of those batches only, and would never "
+                f"see the others. Leave it at 1, and make the batches {count} times as large; or pass step a list of "
+                "closures, one for each batch"
+            )

@@ -53,7 +53,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         memory_limit: Bytes for the Jacobian and the solver. By default half of what is free at the first step.
         writer: A TensorBoard `SummaryWriter`.
         process_group: A `torch.distributed` group whose ranks each hold a share of the residuals. False says that
-            each rank fits a problem of its own; with several ranks, None does the same but warns.
+            each rank fits a problem of its own; with several ranks, None is refused.
         loss_dim: The axis along which the residuals of one observation lie. A robust loss then sees their norm.
 
     >>> import torch, torchlm

@@ -1,5 +1,6 @@
 """One call of `step`: from groups and closures to a `Problem`, and back to the user's tensors."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -24,6 +25,8 @@ from torchlm.optim.audit import RIGHT_CLOSURE, audit
 from torchlm.optim.closure import Closure, Parameters
 from torchlm.optim.explanation import Account
 from torchlm.optim.groups import Groups
+from torchlm.optim.loss.reader import Habits, LossReader, Wanted
+from torchlm.optim.loss.totals import with_penalties
 from torchlm.optim.replay import Replay
 from torchlm.optim.state_dict import Memory
 from torchlm.optim.switches import Switches, WithoutAutocast
@@ -56,6 +59,8 @@ class RouteCache:
     """Its relative error, if that was found to be more than rounding."""
     names: dict[int, str] = field(default_factory=dict)
     """What its modules call the parameters, by their ids."""
+    habits: dict[int, Habits] = field(default_factory=lambda: defaultdict(Habits))
+    """Of each closure, by its position."""
 
     @classmethod
     def of(cls, options: Options, in_doubt: bool = False) -> "RouteCache":
@@ -78,17 +83,12 @@ def closures_in(closure: Any, subject: str = "step") -> Sequence[Callable[[], An
 class _Checked(Closure):
     """A closure whose output must suit the method."""
 
-    def __init__(self, *arguments: Any, name: str, takes_objective: bool, may_be_empty: bool) -> None:
+    def __init__(self, *arguments: Any, may_be_empty: bool) -> None:
         super().__init__(*arguments)
-        self.name, self.takes_objective, self.may_be_empty = name, takes_objective, may_be_empty
+        self.may_be_empty = may_be_empty
 
     def flat(self, output: Any, x: Tensor) -> Tensor:
         residuals = super().flat(output, x)
-        if residuals.ndim == 0 and not self.takes_objective:
-            raise ValueError(
-                f"closure returned a scalar; {self.name} needs the residuals, not a loss: {RIGHT_CLOSURE}. "
-                "Return a single residual with shape (1,)"
-            )
         if residuals.numel() == 0 and not self.may_be_empty:
             raise ValueError(f"{self.subject} returned no residuals; is the batch empty?")
         return residuals
@@ -108,8 +108,9 @@ class Step:
         memory_limit: int,
         ranks: Alone,
         decay: Decay | None = None,
-        may_be_empty: bool = False,
+        wanted: Wanted | None = Wanted.RESIDUALS,
     ) -> None:
+        """`wanted` is what a loss is turned into; None if the closure gives no cost, but any function."""
         if options.jacobian != "central" and torch.is_inference_mode_enabled():
             raise ValueError(
                 f"{name} was called under torch.inference_mode(), which switches off the autograd that it needs; call "
@@ -120,15 +121,18 @@ class Step:
         self.x = x = groups.space.start
         self.replay, self.decay, self.memory_limit = Replay(x.device, cache.draws), decay or Decay({}), memory_limit
         in_parts = not callable(closure) or isinstance(ranks, Ranks)
-        takes_objective = self.method.needs is not Curvature.GAUSS_NEWTON
-        wants = {"takes_objective": takes_objective, "may_be_empty": in_parts or may_be_empty}
+        wanted = wanted if self.method.needs is Curvature.GAUSS_NEWTON else Wanted.OBJECTIVE
         closures = closures_in(closure)
         if options.loss_dim is not None and self.method.needs is Curvature.HESSIAN and len(closures) > 1:
             raise ValueError(f"{name} cannot apply loss_dim to a list of closures; pass one, or use LevenbergMarquardt")
         self._precise = None if cache.autocasts is False else WithoutAutocast(x.device.type)
         if self._precise is not None:
             closures = [partial(_call_under, self._precise, each) for each in closures]
-        self.closures = [_Checked(each, self.parameters, self.replay, name=name, **wants) for each in closures]
+        self.closures: list[Closure] = []
+        for index, function in enumerate(closures):
+            reader = wanted and LossReader(name, groups.parameters, wanted, cache.habits[index], options)
+            may_be_empty = in_parts or wanted is None
+            self.closures.append(_Checked(function, self.parameters, self.replay, reader, may_be_empty=may_be_empty))
         for each in self.closures:
             each.noise = cache.noise
         checks = options.jacobian == "auto", in_parts
@@ -140,7 +144,8 @@ class Step:
     @cached_property
     def problem(self) -> Problem:
         groups, scaling = self.groups, scaling_of(self.options.scaling, self.cache.is_network)
-        limits = groups.prior(self.decay.values), groups.space.bounds, groups.step_scale()
+        prior = with_penalties(groups.prior(self.decay.values), self.closures, self.x, self.ranks)
+        limits = prior, groups.space.bounds, groups.step_scale()
         shapes = partial(_shapes_of, self.closures)
         return Problem(self.source, self.options, scaling, *limits, self.ranks, groups.shortening(), shapes)
 
@@ -299,7 +304,9 @@ class Step:
 
     def _at_rest(self, memory: Memory, advance: Advance) -> Advance:
         last, record = memory.last, advance.record
-        if last is not None and last.status != Status.UNFINISHED and last.cost == record.cost and not record.accepted:
+        # The last record holds the user's own loss, if there is one, and the state holds the cost of its residuals.
+        is_same = last is not None and record.cost in (last.cost, memory.state.cost) and not record.accepted
+        if last is not None and last.status != Status.UNFINISHED and is_same:
             return advance._replace(record=replace(record, status=last.status, message=last.message))
         assert memory.origin is not None
         found = self._conclusion(Stop(record.status, record.message), advance, memory.origin.to(self.x))
@@ -332,12 +339,6 @@ class Step:
             raise ValueError('weight_decay="evidence" needs the residuals, but closure returned a scalar')
         if record.status == Status.NONFINITE:
             return advance._replace(record=replace(record, weight_decay=dict(self.decay.values)))
-        if state.stream is not None and state.stream.steps == 2:
-            warn(
-                'the residuals change from step to step, but weight_decay="evidence" takes them for all the data, so '
-                "on mini-batches or under dropout its λ is not that of the data set; pass the batches as a list of "
-                "closures, or set a number",
-            )
         if local.needs is not Curvature.GAUSS_NEWTON or advance.cost_before is not local.costs[0]:
             local = Linearization(self.problem, local.x, Curvature.GAUSS_NEWTON, State())
         masks = {number: self.groups.mask(number) for number in self.groups.by_evidence}

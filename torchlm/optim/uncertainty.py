@@ -10,15 +10,34 @@ from torch import Tensor
 
 from torchlm.basics.memory import in_words
 from torchlm.basics.stored import FORMAT, current_layout, public
+from torchlm.basics.tolerances import rounding
 from torchlm.inference.errors import Scatter
 from torchlm.inference.laplace import as_plain_data, from_plain_data, posterior_of
+from torchlm.jacobians.check import probe
+from torchlm.jacobians.layers.factored import Factored
 from torchlm.jacobians.layout import real
+from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.ranks import Alone
 from torchlm.optim.groups import Groups
+from torchlm.optim.loss.statistics import Observations, observations_of
+from torchlm.optim.loss.totals import are_losses
 from torchlm.optim.step import RouteCache, Step
 from torchlm.solver.options import Options
 
 T = TypeVar("T")
+_CHANGED = (
+    "the closure's data or model have changed since this Uncertainty was made, and its Jacobian was not stored; call "
+    "uncertainty again, or take the errors before changing anything"
+)
+
+
+def _own(jacobian: Jacobian) -> bool:
+    """Cut a stored Jacobian loose from the user's memory: a layer's factor may be the very tensor that it was given."""
+    if isinstance(jacobian, Factored):
+        jacobian.columns = [
+            each._make(None if factor is None else factor.clone() for factor in each) for each in jacobian.columns
+        ]
+    return isinstance(jacobian, Factored | Dense)
 
 
 @public()
@@ -38,7 +57,8 @@ class Uncertainty:
     """
 
     noise: float
-    """The standard deviation of a residual: √(‖r‖²/(m − γ)), or 1 with `absolute_sigma`."""
+    """The standard deviation of a residual: √(‖r‖²/(m − γ)), or 1 with `absolute_sigma`. For a loss it is that of
+    what the loss squares; NaN if its entries have different weights, or are labels."""
     effective_parameters: float
     """γ, the number of directions that the data determine. Without weight decay it is the rank of J."""
     _posterior: Any
@@ -49,35 +69,61 @@ class Uncertainty:
     _x: Tensor
     _route: str
     _step: Step | None
+    _witness: Tensor | None = None
+    """Jᵀu as it was, for a fixed u, if J is not our own copy and so may read the user's data again."""
 
     @classmethod
     def _of(cls, step: Step, groups: list[dict[str, Any]], absolute_sigma: bool) -> "Uncertainty":
         """Under a robust loss the errors are Huber's, as those of `fit` are."""
         self, problem, x = cls.__new__(cls), step.problem, step.x
         residuals, jacobian = step.linearized()
-        count, loss = step.ranks.count(len(residuals)), problem.loss
-        if loss is not None and step.options.loss_dim is not None:  # Huber's formula is for single residuals.
-            weights = loss.weights(residuals)
+        seen, loss = Observations(), problem.loss
+        if are_losses(step.closures):
+            terms = [term for each in step.closures if each.reader for term in each.reader.terms]
+            seen = observations_of(terms, absolute_sigma, step.ranks)
+            residuals, loss = residuals / math.sqrt(seen.unit), seen.loss
+        count, absolute_sigma = step.ranks.count(len(residuals)) - seen.unused, absolute_sigma or seen.is_likelihood
+        if problem.loss is not None and step.options.loss_dim is not None:  # Huber's formula is for single residuals.
+            weights = problem.loss.weights(residuals)
             residuals, jacobian, loss = residuals * weights, jacobian.weighted(weights), None
         every = step.ranks.gather(residuals)
         scatter = Scatter((every @ every).item() / 2, count, None, absolute_sigma, loss, every)
         curvature = float(scatter.scales(count)[1])
-        if loss is not None:
-            jacobian = jacobian.weighted(torch.full_like(residuals, math.sqrt(curvature)))
-        precision = torch.zeros_like(x) if problem.prior is None else problem.prior.precision
+        if curvature != seen.unit:
+            jacobian = jacobian.weighted(torch.full_like(residuals, math.sqrt(curvature / seen.unit)))
+        precision = torch.zeros_like(x) if problem.prior is None else problem.prior.precision / seen.unit
         self._error = step.ranks.largest(max(part.column_error for part in step.parts))
         self._posterior = posterior_of(step.ranks.join(jacobian), precision, self._error, step.ranks)
         self.effective_parameters = float(self._posterior.effective()[0])
         self._variance = float(scatter.scales(count - self.effective_parameters)[0])
         self.noise = 1.0 if absolute_sigma else math.sqrt(self._variance / curvature)
+        if seen.is_likelihood or not seen.is_uniform:
+            self.noise = math.nan
         self._groups = [group | {"params": list(group["params"]), "weight_decay": 0.0} for group in groups]
         self._moving, self._x, self._route = list(step.groups.parameters), x, step.options.jacobian
-        self._step = None if self._posterior.jacobian is None else step
+        self._step = None
+        if self._posterior.jacobian is not None and not _own(jacobian):
+            self._step, self._witness = step, self._product()
         return self
+
+    def _product(self) -> Tensor:
+        jacobian = self._posterior.jacobian
+        return jacobian.transposed_times(probe(jacobian.shape[0], self._x.dtype, self._x.device))
 
     def _at_solution(self, work: Callable[[], T]) -> T:
         """A Jacobian that is not stored calls the closure for each product."""
-        return work() if self._step is None else self._step.observe(work)
+
+        def checked() -> T:
+            assert self._witness is not None
+            try:
+                change = (self._product() - self._witness).norm()
+            except (RuntimeError, ValueError) as error:
+                raise ValueError(_CHANGED) from error
+            if not change <= rounding(torch.finfo(self._x.dtype).eps) * self._witness.norm():
+                raise ValueError(_CHANGED)
+            return work()
+
+        return work() if self._step is None else self._step.observe(checked)
 
     def _indices(self, tensor: Tensor) -> Tensor:
         """The column of each entry, in the tensor's shape; −1 for those that are held still."""
@@ -147,6 +193,11 @@ class Uncertainty:
         if not callable(function):
             came = type(function).__name__
             raise TypeError(f"predict needs a function such as `lambda: model(x_new)`, but got a {came}")
+        if noise and math.isnan(self.noise):
+            raise ValueError(
+                "noise=True needs one level of noise, but the loss has labels or entries of different weights; leave "
+                "it out, or pass uncertainty a closure that returns the residuals"
+            )
         groups, values = Groups(self._groups), list[Tensor]()
         x = groups.space.start
         if (x.dtype, x.device) != (self._x.dtype, self._x.device) or not torch.equal(x, self._x):
@@ -164,7 +215,7 @@ class Uncertainty:
             return torch.cat([x[:0], *(self._at_solution(partial(posterior.solve, part))[1] for part in parts)])
 
         options, limit = Options(jacobian=self._route), self._posterior.memory_limit
-        step = Step("predict", "lm", options, groups, flat, RouteCache.of(options), limit, Alone(), may_be_empty=True)
+        step = Step("predict", "lm", options, groups, flat, RouteCache.of(options), limit, Alone(), wanted=None)
         deviations = (self._scaled(step.observe(variances)) + (self.noise**2 if noise else 0)).sqrt()
         value = values[0]
         deviations = deviations.view(real(value).shape)
@@ -177,7 +228,8 @@ class Uncertainty:
     def __getstate__(self) -> dict[str, Any]:
         """Pickle it together with the model, so that it still knows the parameters."""
         posterior = self._at_solution(lambda: as_plain_data(self._posterior))
-        return vars(self) | {"format": FORMAT, "_step": None, "_posterior": posterior}
+        state = {name: value for name, value in vars(self).items() if name != "_witness"}
+        return state | {"format": FORMAT, "_step": None, "_posterior": posterior}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state := current_layout("Uncertainty", state))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchlm.optim.loss.totals import are_losses
 from torchlm.optim.state_dict import BestStep, Memory
 from torchlm.optim.step import Step
 from torchlm.solver.records import Status
@@ -18,11 +19,15 @@ class EarlyStopping:
     def __init__(self, validation: Callable[[], Step], parameters: Sequence[Tensor], patience: int) -> None:
         self.validation, self.parameters, self.patience = validation, parameters, patience
         self.buffers: list[tuple[nn.Module, str]] = []
+        self.has_losses = False
+        """Whether the training closure returns losses."""
 
     def _cost(self) -> float:
         step = self.validation()
         for each in step.closures:
             each.subject = "validation"
+            if each.reader is not None:
+                each.reader.expects_losses = self.has_losses
         return step.observe(step.misfit)
 
     def _tensors(self) -> list[Tensor]:
@@ -33,9 +38,10 @@ class EarlyStopping:
 
     def begin(self, training: Step, memory: Memory) -> Memory:
         """The start is a candidate too."""
+        training.observe(training.misfit)
+        self.has_losses = are_losses(training.closures)
         if not math.isfinite(cost := self._cost()):
             raise ValueError("validation gives NaN or inf at the start; check its data for NaN")
-        training.observe(training.misfit)
         self.buffers = [key for snapshot in training.replay.before.values() for key in snapshot.buffers]
         best = memory.best
         if best and best.latest == cost and [each.shape for each in best.tensors] == [t.shape for t in self._tensors()]:
