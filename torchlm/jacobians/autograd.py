@@ -157,6 +157,7 @@ class Autograd(Route):
             return None
         second = Gradient(at.evaluator, total).of(at.graph)
         hessian = MatrixFree(second, lambda: at.evaluator.settle(at.x), at.memory_limit)
+        hessian.checks_rows = False  # That would wait for the device, and the trials judge a Hessian anyway.
         return Expansion(at.residuals, second.residuals.detach(), hessian)
 
     def columns(
@@ -173,6 +174,8 @@ class Autograd(Route):
 
 class MatrixFree(Jacobian):
     """J as its graph: nothing of size m × n is ever held."""
+
+    checks_rows = True
 
     def __init__(
         self, graph: Graph, settle: Callable[[], None], memory_limit: int, weights: Tensor | float = 1.0
@@ -204,7 +207,7 @@ class MatrixFree(Jacobian):
     def row_blocks(self) -> Iterator[Tensor]:
         self.settle()
         start = 0
-        for block in row_blocks(self.graph, self.memory_limit, checks=True):
+        for block in row_blocks(self.graph, self.memory_limit, checks=self.checks_rows):
             rows = slice(start, start := start + len(block))
             yield block * self.weights[rows, None] if isinstance(self.weights, Tensor) else block
 

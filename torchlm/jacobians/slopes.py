@@ -20,7 +20,7 @@ from torchlm.problem.bounds import Bounds
 
 AGREEMENT = 1e-3
 """The relative error up to which a column counts as right."""
-_SHARES = 1e-2, 1e-4, 1e-6  # of a direction
+_SHARES = 1e-2, 1e-4, 1e-6, 1e-8, 1e-10  # of a direction. A parameter that is 0 may have any scale.
 _MARGIN = 10  # of the error of a slope over all that could mimic it
 
 
@@ -108,7 +108,7 @@ class SlopeTest:
                     yield from (each for each in parts if each[0].any())
 
     def _differs_along(self, direction: Tensor, both_ways: bool) -> bool:
-        least = math.inf  # The least error for a unit of the step that a longer step has shown.
+        least = math.inf  # The least error for a unit of the step of those longer steps that were nearly linear.
         for share in _SHARES:
             near, linear = self._error(step := share * direction)
             if _norm(near) <= (allowed := self._allowed(linear, step)):
@@ -126,5 +126,6 @@ class SlopeTest:
             # A function that moves in stairs, as through a cast to float32, has its slope over the longer steps only.
             if _MARGIN * doubt < min(error, _norm(slope + linear)) and error / share < 2 * least:
                 return True
-            least = min(least, error / share)
+            if 2 * error < _norm(linear):
+                least = min(least, error / share)
         return False
