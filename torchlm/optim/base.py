@@ -145,7 +145,8 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         advance = step.take(memory.state)
         if step.groups.by_evidence:
             check_same_data(advance.state)
-        if not is_new and advance.record.status == Status.STALLED:
+        comes_to_rest = advance.record.status > 0 and not self.converged
+        if not is_new and (advance.record.status == Status.STALLED or comes_to_rest):
             step.audit()
         memory, advance = step.reviewed(memory, advance)
         advance = restated(advance, step.closures, step.x, prior, step.ranks)
