@@ -25,7 +25,10 @@ def test_the_public_names_and_signatures_are_pinned():
 def test_the_status_codes_are_pinned():
     failures = {"UNDETERMINED": -5, "NOT_A_ROOT": -4, "STALLED": -3, "CALLBACK": -2, "NONFINITE": -1, "UNFINISHED": 0}
     successes = {"GTOL": 1, "FTOL": 2, "XTOL": 3, "FTOL_AND_XTOL": 4, "VALIDATION": 5}
-    assert {status.name: status.value for status in torchlm.Status} == failures | successes | {"MASKED": -6}
+    assert {status.name: status.value for status in torchlm.Status} == failures | successes | {
+        "MASKED": -6,
+        "INFEASIBLE": -7,
+    }
 
 
 class Tags(set):

@@ -87,7 +87,7 @@ def upgrade(name: str, state: dict[str, Any], version: int) -> dict[str, Any]:
 
 def _fit_of_format_2(state: dict[str, Any]) -> dict[str, Any]:
     """It has the user's functions themselves, and no numbers: those are computed again, from the model."""
-    estimate = {"sigma_x": None, "groups": None, "ties": None} | state["estimate"]
+    estimate = {"sigma_x": None, "groups": None, "ties": None, "is_plain": False} | state["estimate"]
     ties, names = estimate["ties"] or ({}, list(estimate["shapes"]))
     estimate |= {"model": {"value": (estimate["model"], {})}, "ties": {"value": ties}, "names": list(names)}
     return state | {"estimate": estimate | {"numbers": None, "cost": state["attributes"]["cost"]}}

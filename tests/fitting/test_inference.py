@@ -129,8 +129,9 @@ def test_fits_that_are_not_nested_get_the_criteria_alone_or_a_warning():
     straight, curved = torchlm.fit(line, X, Y, [1, 1]), torchlm.fit(decay(), X, Y, [1, -1])
     found = torchlm.compare(straight, curved)
     assert math.isnan(found.p_value) and found.delta_aic == pytest.approx(12 * math.log(curved.cost / straight.cost))
+    other = torchlm.fit(lambda x, a, b, c: x**2 * (a + b * x + c * x**2), X, Y, [1, 1, 1])
     with pytest.warns(UserWarning, match="higher cost"):
-        torchlm.compare(straight, torchlm.fit(lambda x, a, b, c: x**2 * (a + b * x + c * x**2), X, Y, [1, 1, 1]))
+        assert math.isnan(torchlm.compare(straight, other).p_value)
 
 
 @pytest.mark.parametrize(

@@ -169,7 +169,7 @@ def test_a_users_jacobian_is_used(form):
     result = torchlm.least_squares(residuals, [1, 1], jac, args=(T, Y))
     assert result.jacobian == "user"
     assert result.njev <= len(calls) <= result.njev + 1
-    assert_allclose(result.jac, jacobian(result.x, T, Y), rtol=0)
+    assert_allclose(result.jac @ np.eye(2), jacobian(result.x, T, Y), rtol=0)
 
 
 @pytest.mark.parametrize("method", ["gauss_newton", "newton", "steepest_descent"])

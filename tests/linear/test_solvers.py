@@ -8,7 +8,6 @@ from torch.testing import assert_close
 import torchlm
 from tests.support.networks import plain_jacobian, regression, vector
 from tests.support.small import leaf
-from torchlm.basics.memory import free_host_memory
 from torchlm.jacobians.layers import path as layer_path
 from torchlm.linear.refined import Refined
 from torchlm.solver import linearization
@@ -129,11 +128,3 @@ def test_a_wide_network_with_few_samples_steps_in_the_kernel_form():
     optimizer = torchlm.LevenbergMarquardt(model.parameters(), memory_limit=2**30)
     before = optimizer.step(lambda: model(x) - y)
     assert (optimizer.last.jacobian, optimizer.last.solver) == ("layers", "kernel") and optimizer.last.cost < before
-
-
-@pytest.mark.parametrize(("limit", "free"), [("max", 8000 * 1024), ("5000000", 4_000_000), ("90000000", 8000 * 1024)])
-def test_free_memory_is_the_lesser_of_the_system_and_the_container(limit, free, tmp_path):
-    (tmp_path / "meminfo").write_text("MemTotal: 16000 kB\nMemAvailable:    8000 kB\n")
-    (tmp_path / "memory.max").write_text(limit + "\n")
-    (tmp_path / "memory.current").write_text("1000000\n")
-    assert free_host_memory(tmp_path, tmp_path) == free

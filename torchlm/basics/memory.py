@@ -1,16 +1,16 @@
 """How much memory the solver may use, and how work is cut to fit."""
 
-import ctypes
-import os
-import sys
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
+import psutil
 import torch
 
-_CGROUPS = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
-_UNKNOWN = 4 * 2**30
+_CGROUPS = {"": ("memory.max", "memory.current"), "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes")}
+"""The files of version 2, which names no controller, and of version 1."""
 _LARGEST_CHUNK = 2**25  # bytes; larger chunks are no faster, and a fixed size keeps results independent of free memory
 
 
@@ -29,27 +29,25 @@ def _recently_free(_tenth_of_a_second: int) -> int:
 
 
 def free_host_memory(proc: Path = Path("/proc"), cgroup: Path = Path("/sys/fs/cgroup")) -> int:
-    """What the system has available, or what the container has left if that is less."""
-    try:
-        free = 1024 * int((proc / "meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    except (OSError, IndexError):
-        if sys.platform == "win32":
-            return _free_on_windows()
-        has_pages = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2 if has_pages else _UNKNOWN
-    for limit_file, usage_file in _CGROUPS:
-        try:
-            limit, usage = int((cgroup / limit_file).read_text()), int((cgroup / usage_file).read_text())
-        except (OSError, ValueError):  # No such group, or its limit is "max".
-            continue
-        free = min(free, max(limit - usage, limit // 4))  # Usage counts file caches, which give way.
+    """What the system has available, or what the process's control group or a parent of it has left if that is less."""
+    free = psutil.virtual_memory().available
+    for limit_file, usage_file in _limits(proc, cgroup):
+        with suppress(OSError, ValueError):  # No such group, or its limit is "max".
+            limit, usage = int(limit_file.read_text()), int(usage_file.read_text())
+            free = min(free, max(limit - usage, limit // 4))  # Usage counts file caches, which give way.
     return free
 
 
-def _free_on_windows() -> int:
-    status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX begins with its own length, and has the free bytes third.
-    kernel = getattr(ctypes, "windll").kernel32  # noqa: B009
-    return status[2] if kernel.GlobalMemoryStatusEx(status) else _UNKNOWN
+def _limits(proc: Path, cgroup: Path) -> Iterator[tuple[Path, Path]]:
+    """The files of each group from the process's own up to the root, which in a container is the container's."""
+    own = {}
+    with suppress(OSError):  # Only Linux has them.
+        lines = [line.split(":", 2) for line in (proc / "self" / "cgroup").read_text().splitlines()]
+        own = {controller: path for _, controllers, path in lines for controller in controllers.split(",")}
+    for controller, (limit, usage) in _CGROUPS.items():
+        path = Path(own.get(controller, "").lstrip("/"))
+        for folder in (cgroup / controller / each for each in (path, *path.parents)):
+            yield folder / limit, folder / usage
 
 
 def chunk_length(bytes_each: int, limit: int) -> int:

@@ -13,13 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import check_count, warn
+from torchlm.basics.checks import check_count
 from torchlm.fitting.estimate import Estimate
-from torchlm.fitting.refits import counted_residuals, refit_all
+from torchlm.fitting.refits import at_once, counted_residuals, refit_all
 from torchlm.problem.arrays import to_numpy
 from torchlm.problem.noise import Poisson
-
-_AT_ONCE = 2**24  # simulated observations
 
 
 def _simulated(estimate: Estimate, random: np.random.Generator, samples: int) -> tuple[Tensor, Tensor | None]:
@@ -56,13 +54,15 @@ def bootstrap_intervals(
     random = np.random.default_rng(None if seed is None else check_count("seed", seed, least=0))
     if not 0 < estimate.variance < math.inf:
         return wald
-    step, runs = max(1, _AT_ONCE // estimate.data.count), []
+    step, runs = at_once(estimate), []
     for size in (min(step, samples - first) for first in range(0, samples, step)):
         runs.append(refit_all(estimate, estimate.x.expand(size, -1), (), *_simulated(estimate, random, size)))
     x, failed = torch.cat([run.x for run in runs]), sum(int((~run.success).sum()) for run in runs)
     if failed > tail * samples:
-        message = f"{failed:,} of the {samples:,} bootstrap fits failed, so the intervals are not to be trusted"
-        warn(f'{message}; try method="profile"')
+        raise RuntimeError(
+            f"{failed:,} of the {samples:,} bootstrap fits failed, enough to decide the ends of the intervals; "
+            'use method="profile"'
+        )
     # A fit that ran off still shows on which side it lies.
     found = [estimate.kept.tied_space.named(space.values(row)) for row in x[x.isfinite().all(1)]]
     intervals = {}

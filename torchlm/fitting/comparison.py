@@ -25,7 +25,8 @@ class Comparison(Stored):
     """What `compare` found."""
 
     test: str | None
-    """"F", or "likelihood ratio" if the noise is known. None between fits with equally many parameters."""
+    """"F", or "likelihood ratio" if the noise is known. None between fits with equally many parameters, or if the
+    one with more has the higher cost."""
     statistic: float
     """F, or the fall in χ². NaN if there is no test."""
     p_value: float
@@ -39,7 +40,8 @@ class Comparison(Stored):
     def __repr__(self) -> str:
         criteria = f"the second fit's AIC differs by {self.delta_aic:+.4g}, and its BIC by {self.delta_bic:+.4g}"
         if self.test is None:
-            return f"No test, as the fits have equally many parameters;\n{criteria}"
+            why = "the larger model has the higher cost" if self.dof[0] else "the fits have equally many parameters"
+            return f"No test, as {why};\n{criteria}"
         name = f"F{self.dof}" if self.test == "F" else "2 log(likelihood ratio)"
         extra = counted(self.dof[0], "extra parameter")
         return f"{name} = {self.statistic:.6g}, p = {self.p_value:.4g} for {extra};\n{criteria}"
@@ -57,7 +59,7 @@ def compare(a: Fit, b: Fit) -> Comparison:
         b: Another of the same data, with the same weights, loss and priors. Either may be the larger.
 
     Raises:
-        ValueError: If the data, the weights, the loss or the priors differ.
+        ValueError: If the data, the weights, the loss or the priors differ, or if a fit failed.
 
     >>> import torchlm
     >>> x, y = [0, 1, 2, 3, 4, 5], [0.1, 0.9, 2.2, 2.8, 4.1, 5.0]
@@ -73,7 +75,10 @@ def compare(a: Fit, b: Fit) -> Comparison:
             raise ValueError(f"the fits have different {difference}, so their costs cannot be compared; fit both alike")
     for place, fit in (("first", a), ("second", b)):
         if not fit.success:
-            warn(f"the {place} fit failed ({fit.status.name}), so the comparison may mislead")
+            raise ValueError(
+                f"the {place} fit failed ({fit.status.name}), so its cost need not be the least that its model allows; "
+                "fit it again from another start, or with starts="
+            )
     small, large = (a, b) if a.dof >= b.dof else (b, a)
     extra, gain, estimate = small.dof - large.dof, 2 * (small.cost - large.cost), large._estimate
     rest = (extra, large.dof), b.aic - a.aic, b.bic - a.bic
@@ -84,6 +89,7 @@ def compare(a: Fit, b: Fit) -> Comparison:
             "the fit with more parameters has the higher cost, so it does not contain the other, or it stopped at a "
             "local minimum; start it from the other's solution",
         )
+        return Comparison(None, math.nan, math.nan, *rest)
     gain = max(gain, 0.0)
     if estimate.known_noise and estimate.loss is None:
         return Comparison("likelihood ratio", gain, chi_square_tail(gain, extra), *rest)

@@ -1,14 +1,19 @@
 """SciPy's `curve_fit`."""
 
+import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
+from torchlm.basics.tolerances import half_digits
 from torchlm.basics.wording import listed
 from torchlm.fitting.equations import scipy_jacobian
 from torchlm.fitting.gradients import attached
@@ -21,13 +26,15 @@ from torchlm.fitting.scipy_options import (
     translate,
     warn_as_scipy,
 )
-from torchlm.fitting.settings import outside_inference_mode
-from torchlm.inference.covariance import Information, reduced
+from torchlm.fitting.settings import Settings, outside_inference_mode
+from torchlm.fitting.starts import Search
+from torchlm.inference.covariance import Information, reduced, require_room_for_errors
 from torchlm.inference.ending import mask_of
 from torchlm.inference.errors import Scatter
+from torchlm.jacobians.evaluator import REFUSALS
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.supplied import ComplexStep, Supplied, as_real_rows, user_jacobian
-from torchlm.problem.arrays import Kind
+from torchlm.problem.arrays import Kind, agree, as_tensor, to_numpy
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
 from torchlm.problem.names import declare, is_named, read_signature, read_start, space_of_one_fit
@@ -53,7 +60,10 @@ def _space(f: Any, p0: Any, bounds: Any, kind: Kind) -> tuple[Space, Callable[..
 
 
 def _predictors(xdata: Any, kind: Kind) -> list[Any]:
-    """What to hand the model, in the order to try it. SciPy makes arrays of sequences and passes the rest through."""
+    """What to hand the model, in the order to try it. SciPy makes arrays of sequences and passes the rest through.
+
+    A Series goes as an array, which can be traced, for as long as the model does not tell the two apart.
+    """
     if isinstance(xdata, list | tuple | np.ndarray | Tensor):
         return [kind.take(xdata, "xdata")]
     try:
@@ -62,6 +72,17 @@ def _predictors(xdata: Any, kind: Kind) -> list[Any]:
         return [kind.take(xdata, "xdata"), xdata] if hasattr(xdata, "__len__") else [xdata]
     except (TypeError, ValueError):
         return [xdata]
+
+
+def _tells_apart(function: Callable[..., Any], xdata: Any, x: Any, space: Space, theta: Tensor) -> bool:
+    """Whether the model gives other values for the array that stands in for xdata, as x.std() does for a Series."""
+    if not isinstance(x, Tensor) or isinstance(xdata, list | tuple | np.ndarray | Tensor):
+        return False
+    values = [to_numpy(each).copy()[()] for each in space.values(theta)]
+    with suppress(Exception), ignoring():  # One that is written with torch takes neither.
+        given, array = (as_tensor(function(each, *values), "f") for each in (copy.copy(xdata), to_numpy(x).copy()))
+        return not agree(given, array)
+    return False
 
 
 def _columns(xdata: Any, kind: Kind) -> dict[Any, Tensor]:
@@ -75,6 +96,19 @@ def _supplied(curve: Curve, jac: Any, transposed: bool, prefers_numpy: bool) -> 
         columns = user_jacobian(jac, data.x, Tensor.unbind, curve.space.start, shape, prefers_numpy, transposed)
         return Supplied(lambda theta: as_real_rows(data.noise.whiten(columns(theta)), is_complex))
     return ComplexStep(curve.residuals, is_complex) if jac == "cs" and not curve.model.differentiable else None
+
+
+def _minimize(curve: Curve, settings: Settings) -> Solution:
+    """A run that ends on a plateau is returned only if a search finds nothing lower."""
+    solution = minimize_curve(curve, settings)
+    if solution.status != Status.UNDETERMINED:
+        return solution
+    search, quiet = Search(curve.model.function, None, 0, None), replace(settings.quiet(), supplied=None)
+    with suppress(*REFUSALS):
+        found = search.minimize(curve.detached().starting_at(torch.full_like(solution.x, math.nan)), quiet)
+        if found.cost < (1 - half_digits(curve.eps)) * solution.cost and _is_usable(found):
+            return replace(found, nfev=solution.nfev + found.nfev)
+    return solution
 
 
 def _is_usable(solution: Solution) -> bool:
@@ -162,12 +196,15 @@ def curve_fit(
         rename_leastsq_options(kwargs, count, kind)
         translation = translate(curve_fit, {"method": method} | kwargs, jac, count, kind)
         settings, solver = translation.settings, translation.settings.options
+        require_room_for_errors(count, space.start, settings.derivatives.memory_limit)
         policy = "raise" if nan_policy is None or (check_finite and nan_policy == "omit") else nan_policy
         requested = "central" if callable(jac) else solver.jacobian
         y, errors = kind.take(ydata, "ydata"), []
         if sigma is not None and (sigma := kind.take(sigma, "sigma")).shape in (y.shape, ()) and not sigma.is_complex():
             sigma = sigma.clamp(max=torch.finfo(sigma.dtype).max)  # As in SciPy, inf gives a point no weight.
         for x in _predictors(xdata, kind):
+            if _tells_apart(function, xdata, x, space, space.start):
+                continue
             is_level = not y.ndim and isinstance(x, Tensor) and x.ndim  # SciPy broadcasts one number.
             data = Data(x, Noise(y.expand(x.shape[-1]) if is_level else y), x_name="xdata", y_name="ydata")
             data = read_data(
@@ -176,20 +213,22 @@ def curve_fit(
             data = data.dropped() if data.aligned else data
             try:
                 curve = Curve.of(function, data, space, solver.robust_loss, not kind.tensors, requested)
-                break
             except (AttributeError, TypeError, LookupError, RuntimeError) as error:  # It may want the next form.
                 errors.append(error)
+                continue
+            if data.count < count and method in (None, "lm") and space.bounds is None:
+                raise TooFewPoints(
+                    f"ydata has {data.count} points, fewer than the model's {count} parameters; add data or fix some"
+                )
+            supplied = _supplied(curve.detached(), jac, transposed, not kind.tensors)
+            try:
+                curve, solution = confirmed(curve, partial(_minimize, settings=replace(settings, supplied=supplied)))
+            except BadStart as error:
+                raise BadStart(f"{error}{_NO_START * (p0 is None)}") from None
+            if not _tells_apart(function, xdata, x, space, solution.x):
+                break
         else:
             raise errors[0]
-        if data.count < count and method in (None, "lm") and space.bounds is None:
-            raise TooFewPoints(
-                f"ydata has {data.count} points, fewer than the model's {count} parameters; add data or fix some"
-            )
-        settings = replace(settings, supplied=_supplied(curve.detached(), jac, transposed, not kind.tensors))
-        try:
-            curve, solution = confirmed(curve, lambda each: minimize_curve(each, settings))
-        except BadStart as error:
-            raise BadStart(f"{error}{_NO_START * (p0 is None)}") from None
         translation.conclude(solution)
         if not _is_usable(solution):
             message = solution.message.replace("max_iter", "maxfev").replace("max_nfev", "maxfev")

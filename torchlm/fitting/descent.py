@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -12,7 +13,7 @@ from torchlm.basics.tolerances import vanishing
 from torchlm.fitting.settings import Settings
 from torchlm.inference.plateau import underflow
 from torchlm.jacobians.central import Central
-from torchlm.jacobians.evaluator import forgiving
+from torchlm.jacobians.evaluator import REFUSALS, forgiving
 from torchlm.jacobians.line import MOST_NOISE, Line
 from torchlm.jacobians.source import CachedSource
 from torchlm.reporting import tensorboard
@@ -41,7 +42,25 @@ class Descent:
     def descend(self, start: Tensor) -> Stop:
         self.x, self.last, self.failures, self.crawl = start, None, 0, 0
         self.max_iter = self.settings.max_iter or self.settings.max_nfev or 2000 + 100 * len(start)
-        return run(self._step, self._observe, self._limit)
+        stop = run(self._step, self._observe, self._limit)
+        if self._underflows():
+            self._snap_to_zero(start)
+        return stop
+
+    def _underflows(self) -> bool:
+        cost, share = self.history[-1].cost if self.last else math.inf, vanishing(torch.finfo(self.x.dtype).eps)
+        return 100 * cost < underflow(self.x.dtype) ** 2 and cost < share * share * self.history[0].cost
+
+    def _snap_to_zero(self, start: Tensor) -> None:
+        """Parameters that tend to 0 never arrive, and their remnants would make others seem to have an effect."""
+        x, bounds = self.x, self.problem.bounds
+        zero = x.masked_fill(x.abs() < vanishing(torch.finfo(x.dtype).eps) * start.abs().amax(), 0)
+        if zero.equal(x) or (bounds is not None and not bounds.project(zero).equal(zero)):
+            return
+        with suppress(*REFUSALS):
+            residuals, jacobian = self.source.checked(zero)
+            if not self.problem.costs(zero, residuals)[0] and jacobian.diagonal().isfinite().all():
+                self.x, self.last = zero, None
 
     def spent(self) -> Stop | None:
         if self.nfev >= (self.settings.max_nfev or math.inf):
@@ -49,10 +68,9 @@ class Descent:
         return Stop.spent(f"{len(self.history)} iterations", "max_iter") if len(self.history) >= self.max_iter else None
 
     def _limit(self) -> Stop | None:
-        if self.last is not None:
-            cost, share = self.history[-1].cost, vanishing(torch.finfo(self.x.dtype).eps)
-            if 100 * cost < underflow(self.x.dtype) ** 2 and cost < share * share * self.history[0].cost:
-                return Stop(Status.FTOL, f"converged: the cost fell to {cost:.2g}, which is about to underflow")
+        if self._underflows():
+            cost = self.history[-1].cost
+            return Stop(Status.FTOL, f"converged: the cost fell to {cost:.2g}, which is about to underflow")
         if self.failures >= _HOPELESS:
             message = f"stalled: {self.failures} steps in a row failed to lower the cost; start somewhere else"
             return Stop(Status.STALLED, message)

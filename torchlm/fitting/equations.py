@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.fitting.gradients import warn_of_lost_gradients
+from torchlm.fitting.gradients import without_gradients
 from torchlm.fitting.result import Result
 from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.scipy_options import translate
@@ -22,9 +22,10 @@ from torchlm.jacobians.fallback import Fallback
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource, defined_start
 from torchlm.jacobians.sparse.differences import ColouredDifferences, read_pattern
-from torchlm.jacobians.supplied import ComplexStep, user_route
+from torchlm.jacobians.supplied import ComplexStep, SuppliedSparse, user_route
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
+from torchlm.linear.sparse.products import Products
 from torchlm.problem.arrays import Kind, map_arrays, real_vector
 from torchlm.problem.model import Adapter, adapt
 from torchlm.problem.names import space_of_vector
@@ -132,10 +133,7 @@ class Equations:
         return self.model(self.extras, x)
 
     def wants_gradients(self, x: Tensor) -> bool:
-        if self.model.differentiable:
-            return wants_gradients(lambda: self.attached(x))
-        warn_of_lost_gradients(self.model.subject, self.extras)
-        return False
+        return self.model.differentiable and wants_gradients(lambda: self.attached(x))
 
     def minimize(self) -> Solution:
         settings = self.translation.settings
@@ -164,6 +162,7 @@ class Equations:
     def result(self, solution: Solution, x: Tensor) -> Result:
         """`x` is the solution with any gradients attached."""
         self.translation.conclude(solution)
+        x = x if self.model.differentiable else without_gradients(x, self.model.subject, self.extras)
         problem, residuals, give = solution.problem, solution.residuals, self.kind.give
         if x.requires_grad:
             give = self.kind._replace(tensors=True).give
@@ -185,12 +184,20 @@ class Equations:
         )
 
     def _as_given(self, jacobian: Jacobian, give: Callable[[Tensor], Any]) -> Any:
-        """Sparse if the caller gave a pattern, or if it is sparse and too large to be dense."""
+        """Sparse or an operator if the caller's is, or has a pattern; and sparse if it is too large to be dense."""
+        if isinstance(jacobian, Products):
+            return jacobian.as_operator()
+        is_sparse = self.pattern is not None or any(isinstance(each, SuppliedSparse) for each in self.supplied)
         fits = 4 * math.prod(jacobian.shape) * self.start.element_size() <= jacobian.memory_limit
-        if (self.pattern is not None or not fits) and (sparse := jacobian.sparse()) is not None:
+        sparse = jacobian.sparse() if is_sparse or not fits else None
+        if is_sparse and sparse is None and isinstance(jacobian, Dense):
+            sparse = jacobian.dense().to_sparse()
+        if sparse is not None:
             if self.kind.tensors:
                 return sparse
             from scipy.sparse import csr_matrix
 
             return csr_matrix((give(sparse.values()), tuple(give(sparse.indices()))), jacobian.shape)
+        if self.supplied and isinstance(jacobian, Dense):
+            return give(jacobian.dense().clone())  # It may be the caller's own matrix.
         return give(jacobian.dense()) if isinstance(jacobian, Dense) or fits else None

@@ -11,20 +11,18 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchlm.basics.checks import warn
 from torchlm.basics.memory import in_words
 from torchlm.basics.scalars import divide
 from torchlm.basics.tolerances import half_digits
-from torchlm.basics.wording import listed
 from torchlm.fitting.caveats import on_derivatives, on_groups, on_narrow_loss
 from torchlm.fitting.gradients import sensitivity_with_errors_in_x
 from torchlm.fitting.kept_curve import KeptCurve, changed
-from torchlm.fitting.profiles import CoordinateProfile, FunctionProfile, Optimum, for_refits
+from torchlm.fitting.profiles import CoordinateProfile, FunctionProfile, Optimum, Profile, for_refits
 from torchlm.fitting.run import Solution, minimize
 from torchlm.fitting.settings import Settings
 from torchlm.inference.arrow import BlockInformation, Triangles
 from torchlm.inference.conditioning import Conditioning
-from torchlm.inference.covariance import Information, reduced
+from torchlm.inference.covariance import Information, reduced, require_room_for_errors
 from torchlm.inference.ending import mask_of
 from torchlm.inference.errors import Scatter, block_errors, errors_of
 from torchlm.inference.ladder import Idle
@@ -36,6 +34,9 @@ from torchlm.problem.curve import Curve
 from torchlm.problem.ties import Formula
 
 Interval = tuple[Tensor, Tensor]
+
+_LOWER = 0.01
+"""The share of a profile's rise by which the fit's cost may be too high. It widens the interval by half as much."""
 
 
 def _per_residual(sigma: Tensor, y: Tensor) -> Tensor:
@@ -81,6 +82,8 @@ class Linearized(NamedTuple):
         if means is not None and data.sigma_x is None and (scoring := data.noise.scoring(means)):
             jacobian = derivatives.of_prediction(curve, x, data.x, data.y).weighted(scoring[1].reshape(-1))
         arrow = Arrow.of(curve.space, jacobian) if len(x) > FEW_COLUMNS else None
+        if arrow is None:
+            require_room_for_errors(len(x), x, derivatives.memory_limit)
         rows = reduced(jacobian) if arrow is None else Triangles.of(arrow, arrow.entries(jacobian)).matrices
         return cls(residuals, cost, rows, error, curve.eps, means)
 
@@ -117,10 +120,12 @@ class Estimate:
     def of(cls, curve: Curve, settings: Settings, run: Solution, absolute: bool) -> "Estimate":
         """Of a run that has just ended. If it had to do without autograd, so does whatever follows from it."""
         settings, linearized = settings.quiet(), Linearized.of(curve, settings, run.x, run)
-        remarks = on_derivatives(curve.model, settings.options.jacobian)
+        is_plain = run.source.mismatch is not None
+        remarks = [] if is_plain else on_derivatives(curve.model, settings.options.jacobian)
         if run.jacobian.name in ("central", "forward"):
             settings = replace(settings, options=replace(settings.options, jacobian="central"))
-        estimate = cls(KeptCurve.of(curve, run.x, settings.options), settings, linearized, run.idle, absolute)
+        kept = KeptCurve.of(curve, run.x, settings.options, is_plain)
+        estimate = cls(kept, settings, linearized, run.idle, absolute)
         estimate.notes += remarks
         return estimate
 
@@ -243,28 +248,33 @@ class Estimate:
         return ends
 
     def _profiles(self, names: Sequence[str], target: float) -> dict[str, Interval]:
-        space, ends, lowest, unsure = self.space, {}, self.cost, []
+        space, ends = self.space, {}
         for name in names:
             pairs, value = [], self.values[name]
             for entry, label in enumerate(space.labels_of(name, value.shape)):
                 error, (make, walls) = self.errors[name].reshape(-1)[entry].item(), self._profile_of(name, entry)
                 step = target * error if error < math.inf else (abs(value.reshape(-1)[entry].item()) or 1.0) / 4
                 for side, sign in enumerate((-1, 1) if make else ()):
-                    trace, wall = make(), walls[side]
-                    walls[side], lowest = trace.limit(sign * step, wall, target), min(lowest, trace.lowest)
-                    unsure += [label] * (trace.unfinished and walls[side] != wall)
+                    walls[side] = self._end(make(), label, sign * step, walls[side], target)
                 pairs.append(walls)
             low, high = value.new_tensor(pairs).T.reshape(2, *value.shape)
             ends[name] = low, high
-        if unsure:
-            who = listed(list(dict.fromkeys(unsure)))
-            warn(f"the profile of {who} did not converge at an end, which may lie further out")
-        if 2 * (self.cost - lowest) > 1e-3 * self.variance and self.cost - lowest > 1e-9 * self.cost:
-            warn(
-                f"the profile met a cost of {lowest:.6g}, below the fit's {self.cost:.6g}, so the fit is not at the "
-                "lowest minimum; fit again with starts=",
-            )
         return ends
+
+    def _end(self, profile: Profile, label: str, step: float, wall: float, target: float) -> float:
+        end = profile.limit(step, wall, target)
+        if 2 * (gain := self.cost - profile.lowest) > _LOWER * target**2 * self.variance and gain > 1e-9 * self.cost:
+            point = {name: value.tolist() for name, value in self.space.by_name(profile.best).items()}
+            raise RuntimeError(
+                f"the profile of {label} met a cost of {profile.lowest:.6g}, below the fit's {self.cost:.6g}, which "
+                f"is not at the lowest minimum; fit again with {f'p0={point}' if len(self.x) <= 20 else 'starts='}"
+            )
+        if profile.unfinished and end != wall:
+            raise RuntimeError(
+                f"the refits for the profile of {label} do not converge near {end:.6g}, so its end is not known; bound "
+                'the other parameters, or use method="bootstrap"'
+            )
+        return end
 
     def _profile_of(self, name: str, entry: int) -> tuple[Any, list[float]]:
         """What makes the profile of one entry of a parameter, and its limits. None if these are the interval."""

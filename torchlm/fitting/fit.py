@@ -1,6 +1,7 @@
 """Curve fitting with named parameters."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -14,18 +15,22 @@ from torchlm.fitting.fit_result import Fit
 from torchlm.fitting.gradients import attached
 from torchlm.fitting.large_data import confirmed
 from torchlm.fitting.plan import solve_curve
+from torchlm.fitting.run import Solution
 from torchlm.fitting.settings import Settings, outside_inference_mode
 from torchlm.fitting.starts import Search
+from torchlm.inference.covariance import require_room_for_errors
 from torchlm.problem.arrays import Kind, as_predictors
 from torchlm.problem.columns import columns_read
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
 from torchlm.problem.grouped import GroupedCurve, with_groups
+from torchlm.problem.labels import PointLabels
 from torchlm.problem.losses import LOSSES
-from torchlm.problem.names import declare, read_signature, space_of_one_fit
+from torchlm.problem.names import declare, limits_of_ties, read_signature, space_of_one_fit
 from torchlm.problem.noise import Noise
 from torchlm.problem.orthogonal import with_sigma_x
 from torchlm.problem.space import Space
+from torchlm.solver.records import Status
 
 
 def labels_of(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
@@ -63,6 +68,23 @@ def _without_unused_columns(function: Callable[..., Any], data: Data, space: Spa
     return replace(data, x=x, sigma_x=sigma_x if sigma_x and any(s is not None for s in sigma_x.values()) else None)
 
 
+def _within_bounds(solution: Solution, space: Space, bounds: Any) -> Solution:
+    """The solver keeps only the free parameters inside."""
+    low, high = limits_of_ties(bounds, space.ties)
+    if space.ties is None or solution.status <= 0 or (low, high) == (-math.inf, math.inf):
+        return solution
+    values = space.named(space.values(solution.x))
+    for name, outside in space.ties.outside(values, low, high).items():
+        if outside.any():
+            message = (
+                f"infeasible: {name} is tied, and the minimum puts it at {values[name][outside][0].item():.6g}, "
+                f"outside the bounds ({low:g}, {high:g}); free {name} and tie another parameter, or if the bounds are "
+                "not meant for it, give them by name"
+            )
+            return replace(solution, status=Status.INFEASIBLE, message=message)
+    return solution
+
+
 def fit(
     model: Callable[..., Any],
     x: Any,
@@ -95,7 +117,8 @@ def fit(
         x: A tensor, array, pandas column or list. Several predictors are a tuple of these, a 2-D array, a dict or a
             data frame; the model gets a data frame as a dict of its columns, and those that it does not read may hold
             anything. What is no array of numbers in a tuple or a dict, such as a setting, reaches the model as it is.
-        y: Of the shape that the model returns; real or complex.
+        y: Of the shape that the model returns; real or complex. pandas' Series and frames among the other
+            arguments are matched with it by their labels.
         p0: The start: a dict by name, or a sequence. Parameters that it leaves out start from their default in the
             signature, and are searched for if they have none. A parameter is an array if its start, bounds, fixed
             value or prior is one.
@@ -105,8 +128,10 @@ def fit(
             the distances to the curve (orthogonal distance regression). It is nested as x is, with 0 or None for what
             is exact.
         absolute_sigma: Whether `sigma` is the true size of the noise, or is to be rescaled by the residuals.
-        weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|².
-        bounds: {name: (low, high)}, with None for no limit; or SciPy's (lows, highs).
+        weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|², which favours low
+            points and so suits only data with little noise.
+        bounds: {name: (low, high)}, with None for no limit; or SciPy's (lows, highs). One number for all
+            holds for tied parameters too: a fit that ends with one outside has `Status.INFEASIBLE`.
         fixed: {name: value}.
         prior: {name: (mean, sd)}. Each adds ½((value − mean)/sd)² to the cost.
         tied: {name: function}. The parameter is computed from those that the function's arguments name.
@@ -150,7 +175,11 @@ def fit(
         settings = Settings.of(fit, given, kind.device)
         signature = read_signature(model, p0, fixed, tied)
         declared = declare(signature, p0, bounds, fixed, prior)
-        data = Data(None if x is None else as_predictors(x, kind.take, settings=True), Noise(kind.take(y, "y")))
+        observed = kind.take(y, "y")
+        rows = PointLabels(y, tuple(observed.shape))
+        x, sigma_x, groups = rows.ordered(x, "x"), rows.ordered(sigma_x, "sigma_x"), rows.ordered(groups, "groups")
+        sigma, weights = rows.noise(sigma, "sigma"), rows.noise(weights, "weights")
+        data = Data(None if x is None else as_predictors(x, kind.take, settings=True), Noise(observed))
         shared = () if shared is None else shared
         if groups is None and tuple(shared):
             raise ValueError("shared names the parameters that are common to all groups, so it needs groups= too")
@@ -161,6 +190,9 @@ def fit(
         data = _without_unused_columns(signature.function, data, space, kind)
         data = read_data(data, kind, sigma, weights, loss == "poisson", nan_policy)
         solver = settings.options
+        in_blocks = grouping is not None and data.noise.independent
+        width = len(space.is_shared if in_blocks else space.start)
+        require_room_for_errors(width, space.start, settings.derivatives.memory_limit)
 
         def curve_of(space: Space) -> Curve:
             return GroupedCurve.of(
@@ -180,6 +212,7 @@ def fit(
         curve, solution = confirmed(curve, lambda each: solve_curve(each, search, settings))
         if data.sigma_x is not None:
             curve.check_errors_in_x(solution.x[None])
+        solution = _within_bounds(solution, space, bounds)
         values = attached(curve, solution)
         kind = kind._replace(tensors=kind.tensors or values.requires_grad)
         estimate = Estimate.of(curve.detached(), settings, solution, bool(absolute_sigma))

@@ -25,6 +25,7 @@ from torchlm.fitting.run import Solution
 from torchlm.fitting.settings import outside_inference_mode
 from torchlm.inference.conditioning import Conditioning
 from torchlm.problem.arrays import Kind, as_predictors, leaves, map_arrays, shaped_like
+from torchlm.problem.labels import PointLabels, is_labelled
 from torchlm.problem.losses import misfit
 from torchlm.problem.names import by_name
 from torchlm.reporting.export import plain
@@ -246,6 +247,9 @@ class Fit:
             names: The parameters that are wanted, by default all. It saves time in a profile.
             samples: How many data sets the bootstrap simulates.
             seed: Of the bootstrap. None gives other samples each time.
+
+        Raises:
+            RuntimeError: If a profile finds a lower minimum than the fit's, or the refits that decide an end fail.
         """
         check_choice("method", method, ("wald", "profile", "bootstrap"))
         names = list(self.params if names is None else [names] if isinstance(names, str) else names)
@@ -298,6 +302,9 @@ class Fit:
             groups: The label of the group that x belongs to, or one for each point. Without it, a fit with groups gives
                 the curve of each at x, on a new first axis.
         """
+        if is_labelled(first := next(leaves(x), None)):
+            rows = PointLabels(first, first.shape)
+            x, sigma, groups = rows.ordered(x, "x"), rows.ordered(sigma, "sigma"), rows.ordered(groups, "groups")
         with self._using_model():
             is_real = not self._estimate.data.y.is_complex()
             band = Band(interval, level, None if sigma is None else self._kind.take(sigma, "sigma", real=is_real))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlm.basics.checks import warn
 from torchlm.fitting.run import Solution
-from torchlm.inference.implicit import attach_minima, attach_minimum, wants_gradients
+from torchlm.inference.implicit import attach_minima, attach_minimum, refusing_gradients, wants_gradients
 from torchlm.jacobians.autograd import pull_back
 from torchlm.problem.arrays import leaves
 from torchlm.problem.curve import Curve
@@ -22,12 +22,16 @@ def _requires_gradients(inputs: Any) -> bool:
     return torch.is_grad_enabled() and any(isinstance(each, Tensor) and each.requires_grad for each in leaves(inputs))
 
 
-def warn_of_lost_gradients(subject: str, inputs: Any) -> None:
-    if _requires_gradients(inputs):
-        warn(
-            f"the data require gradients, but autograd cannot follow {subject}, so the result carries none; "
-            "write it with torch alone",
-        )
+def without_gradients(x: Tensor, subject: str, inputs: Any) -> Tensor:
+    """The solution for a function that autograd cannot follow. If its inputs require gradients, it refuses them."""
+    if not _requires_gradients(inputs):
+        return x
+    why = f"autograd cannot follow {subject}"
+    warn(
+        f"the data require gradients, but {why}, so the result carries none; write it with torch alone, or detach them"
+    )
+    anchor = next(each for each in leaves(inputs) if isinstance(each, Tensor) and each.requires_grad)
+    return refusing_gradients(x, anchor, f"{why}; write it with torch alone")
 
 
 def _cost_at_feet(curve: Curve, theta: Tensor) -> Tensor:
@@ -71,8 +75,7 @@ def attached(curve: Curve, solution: Solution) -> Tensor:
             return attach_minimum(partial(_cost_at_feet, curve), x, solution.pinned, _columns(curve))
     elif curve.model.differentiable:
         return attach_minimum(curve.cost, x, solution.pinned, _columns(curve))
-    warn_of_lost_gradients(curve.model.subject, inputs)
-    return x
+    return without_gradients(x, curve.model.subject, inputs)
 
 
 def _columns(curve: Curve) -> tuple[Tensor, Tensor] | None:

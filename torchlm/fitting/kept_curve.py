@@ -56,9 +56,11 @@ class KeptCurve:
     ties: Kept
     prefers_numpy: bool
     options: Options
+    is_plain: bool
+    """Whether a faster form of the model failed the check at the answer."""
 
     @classmethod
-    def of(cls, curve: Curve, x: Tensor, options: Options) -> "KeptCurve":
+    def of(cls, curve: Curve, x: Tensor, options: Options, is_plain: bool) -> "KeptCurve":
         model, data, ties = curve.model, curve.data, curve.space.ties
         function = model.function.model if type(model.function) is Tied else model.function
         function, keywords = (function.model, function.keywords) if type(function) is ByKeyword else (function, ())
@@ -72,6 +74,7 @@ class KeptCurve:
             Kept(ties.functions if ties else {}, "the functions in tied="),
             model.is_numpy or model.bilingual,
             options,
+            is_plain,
         )
 
     @property
@@ -90,13 +93,14 @@ class KeptCurve:
         function = function if space.ties is None else Tied(function, space.ties)
         data = replace(self.data, x=_with_parts(self.data.x, others))
         try:
-            return GroupedCurve.of(function, data, space, options.robust_loss, self.prefers_numpy, options.jacobian)
+            curve = GroupedCurve.of(function, data, space, options.robust_loss, self.prefers_numpy, options.jacobian)
         except (ArithmeticError, AttributeError, LookupError, NameError, RuntimeError, TypeError, ValueError) as error:
             raise changed() from error
+        return curve.plain() if self.is_plain else curve
 
     def check(self, residuals: Tensor) -> None:
         """Raise unless the user's function, as it is now, gives the residuals that the fit ended with."""
-        if not _gives(replace(self.curve, model=self.curve.model.plain), self.space.start, residuals):
+        if not _gives(self.curve.untouched(), self.space.start, residuals):
             del vars(self)["curve"]  # Its trace may be of the changed model.
             raise changed()
 

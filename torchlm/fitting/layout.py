@@ -35,6 +35,7 @@ def save(estimate: Estimate) -> dict[str, Any]:
         "model": kept.model.saved(),
         "keywords": kept.keywords,
         "prefers_numpy": kept.prefers_numpy,
+        "is_plain": kept.is_plain,
         "x": data.x,
         "noise": (kind, {each.name: getattr(data.noise, each.name) for each in fields(data.noise)}),
         "kept": data.kept,
@@ -66,7 +67,15 @@ def load(saved: dict[str, Any]) -> Estimate:
     settings = Settings(Options(**saved["options"]), saved["method"])
     model, ties = Kept.loaded(saved["model"]), Kept.loaded(saved["ties"], "the functions in tied=")
     kept = KeptCurve(
-        data, space, saved["names"], model, saved["keywords"], ties, saved["prefers_numpy"], settings.options
+        data,
+        space,
+        saved["names"],
+        model,
+        saved["keywords"],
+        ties,
+        saved["prefers_numpy"],
+        settings.options,
+        saved["is_plain"],
     )
     rest = {j: Idle(why) for j, why in saved["idle"].items()}, saved["absolute_sigma"]
     if saved["numbers"] is None:

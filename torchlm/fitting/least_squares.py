@@ -55,7 +55,8 @@ def least_squares(
         verbose: 1 prints the outcome, and 2 each iteration.
         callback: Called after each iteration with x, or with a `Result` if its argument is named
             `intermediate_result`. It stops the run by returning True or raising StopIteration.
-        tr_options: Checked, but without effect: the solvers here set their own tolerances.
+        tr_options: `atol` or `btol` below 1e-5 has each step solved by factorization. `regularize` True is
+            damping="nielsen", and False "trust_region". Other options of LSMR are refused.
         jac_sparsity: The pattern of a sparse Jacobian, for a function that cannot be traced. Others need none.
         workers: A number of processes, or a function like `map`, for the differences of a function that cannot be
             traced.

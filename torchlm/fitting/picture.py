@@ -1,5 +1,6 @@
 """What goes into the plot of a `Fit`: a series for each group or output, with a smooth curve where that is sound."""
 
+import math
 from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
@@ -38,6 +39,9 @@ class _Observed(NamedTuple):
         shown = torch.ones_like(data.y, dtype=torch.bool) if noise.present is None else noise.present
         in_x = [each for each in leaves(data.sigma_x) if each is not None]
         errors = noise.sigma if noise.stated else None, in_x[0] if len(in_x) == 1 else None
+        if not estimate.known_noise:  # The band is for the noise that the residuals show, and so are the bars.
+            factor = math.sqrt(estimate.noise)
+            errors = map_arrays(lambda each: each * factor if factor < math.inf else None, errors)
         return cls(data.x, data.y, shown, -shaped_like(estimate.residuals, data.y), errors, estimate.prediction)
 
     def take(self, x: Any, rows: Tensor) -> "_Observed":

@@ -22,7 +22,9 @@ from torchlm.problem.trace import Structure
 from torchlm.solver.records import Status
 from torchlm.solver.trials import BadStart
 
-_ITERATIONS = 200
+_ITERATIONS, _ROUNDS = 200, 10
+_UNSEEN = 1e-4
+"""A change of the cost, in variances, that does not show in an interval."""
 _STIFFNESS = 30.0
 """How much more a standard error's distance weighs in the penalty than in the data."""
 
@@ -47,7 +49,7 @@ class Profile(ABC):
     def __init__(self, optimum: Optimum, centre: float) -> None:
         self.curve, settings, x, self.cost, self.variance = optimum
         self.settings, self.centre = for_refits(settings, self.curve), centre
-        self.visited, self.lowest, self.unfinished = {0.0: x}, self.cost, False
+        self.visited, self.lowest, self.best, self.unfinished = {0.0: x}, self.cost, x, False
 
     def limit(self, step: float, wall: float, target: float) -> float:
         return profile.limit(self._distance, self.centre, step, wall, target)
@@ -58,14 +60,27 @@ class Profile(ABC):
     def _nearest(self, value: float) -> Tensor:
         return self.visited[max(known for known in self.visited if known <= abs(value - self.centre))]
 
+    def _settled(self, start: Tensor, value: float) -> Tensor:
+        """A refit that spends its budget goes on for as long as it gains what would show in the interval."""
+        before = math.inf
+        for _ in range(_ROUNDS):
+            if isinstance(run := self._refit(start.clone(), value), Tensor):
+                return run
+            self.unfinished = run.status == Status.UNFINISHED and before - run.cost > _UNSEEN * self.variance
+            before, start = run.cost, run.x
+            if not self.unfinished:
+                break
+        return start
+
     def _distance(self, value: float) -> float:
         try:
-            if not isinstance(point := self._refit(self._nearest(value).clone(), value), Tensor):
-                self.unfinished, point = point.status == Status.UNFINISHED, point.x
+            point = self._settled(self._nearest(value), value)
             cost = self.curve.cost(point).item()
         except (BadStart, ArithmeticError):
             return math.nan
-        self.visited[abs(value - self.centre)], self.lowest = point, min(self.lowest, cost)
+        self.visited[abs(value - self.centre)] = point
+        if cost < self.lowest:
+            self.lowest, self.best = cost, point
         return cost if math.isnan(cost) else math.sqrt(2 * max(cost - self.cost, 0.0) / self.variance)
 
 

@@ -19,6 +19,11 @@ from torchlm.solver.trials import BadStart
 
 _WIDEST = 24
 """The most parameters for a batch, whose factorization is unrolled. Larger problems are solved in turn."""
+_FEWEST = 32
+"""Fewer fits than this do not repay the setting up of a batch."""
+_OBSERVATIONS = 2**24
+_COPIES = 10
+"""Simulating observations takes four copies of them, and the batch that fits them gets the other half of the memory."""
 
 
 class Refits(NamedTuple):
@@ -36,8 +41,14 @@ def counted_residuals(curve: Curve) -> Tensor:
 
 
 def is_batched(estimate: Estimate) -> bool:
-    data = estimate.curve.data
-    return len(estimate.x) <= _WIDEST or not data.noise.independent or data.sigma_x is not None
+    data, is_small = estimate.data, len(estimate.x) <= _WIDEST and at_once(estimate) >= _FEWEST
+    return is_small or not data.noise.independent or data.sigma_x is not None
+
+
+def at_once(estimate: Estimate) -> int:
+    """How many sets of observations to hold at a time."""
+    room = estimate.settings.derivatives.memory_limit // (_COPIES * estimate.x.element_size())
+    return max(1, min(_OBSERVATIONS, room) // estimate.data.count)
 
 
 def refit_all(
@@ -53,8 +64,10 @@ def refit_all(
     if (prior := estimate.curve.space.prior) is not None and means is None:
         means = prior.mean + torch.zeros_like(starts)
     solve = _as_batch if is_batched(estimate) else _in_turn
+    parts = [slice(first, first + at_once(estimate)) for first in range(0, len(starts), at_once(estimate))]
     with torch.no_grad():
-        return solve(estimate, starts, held, changes, means)
+        runs = [solve(estimate, starts[b], held, changes[b], None if means is None else means[b]) for b in parts]
+    return Refits(*map(torch.cat, zip(*runs, strict=True)))
 
 
 def _as_batch(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: Tensor, means: Any) -> Refits:
@@ -90,7 +103,7 @@ def _as_batch(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: 
         f_scale=options.f_scale,
         compile=False,
         progress=False,
-        memory_limit=options.memory_limit,
+        memory_limit=estimate.settings.derivatives.memory_limit / 2,
         jacobian="auto" if curve.model.differentiable and options.jacobian != "central" else "central",
     )
     penalty = sum(0.5 * ((starts[:, j] - means[:, j]) / deviations[j]) ** 2 for j in informed if j in held)  # type: ignore[index]

@@ -38,7 +38,8 @@ class Result(Stored, OptimizeResult):
     njev: int = 0
     jac: Any = field(default=None, repr=False)
     """The m × n Jacobian at `x`. Under a robust loss its rows are scaled so that JᵀJ approximates the Hessian.
-    It is sparse under `jac_sparsity`, or if it is too large to be dense."""
+    It is sparse or an operator if the function `jac` returns one, and sparse under `jac_sparsity` or if it is too
+    large to be dense."""
     grad: Any = field(default=None, repr=False)
     """The gradient of the cost at `x`."""
     optimality: float | None = None

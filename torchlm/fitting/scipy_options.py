@@ -1,4 +1,8 @@
-"""SciPy's arguments in our terms. Each is honoured, or refused by name."""
+"""SciPy's arguments as `Settings`.
+
+Most have a counterpart. Some name a choice that is not made here: `method` "trf", "dogbox" and "lm" are one solver, and
+`jac` "2-point" and "3-point" both take the best derivatives at hand. What cannot be honoured is refused by name.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -9,17 +13,20 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import check_choice, check_number, suggestion, warn
+from torchlm.basics.wording import listed
 from torchlm.fitting.result import Result
 from torchlm.fitting.run import Solution
 from torchlm.fitting.settings import Settings
 from torchlm.fitting.workers import check_workers
+from torchlm.linear.sparse.iterative import BlockJacobi
+from torchlm.linear.sparse.solvers import SparseCholesky
 from torchlm.problem.arrays import Kind, to_numpy
 from torchlm.problem.losses import Loss
 from torchlm.solver.damping import TrustRegion
 from torchlm.solver.methods import METHODS
 from torchlm.solver.single import Advance
 
-_LSMR_OPTIONS = "regularize", "damp", "atol", "btol", "conlim", "maxiter", "show", "x0"
+_TR_OPTIONS = "regularize", "atol", "btol"
 _HEADER = f"{'iteration':>9} {'nfev':>6} {'cost':>13} {'step norm':>10} {'gradient':>10} {'μ':>9} {'ρ':>7}"
 
 
@@ -137,12 +144,26 @@ def rename_leastsq_options(options: dict[str, Any], count: int, kind: Kind) -> N
         _set_once(options, "x_scale", 1 / _positive(diag, "diag", count, kind), "diag")
 
 
+def _read_tr_options(options: dict[str, Any]) -> bool:
+    """Whether they ask for more digits of a step than the sparse conjugate gradients give."""
+    given = dict(options.pop("tr_options", {}))
+    for name in given.keys() - _TR_OPTIONS:
+        raise TypeError(
+            f"tr_options cannot have {name!r}{suggestion(name, _TR_OPTIONS)}: steps are not solved by LSMR here, so "
+            f"only {listed(_TR_OPTIONS)} have a meaning; leave it out"
+        )
+    if "regularize" in given:  # Nielsen's rule damps every step, and a trust region only those that leave it.
+        _set_once(options, "damping", "nielsen" if given.pop("regularize") else "trust_region", "regularize")
+    tolerances = [check_number(f"tr_options[{name!r}]", value) for name, value in given.items()]
+    if (needs_factor := min(tolerances, default=1) < BlockJacobi.step_tolerance) and "solver" in options:
+        raise ValueError("atol and btol in tr_options choose the solver; leave out them or solver")
+    return needs_factor
+
+
 def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count: int, kind: Kind) -> Translation:
     """`given` holds SciPy's options and ours, with None for the defaults."""
     options = {name: value for name, value in given.items() if value is not None}
-    for name in options.pop("tr_options", ()):  # They tune LSMR, whose work our solvers do to their own tolerances.
-        if name not in _LSMR_OPTIONS:
-            raise TypeError(f"tr_options has no option {name!r}{suggestion(name, _LSMR_OPTIONS)}")
+    needs_factor = _read_tr_options(options)
     workers = check_workers(options.pop("workers", None))
     if (factor := options.pop("factor", None)) is not None:
         _set_once(options, "damping", TrustRegion(check_number("factor", factor, positive=True)), "factor")
@@ -160,8 +181,10 @@ def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count
     if_sparse = {"damping": "nielsen"} if options["method"] == "lm" and "damping" not in options else {}
     if (tr_solver := options.pop("tr_solver", None)) is not None:
         check_choice("tr_solver", tr_solver, ("exact", "lsmr"))
-        _set_once(options, "solver", {"exact": "qr", "lsmr": "cg"}[tr_solver], "tr_solver")
+        _set_once(options, "solver", "qr" if tr_solver == "exact" else "auto" if needs_factor else "cg", "tr_solver")
         if_sparse["solver"] = "auto"
+    if needs_factor:
+        if_sparse["solver"] = SparseCholesky.name
     if callable(options.get("loss")):
         options["loss"] = _user_loss(options["loss"], kind)
     shares = None

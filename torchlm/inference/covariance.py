@@ -12,12 +12,24 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.memory import in_words
 from torchlm.basics.scalars import Scalar
 from torchlm.linear.operator import Jacobian, safe_norm, triangle
 from torchlm.problem.prior import Prior
 
+_SQUARES = 18  # n × n matrices held at once: J and its factors, and the SVD with its workspace
 _LONG = 10_000  # rows from which JᵀJ is worth trying
 _GRAM_DIGITS = 1e7  # JᵀJ serves if its least eigenvalue is this many ε of its largest.
+
+
+def require_room_for_errors(count: int, like: Tensor, limit: int) -> None:
+    """Refuse parameters whose `Information` cannot be computed within the limit on memory."""
+    if (need := _SQUARES * count * count * like.element_size()) > limit:
+        raise MemoryError(
+            f"the errors of {count:,} parameters need {in_words(need)}, but memory_limit is {in_words(limit)}; raise "
+            "it, use groups= if most parameters belong to one group of points, or use least_squares, which computes "
+            "no errors"
+        )
 
 
 def reduced(jacobian: Jacobian) -> Tensor:
@@ -28,7 +40,12 @@ def reduced(jacobian: Jacobian) -> Tensor:
         values, vectors = torch.linalg.eigh((gram / norms / norms[:, None]).nan_to_num(0, 0, 0))
         if values[0] > _GRAM_DIGITS * torch.finfo(gram.dtype).eps * values[-1]:
             return values.sqrt()[:, None] * vectors.T * norms
-    matrix = triangle(torch.cat([triangle(block) for block in jacobian.row_blocks()]))
+    pending: list[Tensor] = []
+    for block in jacobian.row_blocks():
+        pending.append(triangle(block))
+        if sum(map(len, pending)) > 2 * jacobian.shape[1]:
+            pending = [triangle(torch.cat(pending))]
+    matrix = triangle(torch.cat(pending))
     return matrix if matrix.isfinite().all() else torch.zeros_like(matrix)
 
 
@@ -76,8 +93,10 @@ class Information(FactoredCovariance):
         count = rows.shape[-1]
         if idle is not None:
             rows = rows * ~idle.t()[..., None, :]
-        below = rows.new_zeros(count) if prior is None else prior.precision.sqrt().t()
-        matrix = torch.cat([rows, below.expand(*rows.shape[:-2], count).diag_embed()], -2)
+        matrix = rows
+        if prior is not None or rows.shape[-2] < count:
+            below = rows.new_zeros(count) if prior is None else prior.precision.sqrt().t()
+            matrix = torch.cat([rows, below.expand(*rows.shape[:-2], count).diag_embed()], -2)
         norms = safe_norm(matrix, -2)
         self.has_effect = (norms > 0).t()
         norms = norms.masked_fill(norms == 0, 1)

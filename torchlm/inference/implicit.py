@@ -11,6 +11,7 @@ A solver that stops on the cost leaves θ* uncertain by about √ε, which drown
 hand, one Newton step removes that error, so that the values agree with the derivatives that they carry.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,10 +20,14 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import warn
-from torchlm.basics.tolerances import half_digits
+from torchlm.basics.tolerances import central_increment, half_digits, near_zero
 
 _EXACT_ORDERS = 2
 _CHUNK = 1 << 15  # members
+_NOT_SMOOTH = (
+    "the function's derivatives are NaN or inf there (a root or a power at 0, or an unsafe branch of torch.where); "
+    "keep its arguments off that point"
+)
 
 _Condition = Callable[[Tensor], Tensor]
 """F for some members: (b, n) → (b, m). Its argument requires gradients."""
@@ -68,8 +73,8 @@ def _attach_in_groups(
     slope = gradient(leaf := solution.clone().requires_grad_())
     products = torch.stack([_pull_back(slope[each].sum(), leaf) for each in (*own.T, *shared)], 1)
     products = products.masked_fill(pinned[:, None], 0)
-    if not _is_smooth((products + 0 * slope.detach()[:, None])[None]):
-        return _Constant.apply(solution, sample)
+    if not (products + 0 * slope.detach()[:, None]).isfinite().all():
+        return refusing_gradients(solution, sample, _NOT_SMOOTH)
     (blocks, border), corner = products[own].tensor_split([own.shape[1]], 2), products[shared, own.shape[1] :]
     scale = torch.empty_like(solution)
     scale[own], scale[shared] = blocks.diagonal(dim1=1, dim2=2).abs().sqrt(), corner.diagonal().abs().sqrt()
@@ -110,15 +115,21 @@ def attach_minima(
     indices, parts = [], []
     for chunk in members.split(_CHUNK) if len(members) else ():
         slope, hessian = _expand(partial(gradient, chunk), solution[chunk], pinned[chunk])
+        if (
+            rough := ~hessian.isfinite().flatten(1).all(1)
+        ).any():  # As for x**p at x = 0, though p has no effect there.
+            some = chunk[rough]
+            hessian[rough] = _by_differences(partial(gradient, some), solution[some], pinned[some])
         smooth = _is_smooth(hessian)
-        if len(chunk := chunk[smooth]):
-            scale = hessian[smooth].diagonal(dim1=1, dim2=2).abs().sqrt()
-            inverse = _invert_hessian(hessian[smooth], _reciprocal(scale)[..., None])
-            sharpened = _sharpen(solution[chunk], _apply(inverse, slope[smooth]), scale)
-            indices.append(chunk)
-            parts.append(_follow(partial(gradient, chunk), sharpened, partial(_apply, inverse)))
+        for which, orders in ((smooth & ~rough, _EXACT_ORDERS), (smooth & rough, 1)):
+            if len(some := chunk[which]):
+                scale = hessian[which].diagonal(dim1=1, dim2=2).abs().sqrt()
+                inverse = _invert_hessian(hessian[which], _reciprocal(scale)[..., None])
+                sharpened = _sharpen(solution[some], _apply(inverse, slope[which]), scale)
+                indices.append(some)
+                parts.append(_follow(partial(gradient, some), sharpened, partial(_apply, inverse), orders))
     if not parts:
-        return _Constant.apply(solution, sample)
+        return _Constant.apply(solution, sample, "")
     return solution.index_copy(0, torch.cat(indices), torch.cat(parts))
 
 
@@ -133,8 +144,8 @@ def attach_root(equations: Callable[[Tensor], Tensor], solution: Tensor, pinned:
         return equations(theta[0]).reshape(1, -1)
 
     value, jacobian = _expand(condition, solution[None], pinned[None])
-    if not _is_smooth(jacobian):
-        return _Constant.apply(solution, sample)
+    if not jacobian.isfinite().all():
+        return refusing_gradients(solution, sample, _NOT_SMOOTH)
     scale = jacobian.abs().amax(1)
     columns = _reciprocal(scale)[:, None]
     rows = _reciprocal((jacobian * columns).abs().amax(2, keepdim=True))
@@ -156,10 +167,12 @@ def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices * vectors[:, None]).sum(-1)
 
 
-def _follow(condition: _Condition, solution: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+def _follow(
+    condition: _Condition, solution: Tensor, solve: Callable[[Tensor], Tensor], orders: int = _EXACT_ORDERS
+) -> Tensor:
     """The chord steps."""
     theta = solution
-    for _ in range(_EXACT_ORDERS):
+    for _ in range(orders):
         value = condition(theta if theta.requires_grad else theta.clone().requires_grad_())
         theta = theta - solve(value - value.detach())
     return theta
@@ -179,14 +192,26 @@ def _expand(condition: _Condition, solution: Tensor, pinned: Tensor) -> tuple[Te
     return value.detach(), rows.masked_fill(pinned[:, None], 0) + 0 * value.detach()[..., None]
 
 
+def _by_differences(condition: _Condition, solution: Tensor, pinned: Tensor) -> Tensor:
+    """∂F/∂θ, (b, n, n); NaN for a member in which it depends on the increment."""
+    eps = torch.finfo(solution.dtype).eps
+    increments = central_increment(eps) * torch.where(solution == 0, 1, solution.abs())
+
+    def matrix(steps: Tensor) -> Tensor:
+        moves = steps.masked_fill(pinned, 0).diag_embed().unbind(1)
+        ends = [[condition((solution + sign * move).requires_grad_()).detach() for move in moves] for sign in (1, -1)]
+        return (torch.stack(ends[0], 2) - torch.stack(ends[1], 2)) / (2 * steps[:, None])
+
+    fine, coarse = matrix(increments), matrix(4 * increments)
+    sizes = fine.diagonal(dim1=1, dim2=2).abs().sqrt()
+    agrees = ((fine - coarse).abs() <= near_zero(eps) * sizes[:, None] * sizes[..., None]).flatten(1).all(1)
+    return fine.masked_fill(~agrees[:, None, None], math.nan)
+
+
 def _is_smooth(matrices: Tensor) -> Tensor:
     smooth = matrices.isfinite().flatten(1).all(1)
     if not smooth.all():
-        warn(
-            f"{int((~smooth).sum())} solution(s) carry zero gradients, because the function's derivatives are NaN or "
-            "inf there (a root or a power at 0, or an unsafe branch of torch.where); keep its arguments off that point",
-            RuntimeWarning,
-        )
+        warn(f"{int((~smooth).sum())} solution(s) carry zero gradients, because {_NOT_SMOOTH}", RuntimeWarning)
     return smooth
 
 
@@ -200,13 +225,21 @@ def _invert_hessian(hessian: Tensor, scale: Tensor) -> Tensor:
     return scale * torch.linalg.pinv((scaled + scaled.mT) / 2, hermitian=True) * scale.mT
 
 
+def refusing_gradients(solution: Tensor, anchor: Tensor, why: str) -> Tensor:
+    """A backward pass through it raises, where leaving it out of the graph would silently drop a term."""
+    return _Constant.apply(solution, anchor, why)
+
+
 class _Constant(torch.autograd.Function):
-    """A value that joins the graph of another and sends nothing back, so that `backward()` still runs."""
+    """A value that joins the graph of another and sends nothing back, or says why it cannot."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, anchor: Tensor) -> Tensor:
+    def forward(ctx: Any, value: Tensor, anchor: Tensor, refusal: str) -> Tensor:
+        ctx.refusal = refusal
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None]:
-        return None, None
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None, None]:
+        if ctx.refusal:
+            raise RuntimeError(f"no gradient can pass through this solution, because {ctx.refusal}")
+        return None, None, None

@@ -195,6 +195,19 @@ def _bounds_by_name(bounds: Any, names: Sequence[str], untied: Sequence[str]) ->
     return pairs_by_name("bounds", bounds, names, "(low, high)")
 
 
+def limits_of_ties(bounds: Any, ties: Ties | None) -> tuple[float, float]:
+    """A side of SciPy's form that is one number holds for every parameter, and so for the tied ones too."""
+    limits = [-math.inf, math.inf]
+    if ties is None or bounds is None or is_named(bounds) or hasattr(bounds, "columns"):
+        return limits[0], limits[1]
+    for j, side in enumerate((bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds):
+        if side is not None and not is_named(side) and count_of(side) == 1:
+            is_for_all = isinstance(side, Real) or getattr(side, "ndim", 1) == 0 or len(ties.untied) > 1
+            (value,) = bound_sides((side, side), 1)[j]
+            limits[j] = float(value) if is_for_all and not getattr(value, "ndim", 0) else limits[j]
+    return limits[0], limits[1]
+
+
 def _side_by_name(side: Any, names: Sequence[str], untied: Sequence[str]) -> dict[str, Any]:
     if is_named(side):
         return by_name("bounds", side, names)

@@ -19,6 +19,8 @@ from torchlm.basics.checks import suggestion
 from torchlm.problem.arrays import agree, to_numpy
 from torchlm.problem.model import Adapter, adapt
 
+_ROUNDINGS = 8
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -110,14 +112,15 @@ class Ties:
                 known[name] = _in_kind(formula, values)
         return [known[name] for name in self.names]
 
-    def resolved(self, name: str) -> Callable[..., Any]:
-        """A tied parameter as a function of the untied ones, which it takes by name."""
-        place = self.names.index(name)
-
-        def value(**known: Any) -> Any:
-            return self.complete([known[each] for each in self.untied])[place]
-
-        return value
+    def outside(self, values: Mapping[str, Tensor], low: float, high: float) -> dict[str, Tensor]:
+        """Where each tied parameter is beyond these limits, by more than the rounding of those that it comes from."""
+        found = {}
+        for name, formula in self.formulas.items():
+            value, sizes = values[name].detach(), [values[each].detach().abs() for each in formula.names]
+            size = value.abs() + sum(each if each.shape == value.shape else each.amax() for each in sizes)
+            slack = _ROUNDINGS * torch.finfo(value.dtype).eps * size
+            found[name] = (value < low - slack) | (value > high + slack)
+        return found
 
     def named(self, untied: Sequence[Tensor], per_group: Collection[str] = ()) -> dict[str, Tensor]:
         """All the values as tensors, with a graph where autograd can follow. Groups are on the first axis."""

@@ -12,6 +12,8 @@ from torchlm.basics.stored import Stored, public
 class Status(IntEnum):
     """Why a run stopped. Codes from -2 to 4 are those of SciPy's `least_squares`; only positive ones are successes."""
 
+    INFEASIBLE = -7
+    """The minimum that was found puts a tied parameter outside the bounds."""
     MASKED = -6
     """A member of a batch that `mask` left out: neither a success nor a failure."""
     UNDETERMINED = -5

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.fitting.batch.labels import Labels, is_labelled
 from torchlm.models.model import Model
 from torchlm.problem.arrays import Kind, as_predictors, leaves, survives, to_numpy
 from torchlm.problem.batch import Batch, StandIn
 from torchlm.problem.fields import Array, Field, Placement, Shapes, as_array
 from torchlm.problem.groups import Grouping, Partition, read_groups
+from torchlm.problem.labels import Labels, is_labelled
 from torchlm.problem.losses import LOSSES
 from torchlm.problem.names import declare, is_named, read_signature
 from torchlm.problem.noise import Relative, noise_kind

@@ -21,6 +21,7 @@ from torchlm.inference.derived import values_of_ties
 from torchlm.problem.batch import StandIn
 from torchlm.problem.fields import Placement
 from torchlm.problem.losses import LOSSES
+from torchlm.problem.names import limits_of_ties
 from torchlm.reporting.tensorboard import check_writer
 from torchlm.solver.options import Options
 from torchlm.solver.records import Status
@@ -80,7 +81,7 @@ def fit_batch(
             fit; for any other model, `fit` searches a few of the curves and all start from what it finds.
         sigma: The standard deviation of each point, shaped like a predictor.
         absolute_sigma: Take `sigma` as it is. Otherwise each fit's errors are scaled to the scatter of its residuals.
-        weights: 1/σ², where 0 leaves a point out; or "relative", for 1/y².
+        weights: 1/σ², where 0 leaves a point out; or "relative", for 1/y², which suits only data with little noise.
         bounds: `{"rate": (0, None)}`, or a pair (lows, highs).
         fixed: `{"dose": 20}`.
         prior: `{"rate": (mean, sd)}`.
@@ -179,6 +180,8 @@ def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> Bat
     params = {each.name: params[each.name] for each in first.parameters}
     if first.ties is not None:
         params = values_of_ties(first.ties, params)
+        for outside in first.ties.outside(params, *limits_of_ties(arguments.bounds, first.ties)).values():
+            codes[0] = codes[0].masked_fill(outside & (codes[0] > 0), int(Status.INFEASIBLE))
         with torch.no_grad():
             variances = Solved(arguments, params, cost).statistics()[2].diagonal(dim1=1, dim2=2)
         stderr = {name: stderr.get(name, each) for name, each in zip(params, variances.T.sqrt(), strict=True)}

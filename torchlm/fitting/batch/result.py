@@ -29,6 +29,7 @@ _FAILURES = {
     Status.STALLED: "stalled (start elsewhere, or bound the parameters to where the model is defined)",
     Status.UNDETERMINED: "undetermined (the data do not fix the parameters whose stderr is inf)",
     Status.NONFINITE: "not finite (no points, an inf, σ ≤ 0, a negative count, or a start that is not allowed)",
+    Status.INFEASIBLE: "infeasible (a tied parameter is outside the bounds)",
     Status.MASKED: "masked",
 }
 _SHOWN = 100_000  # fits, evenly spaced, from which the display takes its quantiles

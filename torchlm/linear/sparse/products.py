@@ -37,6 +37,15 @@ class Products(Jacobian):
     def weighted(self, weights: Tensor) -> "Products":
         return Products(self.name, self.operator, self.like, self.memory_limit, self.weights * weights)
 
+    def as_operator(self) -> Any:
+        """The user's own, with its rows weighted."""
+        from scipy.sparse import diags
+        from scipy.sparse.linalg import aslinearoperator
+
+        if not isinstance(self.weights, Tensor):
+            return self.operator
+        return aslinearoperator(diags(self.weights.cpu().numpy())) @ aslinearoperator(self.operator)
+
     def solvers(self) -> tuple[str, ...]:
         return ("cholesky", "cg") if self.shape[1] <= _EXACT else ("cg",)
 

@@ -1,4 +1,4 @@
-"""Puts pandas' Series and frames in the order of y, by their labels. The index of y names fits, its columns points."""
+"""Puts pandas' Series and frames in the order of y, by their labels."""
 
 from typing import Any
 
@@ -50,7 +50,35 @@ class _Axis:
         raise ValueError(f"{name} has {fault}, so it cannot be matched with the {self.subject} of y; {cure}")
 
 
+class PointLabels:
+    """Of one fit: the index of y names its points, and the columns of a frame its outputs."""
+
+    def __init__(self, y: Any, shape: tuple[int, ...]) -> None:
+        self.axes = [_Axis("points", y.index if is_labelled(y) else None, shape[0] if shape else -1)]
+        if is_labelled(y) and y.ndim == 2:
+            self.axes.append(_Axis("columns", y.columns, shape[1], are_columns=True))
+
+    def ordered(self, value: Any, name: str) -> Any:
+        """Each Series or frame in an argument that has an entry for each row of y, or for each column."""
+        if type(value) is dict:
+            return {key: self.ordered(part, f"{name}[{key!r}]") for key, part in value.items()}
+        if type(value) in (tuple, list) and value and (type(value) is tuple or is_labelled(value[0])):
+            return type(value)(self.ordered(part, f"{name}[{j}]") for j, part in enumerate(value))
+        if not is_labelled(value) or not (axes := [axis for axis in self.axes if axis.size == len(value)]):
+            return value
+        axis = next((axis for axis in axes if axis.is_within(value.index)), axes[0])
+        return value.iloc[axis.order(value.index, name)]
+
+    def noise(self, value: Any, name: str) -> Any:
+        """The columns of a frame are those of y; or in a covariance matrix, its points again."""
+        if is_labelled(value) and value.ndim == 2 and value.shape[1] == (across := self.axes[-1]).size:
+            value = value.iloc[:, across.order(value.columns, name)]
+        return self.ordered(value, name)
+
+
 class Labels:
+    """Of a batch: the index of y names fits, and its columns points."""
+
     def __init__(self, y: Any, shape: tuple[int, ...]) -> None:
         """`shape` is that of y. A Series is one list of points, as with groups."""
         is_frame, index = is_labelled(y) and len(shape) == 2, y.index if is_labelled(y) else None
