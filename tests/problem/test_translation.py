@@ -44,6 +44,34 @@ def test_each_ufunc_has_the_values_of_its_twin(ufunc):
     assert_allclose(found[known], expected[known], rtol=1e-12, atol=1e-300 if not has_poles else 1e-14)
 
 
+def test_whole_results_are_whole():
+    n = torch.arange(1.0, 13, dtype=torch.float64)
+    assert numpy_functions.twin_of_ufunc(np.cbrt)(-(n**3)).equal(-n)
+    assert numpy_functions.twin_of_ufunc(special.gamma)(n + 1).equal(n.cumprod(0))
+    assert numpy_functions.twin_of_ufunc(np.divide)(49, 49 * n[:1]) == 1
+
+
+@pytest.mark.parametrize("large", [2e5, 1e7, 1e12])
+def test_the_beta_function_keeps_its_digits_when_one_argument_is_large(large):
+    found = numpy_functions.twin_of_ufunc(special.betaln)(*torch.tensor([large, 2.0], dtype=torch.float64))
+    assert_allclose(found, -math.log(large * (large + 1)), rtol=1e-10)
+
+
+@pytest.mark.parametrize("knots", [[0, 1, 2, 2], [0, 0, 1, 2], [0, 1, 1, 2], [-math.inf, 0, 1, math.inf]])
+def test_interp_has_numpys_values_at_repeated_knots_and_beside_infinite_entries(knots):
+    x = np.array([-math.inf, -1, 0, 0.5, 1, 1.5, 2, 3, math.inf, math.nan])
+    for heights in itertools.product([1.0, 3.0, math.inf, -math.inf], repeat=4):
+        found = numpy_functions.FUNCTIONS[np.interp](*(torch.tensor(np.array(a, float)) for a in (x, knots, heights)))
+        assert_allclose(found, np.interp(x, knots, heights), err_msg=str(heights))
+
+
+@pytest.mark.parametrize(("knots", "heights"), [([0, 1, 5, 5], [0, 1, 2, 6]), ([0, 1, 5, 6], [0, 1, 6, math.inf])])
+def test_a_prediction_at_an_awkward_knot(knots, heights):
+    fit = torchlm.fit(lambda t, a: a * np.interp(t, knots, heights), T, 3 * np.interp(T, knots, heights), [1])
+    assert fit.jacobian == "autograd"
+    assert_allclose(fit.predict([5.0]), 18)
+
+
 def summed(t, a, b):
     total = np.zeros_like(t)
     for k in (1, 2):
@@ -61,6 +89,25 @@ def assigns(t, a, b):
     out = np.empty_like(t)
     out[0], out[1:] = a, b * a * t[1:]
     return out
+
+
+def sums_two_plain_arrays(t, a, b):
+    real, imag = np.zeros(len(t)), np.ones(len(t))
+    real += a * t
+    imag *= b
+    return real * imag
+
+
+def assigns_twice(t, a, b):
+    out = a * t
+    out[[0, 2, 2]] += b * t[:3]
+    return out
+
+
+def has_a_silent_print(t, a, b, verbose=False):
+    if verbose:
+        print("called")
+    return a * t**b
 
 
 def shifts_its_argument(t, a, b):
@@ -90,7 +137,11 @@ TRANSLATED = {
     "asks for types": lambda t, a, b: a * t**b if isinstance(t, np.ndarray) and np.isscalar(a) else 0 * a * t,
     "sums in place": summed,
     "sums into a plain array": summed_into_a_plain_array,
+    "sums two plain arrays": sums_two_plain_arrays,
     "assigns": assigns,
+    "assigns twice to one place": assigns_twice,
+    "a print that does not run": has_a_silent_print,
+    "on a branch cut": lambda t, a, b: np.sqrt(-(a * t + 0j)) + np.sqrt((b - 5 - t + 0j) ** 2 - 99),
     "shifts its argument": shifts_its_argument,
 }
 
@@ -146,6 +197,9 @@ UNTRANSLATED = {
     "computed mask": lambda t, a, b: a * t + t[t > b].size,
     "float32": lambda t, a, b: (a * np.exp(-b * t)).astype(np.float32),
     "random": lambda t, a, b: a * t + b * np.random.default_rng().normal(),
+    "truncates": lambda t, a, b: a * t + np.full_like((t > 1).astype(int), b - 0.7),
+    "half precision": lambda t, a, b: a * t + b * np.exp(t > 1),
+    "moves an axis": lambda t, a, b: a * t + (b * t).reshape(3, 2, 2)[0, :, [1, 0]].ravel()[1] * (b - 0.7),
     "writes through a view": writes_through_a_view,
     "writes under another name": writes_under_another_name,
     "catches an error": catches,
@@ -157,6 +211,66 @@ UNTRANSLATED = {
 @pytest.mark.parametrize("name", UNTRANSLATED)
 def test_what_cannot_be_translated_is_not(name, point):
     assert adapted(UNTRANSLATED[name], point).translated is None
+
+
+def test_a_penalty_that_is_added_through_a_view():
+    x = np.linspace(0, 1, 20)
+
+    def residuals(p):
+        penalties = np.zeros(2)
+        upper = penalties[:1]
+        upper += 100 * np.maximum(p[0] - 2, 0)
+        return np.concatenate([(p[0] - 3) * x, penalties])
+
+    assert_allclose(torchlm.least_squares(residuals, [1.0]).x, (3 * x @ x + 2e4) / (x @ x + 1e4), rtol=1e-8)
+
+
+def test_a_template_that_is_scaled_by_out():
+    def model(t, scale, offset):
+        out = np.sin(T)
+        np.multiply(out, scale, out=out)
+        return out + offset
+
+    assert adapted(model, (1.0, 0.0)).translated is None
+    assert_allclose(torchlm.curve_fit(model, T, model(T, 4, 2), (1, 0))[0], (4, 2), rtol=1e-8)
+
+
+def test_a_buffer_of_the_users_stays_their_own_array():
+    state = {"total": (buffer := np.zeros(len(T)))}
+
+    def model(t, a, b):
+        state["total"][:] = 0
+        state["total"] += a * t + b
+        return state["total"]
+
+    assert_allclose(torchlm.curve_fit(model, T, 3 * T + 2, (0, 0))[0], (3, 2), rtol=1e-8)
+    assert state["total"] is buffer
+
+
+def test_a_write_to_a_fixed_array_does_not_add_up():
+    def model(t, a, weights):
+        weights *= 2
+        return a * special.j0(t) * weights.sum()
+
+    fit = torchlm.fit(model, T, 12 * special.j0(T), {"a": 1}, fixed={"weights": np.ones(2)})
+    assert_allclose(fit.params["a"], 3, rtol=1e-8)
+
+
+def test_a_write_to_the_parameters_keeps_the_exact_derivatives():
+    def fun(p):
+        p -= 1
+        return np.exp(p) - 2
+
+    assert torchlm.least_squares(fun, [0.0]).jacobian == "autograd"
+
+
+def test_a_dict_among_the_extra_arguments_is_written_to():
+    def fun(p, state):
+        state["calls"] += 1
+        return p * state["t"] - 2 * state["t"]
+
+    result = torchlm.least_squares(fun, [1.0], args=(state := {"t": T, "calls": 0},))
+    assert result.jacobian == "central" and state["calls"] >= result.nfev
 
 
 def decay(t, dose, rate):

@@ -26,7 +26,7 @@ from torchlm.jacobians.supplied import ComplexStep, SuppliedSparse, user_route
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.sparse.products import Products
-from torchlm.problem.arrays import Kind, map_arrays, real_vector
+from torchlm.problem.arrays import Kind, leaves, map_arrays, real_vector
 from torchlm.problem.model import Adapter, adapt
 from torchlm.problem.names import space_of_vector
 from torchlm.problem.trace import Structure
@@ -106,7 +106,8 @@ class Equations:
         if (model.is_numpy or model.bilingual) and not self.kind.tensors:
             own = Adapter(_Call(fun, self.given), "fun", is_numpy=True)
             self.untouched = partial(own, None)
-            if model.is_numpy or model.copies:  # What it writes to its arguments must reach the caller's arrays.
+            may_write = model.copies and any(isinstance(each, Tensor) for each in leaves(self.extras))
+            if model.is_numpy or may_write:  # What it writes to its arguments must reach the caller's arrays.
                 self.extras, model = None, own
         return model, output
 

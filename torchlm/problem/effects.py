@@ -5,9 +5,10 @@ A model that logs its arguments, counts its calls or prints must be called for e
 
 import sys
 from collections import deque
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count, islice
-from types import BuiltinMethodType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, FrameType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,12 @@ _OBJECTS, _ITEMS = 2000, 64  # How far the search goes: in all, and in one conta
 class Reachable:
     """What some objects hold now: their items and attributes, and a function's closure, defaults and globals."""
 
-    def __init__(self, *roots: Any) -> None:
-        self.roots, self.prints = roots, False
+    def __init__(self, *roots: Any, scratch: Sequence[Any] = ()) -> None:
+        """What the arrays in `scratch` hold does not count."""
+        self.roots, self.scratch, self.may_print = roots, scratch, False
         self.objects: list[Any] = []
         self.contents: list[Any] = []
-        seen, queue = set(), deque(roots)
+        seen, queue = {id(each) for each in scratch if isinstance(each, np.ndarray)}, deque(roots)
         while queue and len(self.objects) < _OBJECTS:
             self.objects.append(each := queue.popleft())
             if type(each) not in _ATOMS and id(each) not in seen:
@@ -35,10 +37,10 @@ class Reachable:
                 queue.extend(self._inside(each))
 
     def is_intact(self) -> bool:
-        """Whether nothing has changed since, and no function prints."""
-        now = Reachable(*self.roots)
+        """Whether nothing has changed since."""
+        now = Reachable(*self.roots, scratch=self.scratch)
         is_same = len(now.objects) == len(self.objects) and now.contents == self.contents
-        return is_same and not self.prints and all(a is b for a, b in zip(now.objects, self.objects, strict=True))
+        return is_same and all(a is b for a, b in zip(now.objects, self.objects, strict=True))
 
     def _inside(self, value: Any) -> list[Any]:
         if isinstance(value, FunctionType):
@@ -66,7 +68,7 @@ class Reachable:
 
     def _of_function(self, function: FunctionType) -> list[Any]:
         names, scope = names_in(function.__code__), function.__globals__
-        self.prints |= not _OUTPUT.isdisjoint(names)
+        self.may_print |= not _OUTPUT.isdisjoint(names)
         found = [scope[name] for name in names if name in scope]
         for cell in function.__closure__ or ():
             try:
@@ -74,6 +76,24 @@ class Reachable:
             except ValueError:  # The variable has no value yet.
                 continue
         return [*found, function.__defaults__, function.__kwdefaults__, *vars(function).values()]
+
+
+def observed(function: Callable[..., Any], x: Any, *parameters: Any, scratch: Sequence[Any]) -> tuple[Any, bool]:
+    """function(x, *parameters), and whether that call had a side effect."""
+    before = Reachable(function, x, scratch=scratch)
+    if not before.may_print or sys.getprofile() is not None:  # Another's profiler cannot be put back.
+        return function(x, *parameters), before.may_print or not before.is_intact()
+    called = set[str]()
+
+    def note(frame: FrameType, event: str, callee: Any) -> None:
+        called.add(getattr(callee, "__name__", "") if event == "c_call" else frame.f_code.co_name)
+
+    sys.setprofile(note)
+    try:
+        output = function(x, *parameters)
+    finally:
+        sys.setprofile(None)
+    return output, not _OUTPUT.isdisjoint(called) or not before.is_intact()
 
 
 def is_library(module: str | None) -> bool:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchlm.basics.checks import ignoring, with_note
 from torchlm.basics.tolerances import half_digits
 from torchlm.problem.arrays import agree, as_tensor, in_double, leaves, map_arrays, placed, to_numpy
-from torchlm.problem.effects import Reachable
+from torchlm.problem.effects import observed
 from torchlm.problem.trace import Structure, Trace
 from torchlm.problem.translation import Translated
 
@@ -85,8 +85,10 @@ class Adapter:
 
     def in_numpy(self, x: Any, *parameters: Any) -> Tensor:
         """The call of a NumPy function, for callers that hold NumPy's arrays already."""
+        if self.copies:
+            x, parameters = map_arrays(np.copy, (x, parameters), np.ndarray)
         with np.errstate(all="ignore"):  # A trial outside the domain is rejected; it is nothing to warn of.
-            output = self.function(map_arrays(np.copy, x, np.ndarray) if self.copies else x, *parameters)
+            output = self.function(x, *parameters)
         if type(output) is np.ndarray and output.dtype == np.float64:
             return torch.from_numpy(output.copy())  # The function may use the same buffer again.
         return self.tensor(output).clone()
@@ -150,14 +152,15 @@ def _in_torch(model: Adapter, x: Any, parameters: Sequence[Tensor], track: bool)
 
 def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
     """The arguments are read-only at first, which catches a write in the act: `x -= 0` leaves no other sign."""
-    returned, before = [], Reachable(model.function, x)
+    calls = []
 
     def guarded(*arguments: Any) -> Any:
-        for array in leaves(arguments):
-            if isinstance(array, np.ndarray) and not model.copies and not any(array is each for each in leaves(x)):
-                array.flags.writeable = False
-        returned.append(model.function(*arguments))
-        return returned[-1]
+        arrays = [each for each in leaves(arguments) if isinstance(each, np.ndarray)]
+        own = [array for array in arrays if not any(array is each for each in leaves(x))]
+        for array in () if model.copies else own:
+            array.flags.writeable = False
+        calls.append(observed(model.function, *arguments, scratch=own))
+        return calls[-1][0]
 
     try:
         with ignoring():
@@ -167,7 +170,8 @@ def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
         if isinstance(error, ValueError) and not model.copies:
             return _in_numpy(replace(model, copies=True), x, parameters)
         return _Attempt(model, error=error)
-    return _Attempt(model, output.detach(), crosses=isinstance(returned[0], Tensor), has_effects=not before.is_intact())
+    returned, has_effects = calls[0]
+    return _Attempt(model, output.detach(), crosses=isinstance(returned, Tensor), has_effects=has_effects)
 
 
 def _translated(plain: _Attempt, x: Any, parameters: Sequence[Tensor]) -> tuple[Adapter, Tensor] | None:

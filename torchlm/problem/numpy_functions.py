@@ -22,11 +22,11 @@ def _same(module: Any, names: str) -> Table:
 
 
 ARITHMETIC: Table = {
-    **{"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv},
+    **{"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": torch.div},
     **{"power": operator.pow, "float_power": operator.pow, "equal": operator.eq, "not_equal": operator.ne},
     **{"less": operator.lt, "less_equal": operator.le, "greater": operator.gt, "greater_equal": operator.ge},
 }
-"""The ufuncs whose twins take a Python number on either side."""
+"""The ufuncs whose twins take a Python number on either side. torch's own 49 / x is 49 · (1 / x), rounded twice."""
 
 
 def promoted(*tensors: Tensor) -> list[Tensor]:
@@ -49,8 +49,28 @@ def _gamma_sign(x: Tensor) -> Tensor:
     return 1 - 2 * ((x < 0) & (torch.remainder(torch.floor(x), 2) == 1)).type_as(x)
 
 
+def _exact_if(is_whole: Tensor, value: Tensor) -> Tensor:
+    """Rounded to the whole number that it is known to be, with its derivative as it was."""
+    shift = 1.5 / torch.finfo(value.dtype).eps  # Unlike `round`, adding this and taking it away has a derivative of 1.
+    return torch.where(is_whole & (value.abs() < shift / 4), (value + shift) - shift, value)
+
+
+def _gamma(x: Tensor) -> Tensor:
+    return _exact_if((x > 0) & (x == x.floor()), _gamma_sign(x) * torch.exp(torch.lgamma(x)))
+
+
+def _cbrt(x: Tensor) -> Tensor:
+    root = torch.sign(x) * torch.abs(x) ** (1 / 3)
+    return _exact_if(root.round() ** 3 == x, root)
+
+
 def _log_beta(a: Tensor, b: Tensor) -> Tensor:
-    return torch.lgamma(a) + torch.lgamma(b) - torch.lgamma(a + b)
+    """Where one argument dwarfs the other the terms cancel, and Stirling's series takes over."""
+    large, small = torch.where(a > b, a, b), torch.where(a > b, b, a)
+    is_far = large > 1e5 * small.abs().clamp(min=1)
+    far, spread = torch.where(is_far, large, 1), small * (1 - small)
+    series = (spread / 2 + (spread * (1 - 2 * small) - spread**2 / far) / (12 * far)) / far - small * torch.log(far)
+    return torch.lgamma(small) + torch.where(is_far, series, torch.lgamma(large) - torch.lgamma(a + b))
 
 
 _NUMPY: Table = {
@@ -63,7 +83,7 @@ _NUMPY: Table = {
     **{"fabs": torch.abs, "rint": torch.round, "radians": torch.deg2rad, "degrees": torch.rad2deg},
     "conjugate": torch.conj,
     "sign": lambda x: torch.where(x == x, torch.sign(x), x),
-    "cbrt": lambda x: torch.sign(x) * torch.abs(x) ** (1 / 3),
+    "cbrt": _cbrt,
     "floor_divide": lambda a, b: torch.div(a, b, rounding_mode="floor"),
     "heaviside": lambda x, at_zero: torch.where(x == 0, at_zero, torch.where(x == x, (x > 0).type_as(x), x)),
     "matmul": lambda a, b: torch.matmul(*promoted(a, b)),
@@ -71,8 +91,7 @@ _NUMPY: Table = {
 _SPECIAL: Table = {
     **_same(torch.special, "erf erfc erfcx erfinv expit logit ndtri log_ndtr gammaln psi i0 i0e i1 i1e xlogy xlog1py"),
     **_same(torch, "exp2 expm1 log1p"),
-    **{"cbrt": _NUMPY["cbrt"], "betaln": _log_beta},
-    "gamma": lambda x: _gamma_sign(x) * torch.exp(torch.lgamma(x)),
+    **{"cbrt": _cbrt, "betaln": _log_beta, "gamma": _gamma},
     "exp10": lambda x: 10.0**x,
     "ndtr": lambda x: 0.5 * torch.erfc(x * -math.sqrt(0.5)),  # torch's own loses the lower tail.
     "erfcinv": lambda x: torch.special.ndtri(0.5 * x) * -math.sqrt(0.5),
@@ -153,14 +172,23 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Tensor:
 
 def _interp(x: Tensor, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Tensor:
     x, xp, fp = promoted(x, array(xp), array(fp))
+    if len(xp) < 2:
+        raise TypeError("a table of one point has no slope")
     after = torch.searchsorted(xp.contiguous(), x.contiguous(), right=True).clamp(1, len(xp) - 1)
     start, end, first, last = (torch.take(each, index) for each in (xp, fp) for index in (after - 1, after))
-    inside = first + (last - first) / torch.where(end == start, 1, end - start) * (x - start)
-    inside = torch.where(x > xp[-1], fp[-1] if right is None else right, inside)
-    return torch.where(x < xp[0], fp[0] if left is None else left, inside)
+    slope = (last - first) / torch.where(end == start, 1, end - start)
+    # As in NumPy: from the right end if the left gives NaN, and exact at a knot whatever its neighbours are.
+    inside = first + slope * (x - start)
+    inside = torch.where(inside == inside, inside, last + slope * (x - end))
+    inside = torch.where((inside != first) & ((x == start) | ((first == last) & (x == x))), first, inside)
+    inside = torch.where(x == xp[-1], last, inside)
+    inside = torch.where(x < xp[0], fp[0] if left is None else left, inside)
+    return torch.where(x > xp[-1], fp[-1] if right is None else right, inside)
 
 
 def _trapezoid(y: Tensor, x: Tensor | None = None, dx: Any = 1, axis: int = -1) -> Tensor:
+    if any(each is not None and each.dtype in (torch.bool, torch.uint8, torch.int8, torch.int16) for each in (y, x)):
+        raise TypeError("NumPy adds neighbours in their own dtype, which may overflow")
     return dx * torch.trapezoid(y, dim=axis) if x is None else torch.trapezoid(*promoted(y, x), dim=axis)
 
 
@@ -173,6 +201,10 @@ def _transpose(a: Tensor, axes: Any = None) -> Tensor:
     return a.permute(tuple(reversed(range(a.ndim))) if axes is None else axes)
 
 
+def _angle(z: Tensor) -> Tensor:
+    return torch.angle(z) if z.is_complex() else torch.atan2(torch.zeros_like(z), z)
+
+
 def _fourier(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return lambda a, n=None, axis=-1, norm=None: function(a, n, axis, norm)
 
@@ -183,7 +215,14 @@ def item(a: Tensor, index: Any) -> Tensor:
 
 
 def assigned(a: Tensor, index: Any, value: Any) -> Tensor:
-    """`a` after a[index] = value."""
+    """`a` after a[index] = value. Of several writes to one place the last counts, in the derivative too."""
+    if any(isinstance(part, Tensor | list | tuple) for part in (index if type(index) is tuple else (index,))):
+        places = torch.arange(a.numel(), device=a.device).view(a.shape)[index]
+        order = torch.arange(places.numel(), device=a.device)
+        last = order.new_full((a.numel(),), -1).scatter_reduce(0, places.reshape(-1), order, "amax").view(a.shape)
+        if not isinstance(value, int) and (value := array(value)).numel() > 1:
+            value = value.expand(places.shape).reshape(-1)[last]
+        return torch.where(last < 0, a, value if isinstance(value, int) else value.to(a.dtype))
     a = a.clone()
     a[index] = value
     return a
@@ -204,7 +243,7 @@ FUNCTIONS: Table = {
     **{getattr(np.fft, name): _fourier(getattr(torch.fft, name)) for name in ("fft", "ifft", "rfft", "irfft")},
     np.full_like: lambda a, fill_value, dtype=None: _filled(0)(a, dtype) + fill_value,
     np.imag: lambda val: val.imag if val.is_complex() else torch.zeros_like(val),
-    np.angle: lambda z, deg=False: torch.rad2deg(torch.angle(z)) if deg else torch.angle(z),
+    np.angle: lambda z, deg=False: torch.rad2deg(_angle(z)) if deg else _angle(z),
     np.round: lambda a, decimals=0: torch.round(a, decimals=decimals),
     np.diff: lambda a, n=1, axis=-1: torch.diff(a, n, axis),
     np.outer: lambda a, b: array(a).reshape(-1, 1) * array(b).reshape(-1),
@@ -218,7 +257,7 @@ FUNCTIONS: Table = {
     np.expand_dims: lambda a, axis: a.unsqueeze(axis),
     np.roll: lambda a, shift, axis=None: torch.roll(a, shift, () if axis is None else axis),
     np.flip: lambda m, axis=None: m.flip(tuple(range(m.ndim)) if axis is None else axis),
-    np.take: lambda a, indices, axis=None: a.reshape(-1)[indices] if axis is None else _taken(a, indices, axis),
+    np.take: lambda a, indices, axis=None: _taken(a.reshape(-1) if axis is None else a, indices, axis or 0),
     np.cross: lambda a, b: torch.linalg.cross(*torch.broadcast_tensors(*promoted(array(a), array(b)))),
     np.linalg.norm: lambda x, *, axis=None, keepdims=False: torch.linalg.vector_norm(x, 2, axis, keepdims),
     np.linalg.solve: lambda a, b: torch.linalg.solve(*promoted(a, b)),
@@ -227,4 +266,5 @@ FUNCTIONS: Table = {
 
 
 def _taken(a: Tensor, indices: Any, axis: int) -> Tensor:
-    return a[(*[slice(None)] * (axis % a.ndim), indices)]
+    """Truth values are indices here, and no mask."""
+    return a[(*[slice(None)] * (axis % a.ndim), torch.as_tensor(indices, device=a.device).long())]

@@ -5,22 +5,26 @@ unknown function, a value that Python looks at) abandons the recording. Nothing 
 then on the stand-ins act as the values that they hold.
 """
 
+import dis
 import operator
+import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchlm.problem.arrays import in_double, map_arrays, to_numpy
+from torchlm.problem.arrays import leaves, map_arrays, to_numpy
 from torchlm.problem.numpy_functions import ARITHMETIC, FUNCTIONS, array, assigned, item, twin_of_ufunc
 
 LONGEST = 500
 """Steps. A longer recording comes from a Python loop, which NumPy runs many times faster than torch."""
 
 _LITERALS = (int, bool, str, type(None), type(Ellipsis), type, np.dtype)
+_NO_PICKS = (slice, type(None), type(Ellipsis))
 
 
 class Instruction(NamedTuple):
@@ -34,12 +38,19 @@ class Instruction(NamedTuple):
     result: int
 
 
+class ArrayType(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
 class Recording(NamedTuple):
     """Values are numbered. The first are the arrays in the function's arguments, in their order."""
 
     steps: list[Instruction]
     constants: dict[int, Any]
     """NumPy's arrays, which a replay makes tensors of, and plain Python values."""
+    arrays: dict[int, ArrayType]
+    """What NumPy made of each value that is an array or one of its scalars."""
     output: int
 
 
@@ -70,10 +81,31 @@ def _plain(tree: Any) -> Any:
     return map_arrays(operator.attrgetter("_value"), tree, _StandIn)
 
 
+class _ReferenceCount:
+    """`array += _ReferenceCount()` gives the count that `__array_ufunc__` sees of an array with one name."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        return sys.getrefcount(inputs[0])
+
+
+def _references_of_one_name() -> int:
+    total: Any = np.zeros(1)
+    total += _ReferenceCount()
+    return total
+
+
+def _replaces_its_array(frame: FrameType, references: int) -> bool:
+    """Whether a frame is at `total += …`, where `total` is a local variable and the array has no other name or view."""
+    instructions = (each.opname for each in dis.get_instructions(frame.f_code) if each.offset >= frame.f_lasti)
+    is_augmented = next(instructions, "").startswith(("BINARY_OP", "INPLACE_"))
+    return is_augmented and next(instructions).startswith("STORE_FAST") and references == _references_of_one_name()
+
+
 class _Recorder:
     def __init__(self) -> None:
         self.steps: list[Instruction] = []
         self.constants: dict[int, Any] = {}
+        self.arrays: dict[int, ArrayType] = {}
         self.count, self.abandoned = 0, False
         self.issued: list[weakref.ref[_StandIn]] = []
 
@@ -82,9 +114,10 @@ class _Recorder:
         return self.count - 1
 
     def stand_in(self, value: Any, slot: int | None = None) -> "_StandIn":
-        kind = _ArrayStandIn if type(value) is np.ndarray and value.ndim else _StandIn
+        kind = _ArrayStandIn if type(value) is np.ndarray else _StandIn
         stand_in = kind(self, value, self._next() if slot is None else slot)
         self.issued.append(weakref.ref(stand_in))
+        self.arrays[stand_in._slot] = ArrayType(value.shape, value.dtype)
         return stand_in
 
     def constant(self, value: Any) -> int:
@@ -139,7 +172,7 @@ class _Recorder:
         if self.abandoned:
             return value
         stand_in = self.stand_in(value, slot)
-        for source in sources:
+        for source in leaves(sources):
             if isinstance(source, _StandIn) and np.may_share_memory(value, source._value):
                 source._is_shared = stand_in._is_shared = True
         return stand_in
@@ -151,31 +184,50 @@ class _Recorder:
             return value
         twin = partial(_with_keywords, twin, tuple(keywords)) if keywords else twin
         slot = self.step(name, twin, *map(self.slot, (*arguments, *keywords.values())))
-        return self.result(value, slot, arguments)
+        return self.result(value, slot, (arguments, keywords))
 
     def ufunc(self, ufunc: np.ufunc, *inputs: Any) -> Any:
-        value = ufunc(*[each._value if isinstance(each, _StandIn) else _plain(each) for each in inputs])
+        value = ufunc(*(plain := [each._value if isinstance(each, _StandIn) else _plain(each) for each in inputs]))
         twin = twin_of_ufunc(ufunc)
         if self.abandoned or twin is None or not isinstance(value, np.ndarray | np.generic):
             self.abandoned = True
             return value
         kind, takes_numbers = value.dtype.kind, ufunc.__name__ in ARITHMETIC
+        if kind == "b" and takes_numbers:  # A comparison is made in the common type of its operands.
+            kind = np.result_type(*map(np.asarray, plain)).kind
         operands = [self.operand(each, kind, takes_numbers) for each in inputs]
         return self.result(value, self.step(ufunc.__name__, twin, *operands))
 
     def indexes(self, index: Any) -> None:
-        """A mask that is computed, or the end of a slice, would give a shape that depends on values."""
-        for part in index if type(index) is tuple else (index,):
+        """Abandon the recording unless torch reads the index as NumPy does, and gives a shape that no value changes."""
+        for part in leaves(index):
             ends = (part.start, part.stop, part.step) if type(part) is slice else ()
-            self.abandoned |= isinstance(part, _StandIn) and part._value.dtype.kind == "b"
             self.abandoned |= any(isinstance(end, _StandIn) for end in ends)
+            # torch takes bytes for a mask.
+            self.abandoned |= isinstance(part, _StandIn) and part._value.dtype not in (np.int32, np.int64)
+        # NumPy puts the axis of the list in a[0, :, [1, 2]] first, and torch leaves it in its place.
+        parts = _plain(index) if type(index) is tuple else ()
+        picks = {k: np.ndim(part) for k, part in enumerate(parts) if not isinstance(part, _NO_PICKS)}
+        is_mixed = any(picks.values()) and not all(picks.values())
+        self.abandoned |= is_mixed and max(picks) - min(picks) >= len(picks)
 
 
 class _StandIn:
     """For one of NumPy's scalars."""
 
+    _recorder: _Recorder
+    _value: Any
+    _slot: int
+    _is_shared: bool
+
     def __init__(self, recorder: _Recorder, value: Any, slot: int) -> None:
-        self._recorder, self._value, self._slot, self._is_shared = recorder, value, slot, False
+        vars(self).update(_recorder=recorder, _value=value, _slot=slot, _is_shared=False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            vars(self)[name] = value
+        else:  # As in `z.imag = …`.
+            setattr(self._revealed(), name, _plain(value))
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -196,14 +248,18 @@ class _StandIn:
         return (np.array if copy else np.asarray)(self._revealed(), dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
-        recorder, targets = self._recorder, keywords.get("out", ())
+        references, recorder = sys.getrefcount(inputs[0]), self._recorder
         recorder.abandoned |= "raise" in np.geterr().values()  # The function may catch the error, and branch.
         if method == "__call__" and not keywords:
             return recorder.ufunc(ufunc, *inputs)
-        is_update = method == "__call__" and len(keywords) == len(targets) == 1 and targets[0] is inputs[0]
-        if is_update and type(targets[0]) is np.ndarray and not recorder.abandoned:
-            # `total += …` on a plain array. It is left as it was, so that any other name for it fails the check.
-            return recorder.ufunc(ufunc, *inputs)
+        # A write to a plain array cannot be followed. But where nothing can see the array again, a stand-in may take
+        # its place.
+        total = inputs[0]
+        is_own = type(total) is np.ndarray and total.flags.owndata and not recorder.abandoned
+        if is_own and _replaces_its_array(sys._getframe(1), references):
+            result = recorder.ufunc(ufunc, *inputs)
+            if isinstance(result, _ArrayStandIn) and _is_like(result._value, total):
+                return result
         recorder.abandoned = True
         return getattr(ufunc, method)(*_plain(inputs), **_plain(keywords))
 
@@ -228,6 +284,10 @@ class _StandIn:
             self._revealed()
         return found
 
+    def _conjugate(self) -> Any:
+        """Unlike the function, the method gives a real array itself."""
+        return np.conjugate(self) if self._value.dtype.kind == "c" else self
+
     def __getitem__(self, index: Any) -> Any:
         self._recorder.indexes(index)
         return self._recorder.call("getitem", self._value[_plain(index)], item, (self, index), {})
@@ -249,11 +309,13 @@ class _ArrayStandIn(_StandIn):
         recorder.abandoned |= len(self._value) > LONGEST
         if recorder.abandoned:
             return iter(self._value)
-        rows = recorder.step("iter", _rows, self._slot, recorder.constant(len(self._value)))
-        slots = [
-            recorder.step("getitem", operator.getitem, rows, recorder.constant(k)) for k in range(len(self._value))
-        ]
-        return iter([recorder.result(row, slot, [self]) for row, slot in zip(self._value, slots, strict=True)])
+        return self._each(self._slot, recorder.step("iter", _rows, self._slot, recorder.constant(len(self._value))))
+
+    def _each(self, slot: int, rows: int) -> Iterator[Any]:
+        recorder = self._recorder
+        for k, row in enumerate(self._value):
+            recorder.abandoned |= self._slot != slot  # The loop has written to the array that it goes over.
+            yield recorder.result(row, recorder.step("getitem", operator.getitem, rows, recorder.constant(k)), [self])
 
     def __setitem__(self, index: Any, value: Any) -> None:
         recorder = self._recorder
@@ -265,17 +327,27 @@ class _ArrayStandIn(_StandIn):
 
     def _update(self, ufunc: np.ufunc, other: Any) -> "_ArrayStandIn":
         result = self._recorder.ufunc(ufunc, self, other)
+        self._recorder.abandoned |= self._is_shared or not _is_like(_plain(result), self._value)
         self._value[...] = _plain(result)
-        self._recorder.abandoned |= self._is_shared or result.dtype != self._value.dtype
         self._slot = result._slot if isinstance(result, _StandIn) else self._slot
         return self
+
+    def __pow__(self, exponent: Any) -> Any:
+        """The operator inverts by `reciprocal`, whose zeros have other signs than those of `power`."""
+        is_inverse = type(exponent) is int and exponent == -1 and self._value.dtype.kind == "c"
+        return np.reciprocal(self) if is_inverse else self.__array_ufunc__(np.power, "__call__", self, exponent)
+
+
+def _is_like(first: Any, second: Any) -> bool:
+    return bool(first.shape == second.shape and first.dtype == second.dtype)
 
 
 _ATTRIBUTES: dict[str, Any] = {"T": np.transpose, "real": np.real, "imag": np.imag}
 _METHODS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sum", "mean", "std", "var", "prod", "max", "min", "cumsum", "cumprod")},
     "clip": lambda array, min=None, max=None: np.clip(array, min, max),
-    **{name: getattr(np, name) for name in ("dot", "ravel", "squeeze", "copy", "round", "conj", "conjugate")},
+    **{name: getattr(np, name) for name in ("dot", "ravel", "squeeze", "copy", "round")},
+    **dict.fromkeys(("conj", "conjugate"), _StandIn._conjugate),
     "flatten": lambda a, *order: np.copy(np.ravel(a, *order)),
     "reshape": lambda a, *shape, **order: np.reshape(a, shape[0] if len(shape) == 1 else shape, **order),
     "transpose": lambda a, *axes: np.transpose(a, axes[0] if len(axes) == 1 else axes or None),
@@ -290,6 +362,7 @@ _BINARY: dict[str, np.ufunc] = {
     "mod": np.mod,
 }
 _BINARY |= {"floordiv": np.floor_divide, "matmul": np.matmul, "and": np.bitwise_and, "or": np.bitwise_or}
+_BINARY |= {"xor": np.bitwise_xor}
 _OTHERS: dict[str, np.ufunc] = {
     "lt": np.less,
     "le": np.less_equal,
@@ -324,9 +397,7 @@ def record(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Recordin
     recorder = _Recorder()
     try:
         with np.errstate(all="ignore"):
-            output = function(
-                *map_arrays(lambda each: recorder.stand_in(to_numpy(each).copy()[()]), in_double(arguments))
-            )
+            output = function(*map_arrays(lambda each: recorder.stand_in(to_numpy(each).copy()[()]), arguments))
         output = list(output.values()) if isinstance(output, dict) else output
         slot = recorder.operand(output, "f")
     except Exception:  # It ran on plain arrays, so the stand-ins are at fault.
@@ -334,4 +405,6 @@ def record(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Recordin
     finally:
         output, is_whole, recorder.abandoned = None, not recorder.abandoned, True
     keeps_values = any(reference() is not None for reference in recorder.issued)
-    return Recording(recorder.steps, recorder.constants, slot) if is_whole and not keeps_values else None
+    if not is_whole or keeps_values:
+        return None
+    return Recording(recorder.steps, recorder.constants, recorder.arrays, slot)

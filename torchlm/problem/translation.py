@@ -7,10 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import Kind, map_arrays, placed, survives
-from torchlm.problem.recording import OtherShape, Recording, record
+from torchlm.problem.arrays import Kind, in_double, map_arrays, placed, survives
+from torchlm.problem.branch_cuts import with_signed_zeros
+from torchlm.problem.recording import ArrayType, OtherShape, Recording, record
 
 _RECORDINGS = 8  # Kept for one function: a fit sees a few shapes, and predictions may see any number.
+_DTYPES: dict[type, tuple[torch.dtype, ...]] = {
+    **{getattr(np, name): (getattr(torch, name),) for name in ("float64", "complex128", "int64", "int16", "int8")},
+    **{np.bool_: (torch.bool,), np.uint8: (torch.uint8,), np.int32: (torch.int32, torch.int64)},
+    **{np.float32: (torch.float32, torch.float64), np.complex64: (torch.complex64, torch.complex128)},
+}
+"""Those that may stand for each of NumPy's: none rounds more, truncates, or wraps around elsewhere."""
 
 
 class _Script:
@@ -22,7 +29,7 @@ class _Script:
         last_use.pop(recording.output, None)
         self._steps = [
             (function, operands, result, [slot for slot in operands if last_use.get(slot) == k])
-            for k, (_, function, operands, result) in enumerate(recording.steps)
+            for k, (_, function, operands, result) in enumerate(with_signed_zeros(recording))
         ]
         self._constants: dict[tuple[torch.dtype, torch.device], dict[int, Any]] = {}
 
@@ -42,6 +49,25 @@ class _Script:
             for slot in spent:
                 values[slot] = None
         return values[self.recording.output]
+
+    def keeps_types(self, inputs: list[Tensor]) -> bool:
+        """Whether each step gives NumPy's shape and dtype for the recorded inputs. No zero can hide a fault here."""
+        arrays = self.recording.arrays
+        values = self.constants(torch.float64, torch.device("cpu")) | dict(enumerate(inputs))
+        for function, operands, result, spent in self._steps:
+            try:
+                values[result] = function(*[values[slot] for slot in operands])
+            except Exception:  # An argument that the twin lacks, or a dtype that torch refuses.
+                return False
+            if result in arrays and not _stands_for(values[result], arrays[result]):
+                return False
+            values.update(dict.fromkeys(spent))
+        return True
+
+
+def _stands_for(tensor: Tensor, array: ArrayType) -> bool:
+    dtypes = _DTYPES.get(array.dtype.type, ())
+    return isinstance(tensor, Tensor) and tensor.shape == array.shape and tensor.dtype in dtypes
 
 
 def _placed(constant: Any, dtype: torch.dtype, device: torch.device) -> Any:
@@ -81,17 +107,15 @@ class Translated:
         self.function = function
         self._programs: list[_Script] = []
 
-    @property
-    def recording(self) -> Recording:
-        """The first, whose arguments were those that the model was checked on."""
-        return self._programs[0].recording
-
     def learn(self, *arguments: Any) -> bool:
         """Record a call, if that can be done."""
+        arguments = in_double(map_arrays(lambda each: each.detach().cpu(), arguments))
         if (recording := record(self.function, arguments)) is None:
             return False
-        _split(arguments, [], layout := list[Any]())
-        self._programs[_RECORDINGS - 1 :] = [_Script(recording, layout)]
+        _split(arguments, inputs := list[Tensor](), layout := list[Any]())
+        if not (script := _Script(recording, layout)).keeps_types(inputs):
+            return False
+        self._programs[_RECORDINGS - 1 :] = [script]
         return True
 
     def __call__(self, *arguments: Any) -> Tensor:
