@@ -19,9 +19,9 @@ def vector_bytes() -> int:
 class MachineCode:
     """A module in memory, for as long as this object lives. Raises ImportError or OSError without `llvmlite`."""
 
-    def __init__(self, text: str, symbols: Mapping[str, int] | None = None, optimize: bool = False) -> None:
-        """`symbols` are the addresses of the functions that it declares. Text that is as it should run, with its loops
-        already vectorized, has no need to `optimize`, which takes as long as all the rest.
+    def __init__(self, text: str, symbols: Mapping[str, int] | None = None) -> None:
+        """`symbols` are the addresses of the functions that it declares. The text must be as it should run, with its
+        loops already vectorized: LLVM's optimizer would take as long as all the rest.
         """
         import llvmlite.binding as llvm
 
@@ -35,9 +35,6 @@ class MachineCode:
             module = llvm.parse_assembly(text)
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             module.verify()
-            if optimize:
-                passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
-                passes.getModulePassManager().run(module, passes)
             self._engine = llvm.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
 

@@ -1,6 +1,7 @@
 """Complex numbers as pairs of nodes, and torch's elementwise operators on them.
 
-A factor that is known to be 0 is skipped, so a real operand costs no more than it must.
+A factor that is known to be 0 is skipped, so a real operand costs no more than it must. That may give a zero part
+the other sign; where this matters, `signed_zeros` has the operators.
 """
 
 import math
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchlm.native import elementary
-from torchlm.native.elementary import at_least, at_most, cos, cosh, exp, sin, sinh
+from torchlm.native.elementary import at_least, at_most, cos, cosh, fused, sin, sinh
 from torchlm.native.graph import Node
 
 
@@ -38,8 +39,15 @@ class Complex:
     def __truediv__(self, other: "Complex") -> "Complex":
         if other.imag.equals(0):
             return Complex(self.real / other.real, self.imag / other.real)
-        size, unit = other.scaled()
-        return self * unit.conjugate() * Complex(1 / (unit.square_norm() * size), size.like(0))
+        scale, turn = other.inverse()
+        return Complex(*(_times(part, scale) for part in (self * turn).parts))
+
+    def inverse(self) -> tuple[Node, "Complex"]:
+        """As a real factor and a complex one, which both stay in range (Smith's algorithm)."""
+        is_wide = abs(self.real) >= abs(self.imag)
+        large, small = self.real.where(is_wide, self.imag), self.imag.where(is_wide, self.real)
+        ratio = (small / large).unless(large.matches(0), 0)
+        return 1 / fused(small, ratio, large), Complex(ratio.unless(is_wide, 1), -ratio.where(is_wide, 1))
 
     @property
     def parts(self) -> tuple[Node, Node]:
@@ -47,15 +55,6 @@ class Complex:
 
     def conjugate(self) -> "Complex":
         return Complex(self.real, -self.imag)
-
-    def square_norm(self) -> Node:
-        return self.real * self.real + self.imag * self.imag
-
-    def scaled(self) -> tuple[Node, "Complex"]:
-        """Its larger part, and itself divided by that, whose squares stay in range."""
-        size = at_least(abs(self.real), abs(self.imag))
-        divisor = size.unless(size.matches(0), 1)
-        return size, Complex(self.real / divisor, self.imag / divisor)
 
     def where(self, condition: Node, other: "Complex") -> "Complex":
         return Complex(self.real.where(condition, other.real), self.imag.where(condition, other.imag))
@@ -73,8 +72,10 @@ def _times(a: Node, b: Node) -> Node:
 
 
 def _abs(z: Complex) -> Node:
-    size, unit = z.scaled()
-    return (size * unit.square_norm().apply("sqrt")).unless(size.matches(math.inf), size)
+    """Divided by the larger part, the squares stay in range."""
+    large, small = at_least(abs(z.real), abs(z.imag)), at_most(abs(z.imag), abs(z.real))
+    ratio = (small / large).unless(small.matches(0) | large.matches(math.inf), 0)
+    return large * fused(ratio, ratio, 1).apply("sqrt")
 
 
 def _angle(z: Complex) -> Node:
@@ -85,15 +86,17 @@ def _polar(size: Node, angle: Node) -> Complex:
     return Complex(size * cos(angle), _times(size, sin(angle)))
 
 
-def _exp(z: Complex) -> Complex:
-    return _polar(exp(z.real), z.imag)
+def exp(z: Complex) -> Complex:
+    """That of a real number is real, even where it overflows."""
+    real, imag = _polar(elementary.exp(z.real), z.imag).parts
+    return Complex(real, imag.unless(z.imag.matches(0), z.imag))
 
 
-def _log(z: Complex) -> Complex:
+def log(z: Complex) -> Complex:
     return Complex(elementary.log(_abs(z)), _angle(z))
 
 
-def _sqrt(z: Complex) -> Complex:
+def sqrt(z: Complex) -> Complex:
     larger = (0.5 * abs(z.real) + 0.5 * _abs(z)).apply("sqrt")
     smaller = (0.5 * abs(z.imag) / larger).unless(larger.matches(0), 0)
     return Complex(larger.unless(z.real < 0, smaller), smaller.unless(z.real < 0, larger).apply("copysign", z.imag))
@@ -103,7 +106,7 @@ def _power(z: Complex, w: Complex) -> Complex:
     for count in range(-3, 5) if w.imag.equals(0) else ():
         if w.real.equals(count):
             return math.prod([z if count > 0 else z.like(1) / z] * abs(count), start=z.like(1))
-    return z.like(0).where(z.matches(0) & (w.real > 0), _exp(w * _log(z)))
+    return z.like(0).where(z.matches(0) & (w.real > 0), exp(w * log(z)))
 
 
 def _sinh(z: Complex) -> Complex:
@@ -135,9 +138,10 @@ COMPLEX_OPERATORS: dict[str, Callable[..., Any]] = {
     "abs": _abs,
     "angle": _angle,
     "sgn": lambda z: z.where(z.matches(0), z / Complex(_abs(z), z.real.like(0))),
-    "exp": _exp,
-    "log": _log,
-    "sqrt": _sqrt,
+    "exp": exp,
+    "log": log,
+    "sqrt": sqrt,
+    "rsqrt": lambda z: z.like(1) / sqrt(z),
     "pow": _power,
     "sinh": _sinh,
     "cosh": _cosh,

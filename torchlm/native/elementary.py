@@ -1,7 +1,7 @@
 """Elementary functions as graphs, so that they run on whole vectors. Each is good to a few units in the last place.
 
 The argument is reduced to a short interval, on which a Taylor series, shortened by Chebyshev's economization, is exact
-to the working precision. Infinities, NaN and subnormal numbers come out as in C.
+to the working precision. Infinities, NaN and subnormal numbers come out as in C, but the sine of −0 is 0.
 """
 
 import math
@@ -15,6 +15,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from torchlm.native.graph import SINGLE, Node, Operand, Type
 
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
+_LN10 = Fraction("2.30258509299404568401799145468436420760110148862877")
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
 _TERMS = 30
 
@@ -113,7 +114,7 @@ def exp(x: Node, tail: Node | None = None) -> Node:
 def expm1(x: Node) -> Node:
     less_one, first, second = _exponential(x)
     scale = first * second
-    return fused(less_one, scale, scale - 1).where(x < 40, exp(x))
+    return fused(less_one, scale, scale - 1).where(x < 40, exp(x)).apply("copysign", x)
 
 
 def _logarithm(x: Node) -> tuple[Node, Node, Node]:
@@ -141,20 +142,42 @@ def log(x: Node) -> Node:
 def log1p(x: Node) -> Node:
     rounded = 1 + x
     large, middle, small = _logarithm(rounded)
-    return _at_the_ends(rounded, large + (middle + (small + (x - (rounded - 1)) / rounded)))
+    return _at_the_ends(rounded, large + (middle + (small + (x - (rounded - 1)) / rounded))).apply("copysign", x)
+
+
+def _long_logarithm(x: Node) -> tuple[Node, Node]:
+    """log x, and what rounding took from it."""
+    large, middle, small = _logarithm(x)
+    rough = large + middle
+    rest = ((large - rough) + middle) + small
+    head = rough + rest
+    return head, (rough - head) + rest
+
+
+def _to_base(x: Node, natural: Fraction) -> Node:
+    """The product is rounded only once, so that a power of the base has a whole logarithm."""
+    (head, tail), (high, low) = _long_logarithm(x), _pieces(1 / natural, [np.finfo(x.type).nmant + 1] * 2)
+    return _at_the_ends(x, head.apply("fma", high, fused(head, low, tail * high)))
+
+
+def log2(x: Node) -> Node:
+    return _to_base(x, _LN2)
+
+
+def log10(x: Node) -> Node:
+    return _to_base(x, _LN10)
 
 
 def power(x: Node, y: Node) -> Node:
     """exp(y log |x|), with the logarithm and the product in twice the precision."""
     size = abs(x)
-    large, middle, small = _logarithm(size)
-    rough = large + middle
-    rest = ((large - rough) + middle) + small
-    head = rough + rest
+    head, rest = _long_logarithm(size)
     product = y * _at_the_ends(size, head)
-    tail = fused(y, (rough - head) + rest, y.apply("fma", head, -product))
+    tail = fused(y, rest, y.apply("fma", head, -product))
     result = exp(product, tail.where(abs(product) < 1000, 0))
     whole = y.apply("trunc").matches(y)
+    if x.op == "constant" and not x.length and x.data % 1 == 0:  # 10³ is 1000, and no neighbour of it.
+        result = result.unless(whole & (y > 0), result.apply("rint"))
     odd = whole & (y * 0.5).apply("trunc").differs(y * 0.5)
     flipped = result.unless(odd & is_negative(x), -result)
     result = flipped.unless((x < 0) & (size < math.inf) & ~whole, math.nan)

@@ -16,11 +16,14 @@ from torchlm.native.complexes import COMPLEX_OPERATORS, Complex
 from torchlm.native.entries import Entries, accumulated, constants, mapped, reduced, row
 from torchlm.native.graph import BOOL, DOUBLE, SINGLE, Dataflow, Node, Type
 from torchlm.native.operators import OPERATORS, looked_up, searched
+from torchlm.native.signed_zeros import SIGNED_COMPLEX_OPERATORS, SIGNED_OPERATORS, leading_to_cuts
 from torchlm.native.tape import Common, Statement, Tape, Untraceable, Varying
 
 _TYPES = {torch.float32: SINGLE, torch.float64: DOUBLE, torch.bool: BOOL}
 _INTEGERS = (torch.int32, torch.int64)
 _MOST_NODES = 30_000  # LLVM needs about a second for every few thousand.
+MOST_PARAMETERS = 32
+"""With more, the solver's unrolled factorizations leave a model no room within that limit."""
 
 _MOVES = frozenset(
     """cat stack flip roll repeat index index_select gather take tril triu diag_embed select_backward slice_backward
@@ -31,6 +34,7 @@ _MOVES = frozenset(
 _REDUCTIONS = {"sum": "sum", "mean": "sum", "amax": "amax", "amin": "amin", "max": "amax", "min": "amin"}
 _REDUCTIONS |= {"any": "amax", "all": "amin"}
 _PRODUCTS = ("mm", "bmm", "mv", "dot", "addmm", "addmv")
+_ELEMENTWISE = (OPERATORS, SIGNED_OPERATORS), (COMPLEX_OPERATORS, SIGNED_COMPLEX_OPERATORS)
 
 Recorded = Varying | Common
 Arguments = dict[str, Any]
@@ -42,9 +46,9 @@ def lower(tape: Tape, graph: Dataflow, inputs: Sequence[Entries]) -> list[Entrie
     lowering = _Lowering(graph)
     for tensor, entries in zip(tape.inputs, inputs, strict=True):
         lowering.write(tensor, [entries.reshape(tensor.shape)])
-    for statement in tape.statements:
+    for statement, is_signed in zip(tape.statements, leading_to_cuts(tape.statements), strict=True):
         if math.prod((result := statement.results[0]).shape):
-            lowering.write(result, lowering.follow(statement))
+            lowering.write(result, lowering.follow(statement, is_signed))
         if len(graph.nodes) > _MOST_NODES:
             raise Untraceable(f"it takes more than {_MOST_NODES:,} instructions")
     return [lowering.real(each) for each in tape.outputs]
@@ -98,15 +102,17 @@ class _Lowering:
     def _scaled(self, entries: Entries, factor: float, type: Type) -> Entries:
         return entries if factor == 1 else mapped(self.graph, lambda x: [x * factor], [entries], type)[0]
 
-    def follow(self, statement: Statement) -> Parts:
-        """Its result."""
+    def follow(self, statement: Statement, is_signed: bool) -> Parts:
+        """Its result; if `is_signed`, with torch's signs of zero."""
         name, arguments, result = statement.name, dict(statement.arguments), statement.results[0]
         dtype, tensors = result.dtype, [each for each in arguments.values() if isinstance(each, Recorded)]
         is_complex = any(each.dtype.is_complex for each in (result, *tensors))
         if name in ("clone", "to_copy", "copy"):
             return self._converted(arguments.get("src", arguments["self"]), dtype)
-        if name in (COMPLEX_OPERATORS if is_complex else OPERATORS):
-            return self._elementwise((COMPLEX_OPERATORS if is_complex else OPERATORS)[name], arguments, dtype)
+        if name.startswith("bitwise_") and dtype != torch.bool:
+            raise Untraceable("it uses the bits of integers")
+        if name in (operators := _ELEMENTWISE[is_complex][is_signed]):
+            return self._elementwise(operators[name], arguments, dtype)
         if name in _REDUCTIONS and len(statement.results) == 1 and "other" not in arguments:
             return [self._reduction(name, part, arguments, dtype) for part in self._converted(tensors[0], dtype)]
         if name == "cumsum":
@@ -132,7 +138,7 @@ class _Lowering:
         cuts = tensor.dtype.is_floating_point and dtype in _INTEGERS
 
         def convert(x: Node) -> list[Node]:
-            return [(x.apply("trunc") if cuts else x).to(self.type_of(dtype))]
+            return [(x.apply("trunc") + 0 if cuts else x).to(self.type_of(dtype))]  # An integer has no −0.
 
         parts = self.both(tensor)[: _parts(dtype)]
         return [mapped(self.graph, convert, [part], self.type_of(tensor.dtype))[0] for part in parts]

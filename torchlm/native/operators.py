@@ -51,10 +51,20 @@ def _power(x: Node, y: Node) -> Node:
         return x.like(1)
     if y.equals(0.5) or y.equals(-0.5):
         return _sqrt(x) if y.equals(0.5) else 1 / _sqrt(x)
+    if y.equals(-2):
+        return 1 / (x * x)
     for count in range(1, _LONGEST_PRODUCT + 1):
         if y.equals(count) or y.equals(-count):
             return whole_power(x if y.equals(count) else 1 / x, count)
-    return elementary.power(x, y)
+    # A rounded exponent asks for a decade or an octave, where the last bit counts. C's `pow` gets that right.
+    return library("pow", x, y) if _is_rounded(y) else elementary.power(x, y)
+
+
+def _is_rounded(x: Node, depth: int = 4) -> bool:
+    """Whether it is made of rounded numbers and constants."""
+    if x.op in ("fneg", "fadd", "fsub", "fmul", "cast") and depth:
+        return all(each.op == "constant" or _is_rounded(each, depth - 1) for each in x.args)
+    return x.op in ("floor", "ceil", "trunc", "rint")
 
 
 def whole_power(x: Node, count: int) -> Node:
@@ -71,15 +81,18 @@ def _remainder(a: Node, b: Node) -> Node:
 
 def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
     if rounding_mode == "floor":
-        return ((a - _remainder(a, b)) / b).apply("rint").unless(b.matches(0), a / b)
+        rest = library("fmod", a, b)
+        quotient = ((a - rest) / b).apply("rint")
+        quotient = quotient.unless(rest.differs(0) & (rest < 0).apply("xor", b < 0), quotient - 1)
+        return quotient.apply("copysign", a / b).unless(b.matches(0), a / b)
     return a / b if rounding_mode is None else (a / b).apply("trunc")
 
 
-def _truth(x: Node) -> Node:
-    """Of an operand of `&`, `|`, `^` or `~`."""
-    if x.args[0].type != BOOL if x.op == "cast" else x.op != "constant" or ((x.data != 0) & (x.data != 1)).any():
-        raise Untraceable("it uses the bits of integers")
-    return x.to(BOOL)
+def _round(x: Node, decimals: Node | None = None) -> Node:
+    if decimals is None:
+        return x.apply("rint")
+    scale = 10.0 ** abs(float(decimals.data))
+    return (x * scale).apply("rint") / scale if decimals.data >= 0 else (x / scale).apply("rint") * scale
 
 
 def _nan_to_num(x: Node, nan: Node | None = None, posinf: Node | None = None, neginf: Node | None = None) -> Node:
@@ -135,8 +148,8 @@ def _intrinsic(name: str) -> Callable[..., Node]:
     return lambda x, *others: x.apply(name, *others)
 
 
-def _logic(name: str, truth: Callable[[Node], Node]) -> Callable[..., Node]:
-    return lambda a, b=None: ~truth(a) if b is None else truth(a).apply(name, truth(b))
+def _logic(name: str) -> Callable[..., Node]:
+    return lambda a, b=None: ~a.to(BOOL) if b is None else a.to(BOOL).apply(name, b.to(BOOL))
 
 
 _OWN = ("exp", "expm1", "log", "log1p", "sin", "cos", "atan", "atan2", "sinh", "cosh", "tanh", "erf", "erfc")
@@ -146,8 +159,7 @@ OPERATORS: dict[str, Callable[..., Node]] = {
     **{name: getattr(elementary, name) for name in _OWN},
     **{name: getattr(operator, name) for name in ("mul", "neg", "abs", "lt", "le", "gt", "ge")},
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc", "copysign")},
-    **{f"bitwise_{name}": _logic(name, _truth) for name in ("and", "or", "xor", "not")},
-    **{f"logical_{name}": _logic(name, lambda x: x.to(BOOL)) for name in ("and", "or", "xor", "not")},
+    **{f"{kind}_{name}": _logic(name) for kind in ("bitwise", "logical") for name in ("and", "or", "xor", "not")},
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,
     "rsub": lambda a, b, alpha=1: b - a * alpha,
@@ -160,7 +172,7 @@ OPERATORS: dict[str, Callable[..., Node]] = {
     "rsqrt": lambda x: 1 / _sqrt(x),
     "pow": _power,
     "lerp": _lerp,
-    "round": _intrinsic("rint"),
+    "round": _round,
     "frac": lambda x: x - x.apply("trunc"),
     "sign": _sign,
     "sgn": _sign,
@@ -187,8 +199,8 @@ OPERATORS: dict[str, Callable[..., Node]] = {
     "deg2rad": lambda x: x * (math.pi / 180),
     "rad2deg": lambda x: x * (180 / math.pi),
     "exp2": lambda x: elementary.power(x.like(2), x),
-    "log2": lambda x: log(x) * (1 / math.log(2)),
-    "log10": lambda x: log(x) * (1 / math.log(10)),
+    "log2": elementary.log2,
+    "log10": elementary.log10,
     "logaddexp": _logaddexp,
     "xlogy": lambda x, y: _times(x, y, log(y)),
     "special_xlog1py": lambda x, y: _times(x, y, log1p(y)),

@@ -22,6 +22,7 @@ from torchlm.fitting.batch.examination import Examination
 from torchlm.fitting.batch.objective import Sample
 from torchlm.jacobians.batched import looped
 from torchlm.native.kernel import KEPT, NativeKernel
+from torchlm.native.lowering import MOST_PARAMETERS
 from torchlm.native.tape import Untraceable, record
 from torchlm.problem.batch import Chunk
 from torchlm.solver.batch import BatchProblem, BatchState, advance
@@ -114,6 +115,8 @@ class Compiler:
             raise CannotCompile("its derivatives come from central differences")
         if model.call is looped:
             raise CannotCompile("it branches on a value, or cannot run under vmap (use torch.where for an if)")
+        if self.sample.x.is_cpu and (count := len(self.sample.x)) > MOST_PARAMETERS:
+            raise CannotCompile(f"it has {count} free parameters, and a kernel takes at most {MOST_PARAMETERS}")
         key = form, _attempt(self._key)
         with _lock:
             found = _kept.get(key)
