@@ -27,12 +27,11 @@ def test_a_power_of_the_base_has_a_whole_logarithm_and_comes_back(base, logarith
     assert back.equal(powers)
 
 
-@both_dtypes
-def test_a_whole_power_of_a_whole_base_is_exact(dtype):
-    k = torch.arange(7, dtype=dtype)
+def test_a_whole_power_of_a_whole_base_is_exact():
+    k = torch.arange(15, dtype=torch.float64)
     found = compiled(lambda k: [10**k, 3**k, (-5) ** k, torch.exp2(17 * k), torch.exp2(-17 * k)], k)
     for ours, base in zip(found, (10, 3, -5, 2**17, 2**-17), strict=True):
-        assert ours.tolist() == [base**count for count in range(7)]
+        assert ours.tolist() == [base**count for count in range(15)]
 
 
 @both_dtypes
