@@ -6,6 +6,7 @@ then on the stand-ins act as the values that they hold.
 """
 
 import dis
+import inspect
 import operator
 import sys
 import weakref
@@ -94,8 +95,10 @@ def _references_of_one_name() -> int:
     return total
 
 
-def _replaces_its_array(frame: FrameType, references: int) -> bool:
-    """Whether a frame is at `total += …`, where `total` is a local variable and the array has no other name or view."""
+def _replaces_its_array(callee: FrameType | None, references: int) -> bool:
+    """Whether the caller is at `total += …`, with `total` a local variable whose array has no other name or view."""
+    if callee is None or (frame := callee.f_back) is None:
+        return False
     instructions = (each.opname for each in dis.get_instructions(frame.f_code) if each.offset >= frame.f_lasti)
     is_augmented = next(instructions, "").startswith(("BINARY_OP", "INPLACE_"))
     return is_augmented and next(instructions).startswith("STORE_FAST") and references == _references_of_one_name()
@@ -256,7 +259,7 @@ class _StandIn:
         # its place.
         total = inputs[0]
         is_own = type(total) is np.ndarray and total.flags.owndata and not recorder.abandoned
-        if is_own and _replaces_its_array(sys._getframe(1), references):
+        if is_own and _replaces_its_array(inspect.currentframe(), references):
             result = recorder.ufunc(ufunc, *inputs)
             if isinstance(result, _ArrayStandIn) and _is_like(result._value, total):
                 return result
