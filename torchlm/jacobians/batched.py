@@ -17,15 +17,13 @@ from torchlm.jacobians.pointwise import Pointwise
 from torchlm.jacobians.route import Route
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.trace import Structure
+from torchlm.solver.refusals import REFUSALS, is_fault
 
 Inputs = Mapping[str, Tensor]
 """For a batch, each tensor has one more axis at the end: the fits, or 1 if they share it."""
 
 OfOneFit = Callable[[Inputs, Sequence[Tensor]], Tensor]
 """(inputs, parameters) → M real values."""
-
-_UNDEFINED = ArithmeticError, ValueError, AssertionError, torch.linalg.LinAlgError
-"""How a function says that it is not defined at a point. Any other error is taken for a bug."""
 
 
 def broadcast(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
@@ -46,7 +44,9 @@ def looped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> 
     for index, values in members:
         try:
             outputs.append(function(member(inputs, index), values))
-        except _UNDEFINED:  # That spoils no other fit.
+        except REFUSALS as error:  # It is not defined there, which spoils no other fit.
+            if is_fault(error):
+                raise
             outputs.append(values[0] * torch.nan)
     stacked = torch.stack(torch.broadcast_tensors(*outputs), -1)
     return stacked if all(each.requires_grad for each in outputs) else stacked.detach()
@@ -109,8 +109,8 @@ class Batched(NamedTuple):
         """If the function refuses some fits, the batch is halved until they stand alone, and they get NaN."""
         try:
             return self.call(self.function, inputs, parameters)
-        except _UNDEFINED:
-            if not self.forgives:
+        except REFUSALS as error:
+            if is_fault(error) or not self.forgives:
                 raise
         if (size := parameters[0].shape[-1]) == 1:
             return parameters[0] * torch.nan

@@ -52,6 +52,11 @@ def triangle(gram: Tensor) -> Triangle:
 def normal_equations(cost: Tensor, residuals: Tensor, columns: Sequence[Tensor]) -> Normal:
     """From residuals of shape (M, B), and the n columns of J, each of that shape."""
     gradient = [(column * residuals).sum(0) for column in columns]
-    gram = [(column * column).sum(0) for column in columns]
-    gram += [(column * other).sum(0) for i, column in enumerate(columns) for other in columns[:i]]
-    return Normal(cost, torch.stack(gradient), torch.stack(gram))
+    return Normal(cost, torch.stack(gradient), gram_of(columns, columns))
+
+
+def gram_of(weighted: Sequence[Tensor], columns: Sequence[Tensor]) -> Tensor:
+    """JᵀWJ, packed, from the columns of WJ and of J."""
+    gram = [(left * column).sum(0) for left, column in zip(weighted, columns, strict=True)]
+    gram += [(left * other).sum(0) for i, left in enumerate(weighted) for other in columns[:i]]
+    return torch.stack(gram)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
@@ -153,23 +154,28 @@ class Batch:
     def predictors_from(self, inputs: Chunk) -> Any:
         return _nest(self.x, lambda field: inputs[field.name])
 
-    def chunks(self, numbers: int = _SCAN) -> Iterator[slice]:
-        step = max(1, numbers // self.rows)
-        return (slice(first, min(first + step, self.size)) for first in range(0, self.size, step))
+    @property
+    def step(self) -> int:
+        """The fits that are read at a time."""
+        return max(1, _SCAN // self.rows)
+
+    def chunks(self) -> Iterator[slice]:
+        return (slice(first, min(first + self.step, self.size)) for first in range(0, self.size, self.step))
 
     def lengths(self) -> Tensor | None:
         """The points of each fit: those present if a predictor of it has NaN, or else all. None if none has."""
         along = [field for field in self.predictors if field.item[-1:] == (self.shapes.points,)]
-        chunks = list(self.chunks()) if self.omit and along else []
+        if not (self.omit and along):
+            return None
 
         def has_gaps(members: slice) -> Tensor:
             gaps = (self.take(field, members).isnan().flatten(0, -2).any(0) for field in along)
             return reduce(torch.logical_or, gaps).expand(members.stop - members.start)
 
-        looked_at = chunks[:1] if all(field.shared for field in along) else chunks
+        looked_at = islice(self.chunks(), 1 if all(field.shared for field in along) else None)
         if not any(self.take(field, each).detach().sum().isnan() for each in looked_at for field in along):
             return None
-        counts = torch.cat([self._present(each).sum(0) * has_gaps(each) for each in chunks]).cpu()
+        counts = torch.cat([self._present(each).sum(0) * has_gaps(each) for each in self.chunks()]).cpu()
         return counts.masked_fill(counts == 0, self.shapes.points)
 
     def cut(self, members: Tensor, length: int) -> tuple["Batch", Tensor]:
@@ -240,7 +246,7 @@ class Batch:
 
     def curve(self, position: int, start: Tensor | None = None) -> Curve:
         """One fit of the batch on its own, by default from the start that the caller gave."""
-        members = slice(position, position + 1)
+        members = torch.tensor([position], device="cpu")  # An index copies, where a slice would share the user's array.
         space, chunk = self.read(members)
         noise = self._noise(members, chunk, lambda *_: None).map(lambda array: array[..., 0].expand(self.shapes.points))
         inputs = {name: tensor[..., 0] for name, tensor in self.with_safe_predictors(chunk, everywhere=False).items()}
@@ -282,7 +288,7 @@ class Batch:
 
     def _guessed(self, chunk: Chunk) -> dict[str, Tensor]:
         assert self.guess is not None
-        parts, step = [], max(1, _SCAN // self.rows)
+        parts, step = [], self.step
         for first in range(0, chunk["y"].shape[-1], step):
             some = slice(first, first + step)
 

@@ -1,9 +1,11 @@
 """One pass over a batch: every fit proposes a step, evaluates it and judges it. Nothing branches on a value.
 
-The rules, the tests and the verdict are those of a single fit. One thing differs. A trial is
-linearized at once, as most trials are accepted and the model's value comes with its derivatives; so a trial whose
-derivatives are not finite is rejected. A fit's first pass only evaluates its start, which lets new fits join a batch
-at any time.
+The damping rules, the stopping tests, the verdict and the approach to a bound are those of a single fit. The rest
+differs. The step always comes from a Cholesky factorization, with no QR, geodesic correction or change of units, and a
+step to a bound on which the model is undefined is rejected, not shortened. A trial is linearized at once, as most
+trials are accepted and the model's value comes with its derivatives; so one whose derivatives are not finite is
+rejected, and every accepted step is tested for a leap. A fit's first pass only evaluates its start, which lets new fits
+join a batch at any time.
 """
 
 import math
@@ -25,6 +27,8 @@ from torchlm.solver.records import Status
 from torchlm.solver.scaling import extremes_of, scale_of, scaling_of
 from torchlm.solver.stopping import Change, Tolerances
 from torchlm.solver.verdict import Evidence, judge, outcome_of
+
+_HOPELESS = 150  # trials in a row that are not accepted
 
 Arrays = Mapping[str, Tensor]
 """What the residuals depend on besides the parameters. The last axis of each tensor is the batch, or 1 if shared."""
@@ -100,9 +104,11 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
     ahead = problem.evaluate(x, data)
     finite = is_finite(ahead.cost + (ahead.diagonal + ahead.gradient).sum(0))
     if largest is not None:  # A step that leaps is rejected, and the next has the scale that it found.
-        leaps = finite & ~fresh & (ahead.cost < here.cost)
-        leaps &= stopping.leaps(step, scale, here.cost, ahead.diagonal, ahead.cost, tolerances.eps)
-        largest, finite = torch.where(leaps, torch.maximum(largest, ahead.diagonal), largest), finite & ~leaps
+        lowers = finite & ~fresh & (ahead.cost < here.cost)
+        leaps = lowers & stopping.leaps(step, scale, here.cost, ahead.diagonal, ahead.cost, tolerances.eps)
+        lost = lowers & ~leaps & stopping.evaporates(state.x, step, diagonal, ahead.diagonal)
+        largest = torch.where(leaps, torch.maximum(largest, ahead.diagonal), largest)
+        largest, finite = torch.where(lost, scale * (step / state.x).square(), largest), finite & ~leaps & ~lost.any(0)
     actual = torch.where(finite & sound, here.cost - ahead.cost, math.nan)
     descent = torch.where(sound, -(here.gradient * step).sum(0), math.nan)
     change = Change(actual, descent, here.curvature(step), stopping.relative_step(step, weights))
@@ -120,7 +126,7 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
     rho, mu = verdict.change.gain_ratio, effective_damping(mu, weakest, eps)
     damping = options.rule.update(damping, outcome_of(verdict.accepted, verdict.too_short, rho, mu, length, damping))
 
-    status = torch.where(damping.mu < math.inf, verdict.status, Status.STALLED.value)
+    status = torch.where((damping.mu < math.inf) & (state.trials < _HOPELESS), verdict.status, Status.STALLED.value)
     status = torch.where(fresh, torch.where(finite, 0, Status.NONFINITE.value), status).to(x.dtype)
     taken = (verdict.accepted & running) | fresh
     trials = state.trials + 1

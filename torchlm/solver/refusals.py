@@ -28,7 +28,7 @@ class Refusals:
         try:
             return self.function(x)
         except REFUSALS as error:
-            if isinstance(error, _NEVER) or _is_misuse(error) or (self.last is None and not self._belongs_to(x)):
+            if is_fault(error) or (self.last is None and not self._belongs_to(x)):
                 raise
             self.last = error
         return torch.full_like(like, torch.nan)
@@ -42,6 +42,11 @@ class Refusals:
         except REFUSALS:
             return True
         return False
+
+
+def is_fault(error: Exception) -> bool:
+    """Whether one of `REFUSALS` says nothing of the point."""
+    return isinstance(error, _NEVER) or _is_misuse(error)
 
 
 def _is_misuse(error: Exception) -> bool:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -89,23 +88,6 @@ def test_bounds_and_exports():
     assert fits.at_bound["k"].tolist() == [True, False]
     assert fits.to_frame().loc["right", "k_stderr"] == fits.stderr["k"][1]
     assert json.loads(json.dumps(fits.to_dict()))["params"]["k"][0] == 0.2
-
-
-def test_a_pickle_keeps_what_it_can():
-    y = decays(3)
-    named, nameless = (fit_batch(model, T, y, START) for model in (decay, lambda t, a, k, c: decay(t, a, k, c)))
-    assert_allclose(pickle.loads(pickle.dumps(named))[1].predict(), named.predict()[1])
-    loaded = pickle.loads(pickle.dumps(nameless))
-    assert_allclose(loaded.derive(lambda a, k: a / k), named.derive(lambda a, k: a / k))
-    with pytest.raises(ValueError, match="pickled without its model"):
-        loaded.predict()
-
-
-def test_data_that_have_changed_are_noticed():
-    fits = fit_batch(decay, T, y := decays(3), START)
-    y *= 2
-    with pytest.raises(ValueError, match="have changed"):
-        fits.covariance  # noqa: B018
 
 
 def test_a_complex_sigma():

@@ -1,7 +1,7 @@
 """The arguments of `fit_batch` that state the problem, and the batches that they make."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.kept import snapshot
 from torchlm.models.model import Model
 from torchlm.problem.arrays import Kind, as_predictors, leaves, survives, to_numpy
 from torchlm.problem.batch import Batch, StandIn
@@ -21,6 +22,7 @@ from torchlm.problem.names import declare, is_named, read_signature
 from torchlm.problem.noise import Relative, noise_kind
 
 _LOOKED_AT = 64  # fits whose predictors decide the precision
+_COPIED = 1 << 25  # bytes of an array; a result shares a larger one, and notices if it changes
 
 
 class Portion(NamedTuple):
@@ -35,7 +37,7 @@ class Portion(NamedTuple):
 
 @dataclass(frozen=True)
 class Arguments:
-    """As the caller gave them. The arrays are not copied."""
+    """As the caller gave them."""
 
     model: Callable[..., Any]
     x: Any
@@ -57,8 +59,10 @@ class Arguments:
     dtype: Any = None
     avoided: frozenset[StandIn] = frozenset()
 
-    def plain(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+    def data(self, memory_limit: int | None) -> dict[str, Any]:
+        """All but the functions, with copies of the arrays that are small enough."""
+        limit, names = min(_COPIED, memory_limit or _COPIED), [each.name for each in fields(self)]
+        return {name: _copied(getattr(self, name), limit) for name in names if name not in ("model", "tied")}
 
     @cached_property
     def kind(self) -> Kind:
@@ -281,3 +285,15 @@ def _is_separable(batch: Batch, position: int) -> bool:
     return curve.structure.separable and (
         not curve.model.bilingual or replace(curve, model=curve.model.plain).over(curve.space).probe.separable
     )
+
+
+def _copied(value: Any, limit: int) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)([each if type(each) is float else _copied(each, limit) for each in value])
+    if isinstance(value, Mapping):
+        return {key: _copied(each, limit) for key, each in value.items()}
+    if isinstance(value, Tensor):
+        return value.clone() if value.numel() * value.element_size() <= limit else value
+    if isinstance(value, np.memmap) or not (hasattr(value, "shape") and hasattr(value, "copy")):
+        return snapshot(value)
+    return value.copy() if math.prod(value.shape) * getattr(value, "itemsize", 8) <= limit else value

@@ -19,14 +19,13 @@ from torchlm.fitting.batch.stage import Results, Stage
 from torchlm.inference.errors import Scatter, quick_errors
 from torchlm.jacobians.batched import broadcast, mapped
 from torchlm.jacobians.check import probe
+from torchlm.jacobians.slopes import AGREEMENT
 from torchlm.problem.batch import Batch, StandIn, bounds_of, prior_of
-from torchlm.solver.pool import take
 from torchlm.solver.records import Status
 
 _LEAST, _ONE_IN = 128, 100  # The fits that are checked together: at least so many, and one in so many.
 _LEAST_ALONE, _ONE_ALONE_IN = 8, 4000  # The same for those that are also checked one by one, besides the extremes.
 _STEPS = 1e-2, 1e-4, 1e-7  # as shares of a direction
-_AGREEMENT = 1e-2  # of slopes
 
 
 class Disagreement(Exception):
@@ -70,10 +69,7 @@ def _extremes(batch: Batch, results: Results, among: Tensor | None) -> Tensor:
     """The places of the least and the largest parameter, cost, status and input."""
 
     def measures() -> Iterator[Tensor]:
-        x, cost, status = (
-            each if among is None else take(each, among.to(each.device))
-            for each in (results.x, results.cost, results.status)
-        )
+        x, _, cost, status, _ = results if among is None else results.of(among)
         yield status.to(cost.dtype)
         yield from (each.masked_fill(status <= 0, math.nan) for each in (*x, cost))
         for field in (each for each in batch.inputs if among is None and not each.shared):
@@ -93,8 +89,8 @@ class _Answers:
 
     def __init__(self, stage: Stage, results: Results, positions: Tensor) -> None:
         self.stage, self.objective, place = stage, stage.objective, stage.batch.place
-        ends = [take(each, positions.to(each.device)).to(place.device) for each in results]
-        self.ends, self.eps = Results(*ends), max(self.objective.model.eps, torch.finfo(results.x.dtype).eps)
+        self.ends = Results(*(each.to(place.device) for each in results.of(positions)))
+        self.eps = max(self.objective.model.eps, torch.finfo(results.x.dtype).eps)
         space, self.chunk = stage.batch.read(positions.to(place.device))
         x, self.bounds = self.ends.x.to(place.dtype), bounds_of(self.chunk)
         if x.isnan().any():
@@ -109,9 +105,9 @@ class _Answers:
         self.direction = self._direction()
 
     def _direction(self) -> Tensor:
-        """It gives each parameter about the effect of the residuals, and moves none by more than its value."""
+        """It gives each parameter about the effect of the residuals, and moves none by more than its value or 1."""
         x, effect = self.x, torch.maximum(self.residual, near_zero(self.eps) * self.size)
-        lengths = torch.fmin(effect / self.norms, x.abs().masked_fill(x == 0, 1))
+        lengths = torch.fmin(effect / self.norms, x.abs().clamp(min=1))
         direction = lengths * probe(x.numel(), x.dtype, x.device).view(x.shape)
         if self.bounds is None:
             return direction
@@ -182,7 +178,7 @@ class _Answers:
             change = change_of(step := share * direction)
             linear = (self.columns * (self._at(step) - self.x)[:, None]).sum(0)
             error = _norm(change - linear)
-            unclear &= ~(error <= _AGREEMENT * _norm(linear) + residual_rounding(self.eps) * self.size)
+            unclear &= ~(error <= AGREEMENT * _norm(linear) + residual_rounding(self.eps) * self.size)
             if not unclear.any():
                 break
             has_room = (self._at(-step) == self.x - step).all(0)

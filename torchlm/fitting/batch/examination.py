@@ -13,10 +13,10 @@ from torchlm.basics.tolerances import half_digits, residual_rounding
 from torchlm.fitting.batch.objective import Linear, Objective
 from torchlm.inference.errors import Scatter, errors_of, quick_errors
 from torchlm.inference.plateau import PlateauTest
-from torchlm.linear.normal import Normal, diagonal_of, normal_equations
+from torchlm.linear.normal import Normal, diagonal_of, gram_of, normal_equations
 from torchlm.linear.unrolled import UnrolledFactor
 from torchlm.problem.batch import Chunk, bounds_of, prior_of
-from torchlm.problem.losses import misfit
+from torchlm.problem.losses import Loss, misfit
 from torchlm.solver.batch import BatchState
 from torchlm.solver.pool import take
 from torchlm.solver.stopping import Point, is_out_of_range
@@ -66,8 +66,22 @@ class Examination(NamedTuple):
                 *(take(each, places) for each in (x, positions, idle))
             )
         imprecise |= ~is_level(self.objective.normal_of(linear, x, chunk), x, chunk) & ~idle.any(0)
+        if (loss := self.objective.batch.loss) is not None:
+            imprecise |= ~self._is_curved_up(linear, loss, x, chunk) & ~idle.any(0)
         is_exact = ~(linear.deviance.any(0) & linear.noise.masked(linear.noise.y).any(0))  # Zeros have no unit.
         return Findings(stderr, undetermined, imprecise, _is_out_of_range(x, scatter.cost, normal.diagonal) & ~is_exact)
+
+    def _is_curved_up(self, linear: Linear, loss: Loss, x: Tensor, chunk: Chunk) -> Tensor:
+        """Whether Newton's model of a robust cost has its minimum here.
+
+        The iteration's model gives outliers a positive curvature, so on a shoulder of the loss it promises nothing.
+        """
+        normal, columns = self.objective.normal_of(linear, x, chunk), linear.columns
+        curvature = loss.curvature(linear.residuals)
+        newton = normal._replace(gram=gram_of([column * curvature for column in columns], columns))
+        if (prior := prior_of(chunk)) is not None:
+            newton = newton._replace(gram=newton.with_prior(prior, x).gram)
+        return _promise(newton, x, chunk) <= _negligible(normal, x, half_digits(torch.finfo(x.dtype).eps) / 100)
 
     def statistics(self, x: Tensor, positions: Tensor) -> Statistics:
         linear, scatter = self._linearized(x, chunk := self.objective.batch.read(positions)[1])
@@ -111,14 +125,21 @@ def is_level(normal: Normal, x: Tensor, chunk: Chunk, share: float | None = None
 
     In a narrow valley float32 stops before that.
     """
-    eps = torch.finfo(x.dtype).eps
-    allowed = (share or half_digits(eps)) * normal.cost + residual_rounding(eps) ** 2 * (normal.diagonal * x * x).sum(
-        0
-    ) / 1e3
+    return ~(_promise(normal, x, chunk) > _negligible(normal, x, share or half_digits(torch.finfo(x.dtype).eps)))
+
+
+def _promise(normal: Normal, x: Tensor, chunk: Chunk) -> Tensor:
+    """Twice the gain of the undamped step in the parameters that no bound holds; NaN if there is no such step."""
     bounds, gradient = bounds_of(chunk), normal.gradient
-    free = None if bounds is None else bounds.room(x, gradient) > 0
-    factor = UnrolledFactor(normal.gram) if free is None else UnrolledFactor(normal.gram, 0 * x, free)
-    return ~(factor.metric(gradient if free is None else gradient * free) > allowed)
+    if bounds is None:
+        return UnrolledFactor(normal.gram).metric(gradient)
+    free = bounds.room(x, gradient) > 0
+    return UnrolledFactor(normal.gram, 2 * normal.diagonal.abs() * ~free, free).metric(gradient * free)
+
+
+def _negligible(normal: Normal, x: Tensor, share: float) -> Tensor:
+    rounding = residual_rounding(torch.finfo(x.dtype).eps) ** 2 * (normal.diagonal * x * x).sum(0)
+    return share * normal.cost + rounding / 1e3
 
 
 def _is_out_of_range(x: Tensor, cost: Tensor, diagonal: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import check_choice, check_count, suggestion
+from torchlm.basics.kept import Kept
 from torchlm.fitting.batch.arguments import Arguments
 from torchlm.fitting.batch.job import BatchSettings, Job
 from torchlm.fitting.batch.members import Solved
@@ -20,6 +21,7 @@ from torchlm.fitting.starts import Search
 from torchlm.inference.derived import values_of_ties
 from torchlm.problem.batch import StandIn
 from torchlm.problem.fields import Placement
+from torchlm.problem.labels import is_labelled
 from torchlm.problem.losses import LOSSES
 from torchlm.problem.names import limits_of_ties
 from torchlm.reporting.tensorboard import check_writer
@@ -183,7 +185,7 @@ def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> Bat
         for outside in first.ties.outside(params, *limits_of_ties(arguments.bounds, first.ties)).values():
             codes[0] = codes[0].masked_fill(outside & (codes[0] > 0), int(Status.INFEASIBLE))
         with torch.no_grad():
-            variances = Solved(arguments, params, cost).statistics()[2].diagonal(dim1=1, dim2=2)
+            variances = Solved(arguments, params, stderr, cost).statistics()[2].diagonal(dim1=1, dim2=2)
         stderr = {name: stderr.get(name, each) for name, each in zip(params, variances.T.sqrt(), strict=True)}
     kind = arguments.kind._replace(tensors=arguments.kind.tensors or x.requires_grad)
 
@@ -195,7 +197,8 @@ def _result(arguments: Arguments, jobs: list[Job], solved: list[Results]) -> Bat
     notes = tuple(dict.fromkeys(note for job in jobs for note in job.notes))
     fits = BatchFit(params, stderr, give(cost), give(codes[0]), give(codes[1]), *jobs[-1].account, labels, notes)
     vars(fits).update(
-        _arguments=arguments,
-        _index=arguments.y.index if hasattr(arguments.y, "iloc") and arguments.y.ndim == 2 else None,
+        _functions=Kept({"model": arguments.model, "tied": arguments.tied}),
+        _data=arguments.data(jobs[0].settings.options.memory_limit),
+        _index=arguments.y.index if is_labelled(arguments.y) and arguments.y.ndim == 2 else None,
     )
     return fits

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.tolerances import half_digits
 from torchlm.fitting.batch.check import Disagreement, check_answers
+from torchlm.fitting.batch.escape import at_their_starts, improvable, off_their_plateaus
 from torchlm.fitting.batch.gradients import attach_gradients
 from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.fitting.batch.search import started
@@ -24,6 +26,9 @@ from torchlm.solver.batch import BatchState
 from torchlm.solver.options import Options
 from torchlm.solver.records import Status
 
+_ESCAPES = 3  # from one plateau after another
+_CAUTIOUS = {"damping": "nielsen", "tau": 1.0}
+"""Short first steps, which seldom reach a plateau that a bold one did."""
 _NOTES: dict[StandIn, str] = {
     "kernel": "the compiled kernel disagreed with the model, so the batch was run without it",
     "translation": "the model's translation to torch disagreed with it, so it was called with NumPy's arrays",
@@ -114,6 +119,7 @@ class Job:
             unsettled = stage.solve(results, None, None if log is None else watch, bar)
         check_answers(stage, results, None)
         self._settle(stage, results, unsettled)
+        self._escape(stage, results, bool(compile))
         if log is not None:
             log.write(results.iterations, results.status > 0)
         return stage, results
@@ -157,6 +163,29 @@ class Job:
             for position, x in zip(fits.position.tolist(), fits.x.T, strict=True):
                 with suppress(*REFUSALS):
                     self._fit_alone(stage.batch.in_double() or stage.batch, position, x, results)
+
+    def _escape(self, stage: Stage, results: Results, may_compile: bool) -> None:
+        """Undetermined fits start again with caution, and then look for a way on. Each keeps its lowest cost."""
+        left = improvable(stage.objective, results, (results.status == Status.UNDETERMINED).nonzero()[:, 0])
+        if not len(left):
+            return
+        stage = self._more_precise(stage) or stage
+        options = replace(self.settings.options, **_CAUTIOUS)  # type: ignore[arg-type]
+        stage = Stage(stage.objective, stage.sample, options, self.settings.max_iter, self.settings.absolute_sigma)
+        if may_compile:
+            stage.compile(only_if_it_repays=True, size=_ESCAPES * len(left))
+        for way in [at_their_starts, *[off_their_plateaus] * _ESCAPES]:
+            before = results.of(left)
+            self._settle(stage, results, _resume(stage, results, way(stage.objective, results, left)))
+            after = results.of(left)
+            is_lower = after.cost < before.cost * (1 - 10 * half_digits(torch.finfo(after.cost.dtype).eps))
+            is_lower &= after.status != Status.NONFINITE
+            kept = Results(*(torch.where(is_lower, *pair) for pair in zip(after, before, strict=True)))
+            results.put(left, **kept._replace(iterations=after.iterations)._asdict())
+            if not len(
+                left := improvable(stage.objective, results, left if way is at_their_starts else left[is_lower])
+            ):
+                return
 
     def _fit_alone(self, batch: Batch, position: int, x: Tensor, results: Results) -> None:
         """A single fit has a review, which knows kinks and noise, and it can change its units."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,20 +19,26 @@ from torchlm.fitting.fit_result import Fit
 from torchlm.fitting.run import standing
 from torchlm.fitting.settings import Settings
 from torchlm.inference.derived import jacobian_of_ties
+from torchlm.inference.ladder import Idle
 from torchlm.problem.arrays import Kind, as_predictors, as_tensor, leaves, placed
 from torchlm.problem.batch import Batch
 from torchlm.solver.records import Status
 from torchlm.solver.single import Stop
 
-_CHANGED = "the data or the model have changed since fit_batch was called, and a BatchFit keeps no copy; fit again"
+_CHANGED = (
+    "the data or the model have changed since fit_batch was called, through an array that is too large to copy, an "
+    "object or a file; restore that, or fit again. The parameters and their errors are not affected"
+)
+_VERIFIED = 64  # fits that must still have their costs, before the model is asked about other points
 
 
 class Solved:
     """Tensors have the batch flattened on their first axis."""
 
-    def __init__(self, arguments: Arguments, params: Mapping[str, Any], cost: Any) -> None:
+    def __init__(self, arguments: Arguments, params: Mapping[str, Any], stderr: Mapping[str, Any], cost: Any) -> None:
         self.arguments, self.cost = arguments, as_tensor(cost, "cost").reshape(-1)
         self.params = {name: as_tensor(values, name).reshape(-1) for name, values in params.items()}
+        self.stderr = {name: as_tensor(values, name).reshape(-1) for name, values in stderr.items()}
 
     def _free(self, batch: Batch, places: Tensor) -> Tensor:
         x = torch.stack([self.params[each.name][places] for each in batch.free])
@@ -60,7 +67,8 @@ class Solved:
                 found = Examination(objective, known).statistics(x, positions)
                 self._check(found.cost, found.size, places)
                 gradients = jacobian_of_ties(batch.ties, [each.name for each in batch.free], self.params, places, x)
-                lost = ((gradients != 0) & found.undetermined.T[:, None]).any(2)
+                reported = torch.stack([self.stderr[each.name][places].isinf() for each in batch.free]).to(x.device)
+                lost = ((gradients != 0) & (found.undetermined | reported).T[:, None]).any(2)
                 full = (gradients @ found.covariance @ gradients.mT).masked_fill(
                     lost[:, None] | lost[..., None], math.inf
                 )
@@ -68,12 +76,22 @@ class Solved:
                     whole[places] = placed(values, whole.device, whole.dtype)
         return chi_square, dof, covariance
 
-    def _check(self, cost: Tensor, size: Tensor, places: Tensor) -> None:
+    def _differs(self, cost: Tensor, size: Tensor, places: Tensor) -> bool:
         """`size` is the square of the numbers behind the residuals."""
         stored, share = self.cost[places].to(cost), half_digits(torch.finfo(self.cost.dtype).eps)
         allowed = 10 * share * (stored * size).sqrt() + share * share * size + torch.finfo(self.cost.dtype).tiny
-        if ((cost - stored).abs() > allowed).any():
+        return bool(((cost - stored).abs() > allowed).any() | (~cost.isfinite() & stored.isfinite()).all())
+
+    def _check(self, cost: Tensor, size: Tensor, places: Tensor) -> None:
+        if self._differs(cost, size, places):
             raise ValueError(_CHANGED)
+
+    @torch.no_grad()
+    def _verify(self, objective: Objective, positions: Tensor, places: Tensor, x: Tensor) -> None:
+        """Raise unless these fits still have their costs. Derivatives are needed only to allow for rounding."""
+        chunk = objective.batch.read(positions)[1]
+        if self._differs(cost := objective.cost(x, chunk), 2 * cost, places):
+            self._check(cost, (objective.normal(x, chunk).diagonal * x * x).sum(0) + 2 * cost, places)
 
     @torch.no_grad()
     def at_bound(self) -> dict[str, Tensor]:
@@ -88,8 +106,14 @@ class Solved:
 
     def predict(self, x: Any) -> Tensor:
         """In the shape of y; or at another x, (…, points)."""
-        if x is not None:
-            return Solved(self._at(x), self.params, self.cost).predict(None)
+        if x is None:
+            return self._predict(verifies=True)
+        for part in self.arguments.parts:
+            for objective, *fits in islice(self._chunks(part, part.batch), 1):
+                self._verify(objective, *(each[..., :_VERIFIED] for each in fits))
+        return Solved(self._at(x), self.params, self.stderr, self.cost)._predict(verifies=False)
+
+    def _predict(self, verifies: bool) -> Tensor:
         arguments, first = self.arguments, self.arguments.tables[0]
         is_complex = first.batch.y.is_complex
         dtype = self.cost.dtype.to_complex() if is_complex else None
@@ -97,6 +121,8 @@ class Solved:
         for part in arguments.parts:
             target = whole[:-1].view(len(self.cost), first.batch.shapes.points) if part.rows is None else whole
             for objective, positions, places, theta in self._chunks(part, part.batch):
+                if verifies:
+                    self._verify(objective, positions, places, theta)
                 values = objective.predict(theta, part.batch.read(positions)[1])
                 values = placed(torch.complex(*values.chunk(2)) if is_complex else values, whole.device, whole.dtype)
                 target[places if part.rows is None else part.rows[positions]] = values.T
@@ -125,11 +151,8 @@ class Solved:
         position = place if part.places is None else int((part.places == place).nonzero())
         batch, places = part.batch.in_double() or part.batch, torch.tensor([place])
         x = self._free(batch, places)[:, 0].detach()
-        x = (
-            x
-            if (bounds := batch.space(slice(position, position + 1)).bounds) is None
-            else bounds.project(x[:, None])[:, 0]
-        )
+        if (bounds := batch.space(slice(position, position + 1)).bounds) is not None:
+            x = bounds.project(x[:, None])[:, 0]
         curve = batch.curve(position, x).detached()
         if part.rows is not None and batch.padding is not None:
             curve = curve.take(slice(0, int((part.rows[position] < self.arguments.count).sum())))
@@ -142,6 +165,10 @@ class Solved:
         size = (solution.jacobian.diagonal() * x * x).sum() + 2 * solution.cost
         self._check(x.new_tensor([solution.cost]), size[None], places)
         estimate = Estimate.of(curve, settings, solution, self.arguments.absolute_sigma)
+        errors = zip(batch.free, estimate.standard_errors.tolist(), strict=True)
+        if lost := [j for j, (each, error) in enumerate(errors) if error < self.stderr[each.name][place] == math.inf]:
+            solution.idle |= dict.fromkeys(lost, Idle.UNUSED)  # Its effect is below the batch's own precision.
+            estimate = Estimate.of(curve, settings, solution, self.arguments.absolute_sigma)
         kind = Kind(self.arguments.kind.tensors, x.device)
         labels = labels_of(self.arguments.model, self.arguments.x, self.arguments.y)
         return Fit(estimate, solution, curve.space.values(x), kind, labels)

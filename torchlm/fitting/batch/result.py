@@ -1,5 +1,6 @@
 """The result of a batch of fits."""
 
+import copy
 import math
 import operator
 import pickle
@@ -9,9 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import torch
 
+from torchlm.basics.kept import Kept
 from torchlm.basics.stored import Stored, public
 from torchlm.basics.wording import counted
 from torchlm.fitting.batch.arguments import Arguments
@@ -48,7 +51,7 @@ class _Indexer:
 class BatchFit(Stored):
     """What `fit_batch` found. Every array has the shape of the batch, which is that of y without its last axis.
 
-    `fits[index]`, `predict`, `derive` and the statistics are computed on demand from the caller's own arrays.
+    `fits[index]`, `predict`, `derive` and the statistics are computed on demand, from a snapshot of the model and data.
 
     >>> import torchlm
     >>> fits = torchlm.fit_batch(lambda x, slope: slope * x, [1, 2, 3], [[2, 4, 6], [float("nan")] * 3], [1])
@@ -75,31 +78,50 @@ class BatchFit(Stored):
     """Each faster way of calling the model that disagreed with it at the answers, and what was done instead."""
 
     def __getstate__(self) -> dict[str, Any]:
-        """The model and the data are a pickle of their own, which is opened only when they are needed.
+        """All the numbers. The model and the data are pickles of their own, which are opened only when needed.
 
-        If they cannot be pickled, as a lambda cannot, or are a memory map, what follows from them is saved instead.
+        Data in a memory map stay behind.
         """
-        state = {
-            name: value
-            for name, value in super().__getstate__().items()
-            if name not in ("_arguments", "_solved", "_statistics", "_labels")
-        }
-        if (arguments := vars(self).get("_arguments")) is not None:
-            with suppress(pickle.PicklingError, AttributeError, TypeError, RuntimeError):
-                if not isinstance(arguments.y, np.memmap):
-                    return state | {"_pickled": pickle.dumps(arguments.plain())}
-            with suppress(ValueError):  # The data have changed.
-                state |= {name: getattr(self, name) for name in ("chi_square", "dof", "covariance", "at_bound")}
-        return state
+        with suppress(ValueError):  # The model has changed or cannot be loaded, or the data are gone.
+            for name in ("chi_square", "dof", "covariance", "at_bound"):
+                getattr(self, name)
+        derived = "_functions", "_data", "_solved", "_statistics", "_labels"
+        state = {name: value for name, value in super().__getstate__().items() if name not in derived}
+        if (data := vars(self).get("_data")) is None:
+            return state
+        if not any(isinstance(each, np.memmap) for each in (data["y"], data["x"], data["sigma"], data["weights"])):
+            with suppress(pickle.PicklingError, TypeError, RuntimeError):  # x holds a lock or an open file, say.
+                state["_pickled"] = cloudpickle.dumps(data)
+        return state | {"_saved": vars(self)["_functions"].saved()}
+
+    def __copy__(self) -> "BatchFit":
+        vars(twin := BatchFit.__new__(BatchFit)).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "BatchFit":
+        """The snapshot never changes, so the copy shares it. Parameters that carry gradients keep them."""
+        memo |= {id(each): each.clone() for each in self.params.values() if isinstance(each, torch.Tensor)}
+        twin = copy.copy(self)
+        vars(twin).update(copy.deepcopy({key: each for key, each in vars(self).items() if key[0] != "_"}, memo))
+        for name in ("_solved", "_statistics"):
+            vars(twin).pop(name, None)
+        return twin
 
     @cached_property
     def _solved(self) -> Solved:
-        if (arguments := vars(self).get("_arguments")) is None and "_pickled" not in vars(self):
+        own = vars(self)
+        if "_data" in own:
+            given = own["_data"] | own["_functions"].get()
+        elif "_pickled" in own:  # Up to format 2 it holds the functions too, by name.
+            saved = {"python": None, "by_value": None, "by_name": own["_pickled"], "why": ""}
+            given = Kept.loaded(saved, "the model and the data").get()
+            given = given | (Kept.loaded(own["_saved"]).get() if "_saved" in own else {})
+        else:
             raise ValueError(
-                "this BatchFit was pickled without its model and data, because the model was a lambda, y was a memory "
-                "map or the release was an earlier one; fit again, with p0=fits.params"
+                "this BatchFit was pickled without its model and data, because they were in a memory map or could not "
+                "be pickled; fit again, with p0=fits.params"
             )
-        return Solved(arguments or Arguments(**pickle.loads(vars(self)["_pickled"])), self.params, self.cost)
+        return Solved(Arguments(**given), self.params, self.stderr, self.cost)
 
     def _give(self, values: torch.Tensor) -> Any:
         """From the batch on the first axis."""

@@ -62,6 +62,9 @@ class Results(NamedTuple):
             else:
                 whole.scatter_(-1, members.to(whole.device).expand_as(value), placed(value, whole.device, whole.dtype))
 
+    def of(self, positions: Tensor) -> "Results":
+        return Results(*(take(each, positions.to(each.device)) for each in self))
+
     def improve(self, other: "Results") -> None:
         """Take each of the other's fits that has a lower cost, or that succeeds at the same."""
         margin = half_digits(torch.finfo(self.cost.dtype).eps) * other.cost

@@ -1,0 +1,72 @@
+"""Points to go on from, for fits that ended where the data do not determine them: on a plateau, or on a saddle."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.checks import ignoring
+from torchlm.basics.tolerances import residual_rounding
+from torchlm.fitting.batch.objective import Objective
+from torchlm.fitting.batch.stage import Chosen, Results
+from torchlm.inference.plateau import FAINT, FAR
+from torchlm.jacobians.check import probe
+from torchlm.problem.batch import bounds_of
+from torchlm.solver.records import Status
+
+_RUNGS = 16
+_NUDGE = 0.2  # of each value
+
+
+def improvable(objective: Objective, results: Results, among: Tensor) -> Tensor:
+    """The positions of the undetermined fits whose residuals are more than rounding, and whose data are not all 0."""
+    batch, found = objective.batch, [among[:0]]
+    among = among[(results.status[among] == Status.UNDETERMINED) & results.x[:, among].isfinite().all(0)]
+    for positions in among.split(batch.step) if len(among) else ():
+        noise = objective.noise(batch.read(positions)[1])
+        size = noise.whiten(noise.y).square().sum(0).to(results.cost)
+        found.append(
+            positions[(results.cost[positions] > residual_rounding(objective.model.eps) ** 2 * size) & (size > 0)]
+        )
+    return torch.cat(found)
+
+
+def at_their_starts(objective: Objective, results: Results, positions: Tensor) -> Chosen:
+    batch = objective.batch
+    starts = [batch.start(*batch.read(each)) for each in positions.split(batch.step)]
+    return Chosen(positions.to(batch.place.device), torch.cat(starts, -1))
+
+
+def off_their_plateaus(objective: Objective, results: Results, positions: Tensor) -> Chosen:
+    """The lowest point on a ladder of magnitudes for each undetermined parameter, as a single fit looks for.
+
+    Where none is lower, all are nudged: two terms that have merged may sit on a saddle, which they leave once apart.
+    """
+    batch, points = objective.batch, []
+    for some in positions.split(batch.step):
+        space, chunk = batch.read(some)
+        start, bounds = batch.start(space, chunk), bounds_of(chunk)
+        x, lost = results.x[:, some].to(start), results.stderr[:, some].isinf().to(start.device)
+        turns = probe(len(x), x.dtype, x.device)[:, None] * torch.where(x == 0, start, x)
+        best = x + _NUDGE * turns * lost
+        best, least = best if bounds is None else bounds.project(best), objective.cost(x, chunk) * (1 - FAINT)
+        for j in lost.any(1).nonzero()[:, 0].tolist():
+            for value in _rungs(x[j], start[j]):
+                point = x.clone()
+                point[j] = value
+                point = point if bounds is None else bounds.project(point)
+                with ignoring():
+                    is_lower = ((cost := objective.cost(point, chunk)) < least) & lost[j]
+                best, least = torch.where(is_lower, point, best), torch.where(is_lower, cost, least)
+        points.append(best)
+    return Chosen(positions.to(batch.place.device), torch.cat(points, -1))
+
+
+def _rungs(point: Tensor, start: Tensor) -> Iterator[Tensor]:
+    sizes = torch.stack([point, start]).abs()
+    logarithms = sizes.masked_fill(sizes == 0, 1).log()
+    low, high = logarithms.amin(0), logarithms.amax(0)
+    yield from (start, -point, point / 2, 2 * point)
+    for k in range(_RUNGS + 1):
+        rung = torch.lerp(low, high, k / _RUNGS).exp() * FAR ** (2 * k / _RUNGS - 1)
+        yield from (rung, -rung)
