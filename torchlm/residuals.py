@@ -5,6 +5,8 @@ from torch import Tensor
 
 __all__ = ["cross_entropy", "poisson", "relative"]
 
+_LABELS = "torchlm.labels"
+
 
 def _check_shapes(prediction: Tensor, name: str, data: Tensor) -> None:
     shape = torch.broadcast_shapes(prediction.shape, data.shape)
@@ -39,7 +41,7 @@ def poisson(prediction: Tensor, counts: Tensor) -> Tensor:
 
 
 def deviance(prediction: Tensor, counts: Tensor, logarithm: Tensor | None = None) -> Tensor:
-    """`logarithm` is that of the prediction, for a caller whose prediction may underflow."""
+    """Poisson's. `logarithm` is that of the prediction, for a caller whose prediction may underflow."""
     empty = counts == 0
     k = torch.where(empty, 1, counts)
     mean = torch.where(empty, 1, prediction)
@@ -86,7 +88,18 @@ def cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
         )
     logarithm = logits.log_softmax(1)
     if target.is_floating_point():
-        return deviance(logarithm.exp(), target.to(logits.dtype), logarithm)
+        return _marked(deviance(logarithm.exp(), target.to(logits.dtype), logarithm))
     ignored = (target == -100).unsqueeze(1)
     one_hot = torch.zeros_like(logits).scatter(1, target.unsqueeze(1).masked_fill(ignored, 0).long(), 1.0)
-    return deviance(logarithm.exp(), one_hot, logarithm).masked_fill(ignored, 0)
+    return _marked(deviance(logarithm.exp(), one_hot, logarithm).masked_fill(ignored, 0))
+
+
+def _marked(residuals: Tensor) -> Tensor:
+    if residuals.grad_fn is not None:
+        residuals.grad_fn.metadata[_LABELS] = True  # type: ignore[index]
+    return residuals
+
+
+def are_of_labels(residuals: Tensor) -> bool:
+    """Whether they come straight from `cross_entropy`, so that there is no level of noise to estimate from them."""
+    return residuals.grad_fn is not None and _LABELS in residuals.grad_fn.metadata  # type: ignore[operator]

@@ -65,6 +65,20 @@ def losses(rank, group):
     return p.item(), result.cost
 
 
+def wrapped(rows, group):
+    """As Lightning and Accelerate wrap a model."""
+    model, x, y = regression(2, 6, 1, count=90)
+    parallel = torch.nn.parallel.DistributedDataParallel(model)
+
+    def closure():
+        loss = (parallel(x[rows]) - y[rows]).square().sum() / 2
+        loss.backward()
+        return loss
+
+    LM(parallel.parameters(), process_group=group).minimize(closure, max_iter=4)
+    return vector(model.parameters())
+
+
 def main(rank, folder):
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=60)
@@ -77,6 +91,8 @@ def main(rank, folder):
         "no_group": without_group(None),
         "apart": without_group(False),
         "losses": losses(rank, group),
+        "keys": raised(rank, group, lambda p: {"only here": p - 2}),
+        "wrapped": wrapped(share, group),
         "nan": nan_on_one_rank(rank, group),
         "nan_start": raised(rank, group, lambda p: p * math.nan),
         "exception": raised(rank, group, lambda p: p - 3 if p.item() == 1 else 1 / 0),

@@ -50,6 +50,7 @@ def test_a_nan_trial_on_one_rank_is_rejected_by_all(ranks):
 
 def test_an_error_on_one_rank_is_raised_on_all_and_moves_nothing(ranks):
     expected = {"nan_start": ["another rank has NaN", "start gives NaN"], "exception": ["1 other rank", "by zero"]}
+    expected["keys"] = ["different terms"] * 2
     for scenario, phrases in expected.items():
         for rank, phrase in zip(ranks, phrases, strict=True):
             message, value = rank[scenario]
@@ -65,3 +66,8 @@ def test_several_ranks_without_a_group_are_refused_unless_they_are_meant_to_be_a
 
 def test_the_losses_of_the_ranks_are_added(ranks):
     assert ranks[0]["losses"] == ranks[1]["losses"] == pytest.approx((3, 18))
+
+
+def test_a_model_under_distributed_data_parallel_trains_as_one_process(ranks):
+    for rank in ranks:
+        assert_close(rank["wrapped"], train(LM, {}, slice(None))["x"], rtol=1e-8, atol=1e-9)

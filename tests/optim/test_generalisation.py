@@ -201,3 +201,27 @@ def test_a_bad_validation_is_refused_before_any_step(options, error, message):
     with pytest.raises(error, match=message):
         LM([p]).minimize(lambda: p - 1, **options)
     assert p.item() == 0
+
+
+@pytest.mark.parametrize("method", [LM, torchlm.GaussNewton])
+def test_the_evidence_refuses_mini_batches_and_that_step_moves_nothing(method):
+    x = torch.randn(40, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    w, y = torch.ones(3, dtype=torch.float64, requires_grad=True), x.sin().sum(1)
+    optimizer = method([w], weight_decay="evidence")
+    with pytest.raises(ValueError, match="mini-batches"):
+        for k in range(4):
+            before = w.tolist()
+            optimizer.step(lambda: x[k::4] @ w - y[k::4])
+    assert w.tolist() == before
+
+
+@pytest.mark.parametrize("cost", [torch.nn.functional.cross_entropy, torchlm.residuals.cross_entropy])
+def test_the_evidence_of_a_classifier_has_no_noise_to_estimate(cost):
+    """MacKay's rule for a likelihood is λ‖θ‖² = γ. The classes are separable, so without decay θ would run off."""
+    x = torch.randn(30, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    w, labels = torch.full((4, 3), 0.1, dtype=torch.float64, requires_grad=True), x[:, :3].argmax(1)
+    optimizer = LM([w], weight_decay="evidence", ftol=1e-8)
+    assert optimizer.minimize(lambda: cost(x @ w, labels), 300).success
+    samples = 1 if cost is torchlm.residuals.cross_entropy else len(x)
+    decay = samples * optimizer.last.weight_decay[0]
+    assert decay * w.square().sum().item() == pytest.approx(optimizer.last.effective_parameters, rel=1e-3)

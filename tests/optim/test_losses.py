@@ -253,6 +253,15 @@ def test_what_cannot_be_read_is_refused_by_name_and_nothing_moves(message):
     assert p.tolist() == [10, 0.5] and optimizer.last is None
 
 
+@pytest.mark.parametrize("is_freed", [False, True])
+def test_a_loss_that_was_computed_outside_is_refused(is_freed):
+    p, residuals = decay()
+    loss = residuals().square().mean()
+    loss.backward(retain_graph=not is_freed)
+    with pytest.raises(ValueError, match="call the model inside the closure"):
+        LM([p]).step(lambda: loss)
+
+
 @pytest.mark.parametrize("options", [{"loss": "huber"}, {"jacobian": "jacfwd"}])
 def test_options_that_need_residuals_say_so(options):
     p, residuals = decay()

@@ -53,11 +53,18 @@ def check_same_data(state: State) -> None:
 
 
 def reestimate(
-    local: Linearization, x: Tensor, residuals: Tensor, masks: Mapping[int, Tensor], before: Decay, is_network: bool
+    local: Linearization,
+    x: Tensor,
+    residuals: Tensor,
+    masks: Mapping[int, Tensor],
+    before: Decay,
+    is_network: bool,
+    known_noise: float | None = None,
 ) -> tuple[Decay, float, float]:
     """After a step from `local` to x. Also returns γ, and what the change of λ adds to the cost.
 
-    A λ that has settled stays exactly as it is, so that the run can converge.
+    A λ that has settled stays exactly as it is, so that the run can converge. `known_noise` is s², if the cost is a
+    likelihood that leaves none to be estimated.
     """
     problem, solver, system, count = local.problem, local.solver, local.system, local.count
     assert system is not None
@@ -73,7 +80,8 @@ def reestimate(
     if problem.loss is not None:
         residuals = residuals * problem.loss.weights(residuals)
     determinant = x.new_full((), math.nan) if posterior.log_determinant is None else posterior.log_determinant
-    common = [problem.ranks.sum(residuals @ residuals), -(count * local.costs[0].log() + determinant) / 2]
+    misfit = count * local.costs[0].log() if known_noise is None else 2 * local.costs[0] / known_noise
+    common = [problem.ranks.sum(residuals @ residuals), -(misfit + determinant) / 2]
     sizes = [(x * mask).square().sum() for mask in masks.values()]
     squares, evidence, total, *rest = read([*common, *posterior.effective(list(masks.values())), *sizes, *largest])
     decay = before
@@ -81,7 +89,7 @@ def reestimate(
         decay = before._replace(correction=_LARGEST_CORRECTION)
     elif is_network and masks.keys() <= before.values.keys():
         decay = _corrected(before, total, evidence)
-    noise, settled = squares / max(count - total, eps * count), 1e-6 if is_double(eps) else 1e-2
+    noise, settled = known_noise or squares / max(count - total, eps * count), 1e-6 if is_double(eps) else 1e-2
     values, added = dict(before.values), 0.0
     for position, number in enumerate(masks):
         part, size, scale = rest[position :: len(masks)]

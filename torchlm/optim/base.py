@@ -21,7 +21,7 @@ from torchlm.optim import state_dict as checkpoint
 from torchlm.optim.explanation import Account, explanation
 from torchlm.optim.groups import GROUP_OPTIONS, Groups, check_group, check_parameters, whole_vector
 from torchlm.optim.loss.reader import Wanted
-from torchlm.optim.loss.totals import are_losses, losses_at, restated
+from torchlm.optim.loss.totals import are_losses, check_same_terms, losses_at, restated
 from torchlm.optim.state_dict import Memory
 from torchlm.optim.step import RouteCache, Step, closures_in
 from torchlm.optim.uncertainty import Uncertainty
@@ -141,6 +141,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         if is_new := is_new or not self._audited:
             frameworks.check_ranks(self._process_group)
             step.check_start()
+            check_same_terms(step.closures, step.ranks)
         prior = step.groups.prior(step.decay.values)
         advance = step.take(memory.state)
         if step.groups.by_evidence:

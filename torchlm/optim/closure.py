@@ -20,6 +20,7 @@ from torchlm.optim.loss.check import check_loss
 from torchlm.optim.loss.reader import LossReader
 from torchlm.optim.replay import Replay
 from torchlm.problem.space import Space
+from torchlm.residuals import are_of_labels
 
 _REMEMBERED = 256  # shapes
 _RECENT = 8  # evaluations
@@ -80,6 +81,8 @@ class Closure(Evaluator):
         self.key = object()
         self.detached_terms: list[str | int] = []
         """The names or places of those that the audit found to have no graph."""
+        self.has_labels = False
+        """Whether its residuals are all those of `torchlm.residuals.cross_entropy`."""
         self._kept: tuple[Tensor, Any] | None = None
         self._losses = deque[tuple[weakref.ref[Tensor], Losses]](maxlen=_RECENT)
         self._first_losses: list[tuple[weakref.ref[Tensor], Losses]] = []
@@ -115,7 +118,9 @@ class Closure(Evaluator):
         if reader.missed_backward(output):
             output = self._call(x)
         output = reader.residuals(output, subject)
-        shapes, form = tuple(part.shape for _, part in tensors_in(output, subject)), tuple(map(type, reader.terms))
+        parts = [part for _, part in tensors_in(output, subject)]
+        shapes, form = tuple(part.shape for part in parts), tuple(map(type, reader.terms))
+        self.has_labels = all(map(are_of_labels, parts))
         if shapes not in habits.shapes:
             if not is_watched:
                 self._watched(reader, x)

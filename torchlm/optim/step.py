@@ -26,6 +26,7 @@ from torchlm.optim.closure import Closure, Parameters
 from torchlm.optim.explanation import Account
 from torchlm.optim.groups import Groups
 from torchlm.optim.loss.reader import Habits, LossReader, Wanted
+from torchlm.optim.loss.statistics import label_weight
 from torchlm.optim.loss.totals import with_penalties
 from torchlm.optim.replay import Replay
 from torchlm.optim.state_dict import Memory
@@ -344,7 +345,13 @@ class Step:
         masks = {number: self.groups.mask(number) for number in self.groups.by_evidence}
         before = self.decay
         self.decay, effective, added = reestimate(
-            local, advance.x, advance.residuals, masks, before, self.cache.is_network
+            local,
+            advance.x,
+            advance.residuals,
+            masks,
+            before,
+            self.cache.is_network,
+            label_weight(self.closures, self.ranks),
         )
         decays = {number: self.decay.values[number] for number in masks}
         record = replace(record, weight_decay=decays, effective_parameters=effective)
@@ -358,7 +365,7 @@ class Step:
         if self.method is METHODS["lm"]:
             scaling = getattr(self.problem.scaling, "value", "fixed")
             remarks.append(f'Scaling "{scaling}"; geodesic acceleration {"on" if self.bends else "off"}.')
-        if advance.state.stream is not None:
+        if advance.state.stream is not None and self.method is METHODS["lm"]:
             remarks.append("The data change from step to step, so a floor under μ keeps the steps from fitting noise.")
         if self.groups.paused or self.problem.shortening < 1:
             remarks.append(f"Cure for slow progress: {self.groups.lr_advice()}.")

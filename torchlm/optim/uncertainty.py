@@ -19,8 +19,7 @@ from torchlm.jacobians.layout import real
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.ranks import Alone
 from torchlm.optim.groups import Groups
-from torchlm.optim.loss.statistics import Observations, observations_of
-from torchlm.optim.loss.totals import are_losses
+from torchlm.optim.loss.statistics import observations_of
 from torchlm.optim.step import RouteCache, Step
 from torchlm.solver.options import Options
 
@@ -77,11 +76,8 @@ class Uncertainty:
         """Under a robust loss the errors are Huber's, as those of `fit` are."""
         self, problem, x = cls.__new__(cls), step.problem, step.x
         residuals, jacobian = step.linearized()
-        seen, loss = Observations(), problem.loss
-        if are_losses(step.closures):
-            terms = [term for each in step.closures if each.reader for term in each.reader.terms]
-            seen = observations_of(terms, absolute_sigma, step.ranks)
-            residuals, loss = residuals / math.sqrt(seen.unit), seen.loss
+        seen = observations_of(step.closures, absolute_sigma, step.ranks)
+        residuals, loss = residuals / math.sqrt(seen.unit), seen.loss or problem.loss
         count, absolute_sigma = step.ranks.count(len(residuals)) - seen.unused, absolute_sigma or seen.is_likelihood
         if problem.loss is not None and step.options.loss_dim is not None:  # Huber's formula is for single residuals.
             weights = problem.loss.weights(residuals)

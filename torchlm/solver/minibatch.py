@@ -19,11 +19,16 @@ _LEAST_SHARE = 0.1  # In a steady state the cost stays above its minimum by abou
 _PACE = 1.5  # The most that the floor moves in one step.
 
 
-def follow(trials: Trials, state: State) -> None:
-    """Update `state.stream` after a step. It is None unless the step began at another cost than the last one ended."""
+def follow(trials: Trials, state: State, is_damped: bool) -> None:
+    """Update `state.stream` after a step. It is None unless the step began at another cost than the last one ended.
+
+    For a method without damping it only counts the steps.
+    """
     cost, after = trials.start.point.cost, trials.last if trials.accepted else None
     if state.cost is None or abs(cost - state.cost) <= 100 * trials.start.noise:
         state.stream = None
+    elif not is_damped:
+        state.stream = Stream(steps=(state.stream or Stream()).steps + 1)
     elif after is not None:
         share = after.change.actual / cost
         stream = _watch(state.stream or Stream(), math.log(cost / trials.local.count), share)

@@ -99,8 +99,7 @@ def _iterate(
             trials.status, trials.message = Status.NONFINITE, f"stopped: {_BAD_DERIVATIVES}"
         if trials.status == Status.STALLED and trials.local.refusals.last is not None:
             raise trials.local.refusals.last
-        if method is METHODS["lm"]:
-            minibatch.follow(trials, state)
+        minibatch.follow(trials, state, is_damped=method is METHODS["lm"])
         return _conclude(trials, state)
 
 

@@ -1,5 +1,6 @@
 """One scalar as a sum of terms, and whether the scalars that a closure returns are losses or residuals."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from torch.autograd.graph import Node, get_gradient_edge
 from torchlm.basics.tolerances import rounding
 from torchlm.basics.torch_private import output_shape
 from torchlm.jacobians.graph import leaf_id
-from torchlm.optim.loss.terms import Squares, Term, Unreadable, name_of, term_of
+from torchlm.optim.loss.terms import Squares, Term, Unreadable, term_of
 from torchlm.optim.loss.weights import SELECTIONS, Dependence, Edge, operation, pass_down
 
 READABLE = (
@@ -60,13 +61,15 @@ def read(value: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> LossRe
     try:
         weights, passed = pass_down(edge, torch.ones_like(value), depends.is_linear, depends)
     except RuntimeError as error:
-        return LossReading(value, [], f"a sum that torch cannot differentiate ({error})")
+        return LossReading(value, [], _broken(error))
     terms, obstacles = [], []
     for (node, _), weight in weights.items():
         try:
             terms.append(term_of(node, weight, depends, leaves))
         except Unreadable as error:
             obstacles.append((node, str(error)))
+        except RuntimeError as error:
+            obstacles.append((node, _broken(error)))
     is_shifted = any(operation(node) == "Sub" and not depends(node.next_functions[1][0]) for node in passed)
     is_shifted = is_shifted or any(operation(node) == "Rsub" for node in passed)
     if obstacles:
@@ -76,8 +79,16 @@ def read(value: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> LossRe
     return LossReading(value, terms, None, is_shifted, is_loss)
 
 
+def _broken(error: RuntimeError) -> str:
+    if "second time" in str(error):
+        return "a graph that backward() has freed (call the model inside the closure, and use loss.backward() there)"
+    return f"an operation that torch cannot differentiate ({error})"
+
+
 def _is_loss_function(node: Node) -> bool:
-    return "loss`" in name_of(node) and (operation(node) != "Abs" or torch.Size(output_shape(node) or ()).numel() > 1)
+    if (kind := operation(node)) == "Abs":
+        return math.prod(output_shape(node) or ()) > 1
+    return kind.endswith("Loss") or kind.startswith("BinaryCrossEntropy")
 
 
 def mean_losses(readings: Sequence[LossReading | None], names: Sequence[str | None], subject: str) -> bool:

@@ -1,4 +1,4 @@
-"""What a loss says about the noise, for error bars. Its scale is arbitrary: a mean and a sum have the same minimum."""
+"""What a loss says about the noise. Its scale is arbitrary: a mean and a sum have the same minimum."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import torch
 
 from torchlm.basics.tolerances import rounding
 from torchlm.linear.ranks import Alone
+from torchlm.optim.closure import Closure
 from torchlm.optim.loss.terms import Likelihood, Squares, Term
 from torchlm.problem.losses import LOSSES, Loss
 
@@ -31,7 +32,22 @@ def _weights_of(term: Term) -> torch.Tensor:
     return term.weights.repeat_interleave(2) if term.base.is_complex() else term.weights
 
 
-def observations_of(terms: Sequence[Term], absolute_sigma: bool, ranks: Alone) -> Observations:
+def _terms_of(closures: Sequence[Closure]) -> list[Term]:
+    return [term for each in closures if each.reader for term in each.reader.terms]
+
+
+def label_weight(closures: Sequence[Closure], ranks: Alone) -> float | None:
+    """The weight of one sample, if the cost is all cross entropy. Divided by that, it is a log-likelihood."""
+    if not all(isinstance(term, Likelihood) for term in _terms_of(closures)):
+        return None
+    found = observations_of(closures, False, ranks)
+    return found.unit if found.is_likelihood else None
+
+
+def observations_of(closures: Sequence[Closure], absolute_sigma: bool, ranks: Alone) -> Observations:
+    """After they have been evaluated."""
+    if not (terms := _terms_of(closures)):
+        return Observations(is_likelihood=all(each.has_labels for each in closures))
     weights = ranks.gather(torch.cat([_weights_of(term).reshape(-1) for term in terms]))
     count, weights = len(weights), weights[weights > 0]
     unit, tolerance = weights.mean().item(), rounding(torch.finfo(weights.dtype).eps)

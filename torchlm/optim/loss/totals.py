@@ -1,5 +1,6 @@
 """What the losses of all the closures and all the ranks of a step add up to."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,6 +18,18 @@ def are_losses(closures: Sequence[Closure]) -> bool:
     if len(kinds := {each.is_loss for each in closures}) > 1:
         raise ValueError("some closures returned residuals and others a scalar; all must return the same kind")
     return kinds.pop()
+
+
+def check_same_terms(closures: Sequence[Closure], ranks: Alone) -> None:
+    """The ranks add up their named costs by position."""
+    names = {name for each in closures if each.layout is not None for name, _ in each.layout.terms}
+    names |= {name for each in closures if each.reader for name, _ in each.reader.values if name is not None}
+    code = zlib.crc32(repr((sorted(names), closures[0].is_loss)).encode()) % 2**24
+    if ranks.count(int(ranks.largest(code) != code)):
+        raise ValueError(
+            f"the ranks' closures return different terms (here: {sorted(names) or 'no named ones'}); return the same "
+            "keys on every rank, with an empty tensor where a rank has no data, and losses on all or on none"
+        )
 
 
 def with_penalties(prior: Prior | None, closures: Sequence[Closure], x: Tensor, ranks: Alone) -> Prior | None:

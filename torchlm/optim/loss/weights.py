@@ -6,13 +6,14 @@ function passes the weights on, so no linear operation needs a formula here.
 
 from collections import Counter
 from collections.abc import Callable, Container
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
 from torchlm.basics.torch_private import output_shape
-from torchlm.jacobians.graph import kind_of, leaf_id
+from torchlm.jacobians.graph import leaf_id
 
 Edge = tuple[Node, int]
 """One output of a node."""
@@ -33,7 +34,12 @@ _LINEAR = SELECTIONS | frozenset(
 
 def operation(node: Node) -> str:
     """Its kind. A custom Function may be called anything, so it keeps its whole name."""
-    return kind_of(node) if node.name()[-1].isdigit() else node.name()
+    return _operation(node.name())
+
+
+@cache
+def _operation(name: str) -> str:
+    return name.partition("Backward")[0] if name[-1].isdigit() else name
 
 
 class Dependence:
