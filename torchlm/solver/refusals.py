@@ -33,6 +33,10 @@ class Refusals:
             self.last = error
         return torch.full_like(like, torch.nan)
 
+    def raise_last(self) -> None:
+        if self.last is not None:
+            raise self.last
+
     def _belongs_to(self, x: Tensor) -> bool:
         return self._fails(x) and not self._fails(self.origin)
 

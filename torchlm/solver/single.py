@@ -97,8 +97,8 @@ def _iterate(
                 raise BadStart(f"at the start {_BAD_DERIVATIVES}") from None
             state = State(**vars(before))
             trials.status, trials.message = Status.NONFINITE, f"stopped: {_BAD_DERIVATIVES}"
-        if trials.status == Status.STALLED and trials.local.refusals.last is not None:
-            raise trials.local.refusals.last
+        if trials.status == Status.STALLED:
+            problem.ranks.together(trials.local.refusals.raise_last)
         minibatch.follow(trials, state, is_damped=method is METHODS["lm"])
         return _conclude(trials, state)
 
