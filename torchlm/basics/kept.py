@@ -118,9 +118,10 @@ class _Pickler(cloudpickle.Pickler):
     """A class of the main script travels apart, since loading it by value would overwrite one that is defined there."""
 
     def persistent_id(self, value: Any) -> tuple[str, bytes] | None:
-        if isinstance(value, type) and getattr(sys.modules["__main__"], value.__qualname__, None) is value:
-            return (value.__qualname__, cloudpickle.dumps(value)) if value.__module__ == "__main__" else None
-        return None
+        if not isinstance(value, type) or value.__module__ != "__main__":
+            return None
+        name = value.__qualname__
+        return (name, cloudpickle.dumps(value)) if getattr(sys.modules["__main__"], name, None) is value else None
 
 
 class _Unpickler(pickle.Unpickler):

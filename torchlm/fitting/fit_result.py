@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import torch
@@ -302,7 +303,7 @@ class Fit:
             groups: The label of the group that x belongs to, or one for each point. Without it, a fit with groups gives
                 the curve of each at x, on a new first axis.
         """
-        if is_labelled(first := next(leaves(x), None)):
+        for first in filter(is_labelled, islice(leaves(x), 1)):
             rows = PointLabels(first, first.shape)
             x, sigma, groups = rows.ordered(x, "x"), rows.ordered(sigma, "sigma"), rows.ordered(groups, "groups")
         with self._using_model():

@@ -79,7 +79,9 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
         descent = Descent(problem, source, settings, watch)
         for _ in range(_RESUMPTIONS):
             stop = descent.descend(x)
-            if (mismatch := None if stop.status == Status.CALLBACK else source.confirm(descent.x)) is None:
+            # A run that spent max_nfev on the user's own function claims no success, and may not call it again.
+            is_spent = stop.status == Status.UNFINISHED and settings.max_nfev and source.fallback.untouched is None
+            if (mismatch := None if is_spent or stop.status == Status.CALLBACK else source.confirm(descent.x)) is None:
                 found = review.of(stop, descent.x, descent.last and descent.last.state)
             elif mismatch.is_mended:
                 found = Conclusion(GO_ON, _lower(problem, descent.x, start) if mismatch.in_values else descent.x)
