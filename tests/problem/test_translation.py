@@ -292,6 +292,17 @@ def test_every_fitting_function_gets_exact_derivatives(array):
     assert_allclose(errors(pickle.loads(pickle.dumps(fit))), errors(fit), rtol=1e-12)
 
 
+def test_a_model_that_assigns_by_a_fancy_index_compiles():
+    def model(t, a):
+        out = a * t
+        out[[0, 2]] = 0.0
+        return out
+
+    fits = torchlm.fit_batch(model, T, model(T, 3.0)[None], [1], compile=True)
+    assert fits.compiled
+    assert_allclose(fits.params["a"], 3)
+
+
 def test_a_model_that_reads_a_shape_predicts_at_other_points():
     def ramp(t, a, b):
         return a * np.exp(-t) + b * np.arange(len(t)) / t.size

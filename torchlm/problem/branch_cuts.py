@@ -17,8 +17,8 @@ from torchlm.problem.numpy_functions import promoted
 from torchlm.problem.recording import Instruction, Recording
 
 _POWERS = ("power", "float_power")
-_CUTS = (*_POWERS, "sqrt", "log", "log2", "log10", "log1p", "angle", "arctan2", "copysign")
-_CUTS += ("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh")
+_CUTS = {*_POWERS, "sqrt", "log", "log2", "log10", "log1p", "angle", "arctan2", "copysign"}
+_CUTS |= {"arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh"}
 
 
 def with_signed_zeros(recording: Recording) -> list[Instruction]:

@@ -215,17 +215,20 @@ def item(a: Tensor, index: Any) -> Tensor:
 
 
 def assigned(a: Tensor, index: Any, value: Any) -> Tensor:
-    """`a` after a[index] = value. Of several writes to one place the last counts, in the derivative too."""
-    if any(isinstance(part, Tensor | list | tuple) for part in (index if type(index) is tuple else (index,))):
-        places = torch.arange(a.numel(), device=a.device).view(a.shape)[index]
-        order = torch.arange(places.numel(), device=a.device)
-        last = order.new_full((a.numel(),), -1).scatter_reduce(0, places.reshape(-1), order, "amax").view(a.shape)
-        if not isinstance(value, int) and (value := array(value)).numel() > 1:
-            value = value.expand(places.shape).reshape(-1)[last]
-        return torch.where(last < 0, a, value if isinstance(value, int) else value.to(a.dtype))
+    """`a` after a[index] = value, for an index that names no place twice."""
     a = a.clone()
     a[index] = value
     return a
+
+
+def assigned_in_turn(a: Tensor, index: Any, value: Any) -> Tensor:
+    """For any index. Of several writes to one place the last counts, in the derivative too."""
+    places = torch.arange(a.numel(), device=a.device).view(a.shape)[index]
+    order = torch.arange(places.numel(), device=a.device)
+    last = order.new_full((a.numel(),), -1).scatter_reduce(0, places.reshape(-1), order, "amax").view(a.shape)
+    if not isinstance(value, int) and (value := array(value)).numel() > 1:
+        value = value.expand(places.shape).reshape(-1)[last]
+    return torch.where(last < 0, a, value if isinstance(value, int) else value.to(a.dtype))
 
 
 FUNCTIONS: Table = {
@@ -267,4 +270,5 @@ FUNCTIONS: Table = {
 
 def _taken(a: Tensor, indices: Any, axis: int) -> Tensor:
     """Truth values are indices here, and no mask."""
-    return a[(*[slice(None)] * (axis % a.ndim), torch.as_tensor(indices, device=a.device).long())]
+    places: Any = indices if type(indices) is int else torch.as_tensor(indices, device=a.device).long()
+    return a[(*[slice(None)] * (axis % a.ndim), places)]

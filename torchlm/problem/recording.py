@@ -19,7 +19,15 @@ import numpy as np
 from torch import Tensor
 
 from torchlm.problem.arrays import leaves, map_arrays, to_numpy
-from torchlm.problem.numpy_functions import ARITHMETIC, FUNCTIONS, array, assigned, item, twin_of_ufunc
+from torchlm.problem.numpy_functions import (
+    ARITHMETIC,
+    FUNCTIONS,
+    array,
+    assigned,
+    assigned_in_turn,
+    item,
+    twin_of_ufunc,
+)
 
 LONGEST = 500
 """Steps. A longer recording comes from a Python loop, which NumPy runs many times faster than torch."""
@@ -326,7 +334,16 @@ class _ArrayStandIn(_StandIn):
         recorder.abandoned |= self._is_shared
         self._value[_plain(index)] = _plain(value)
         if not recorder.abandoned:
-            self._slot = recorder.step("setitem", assigned, self._slot, recorder.slot(index), recorder.slot(value))
+            twin = assigned_in_turn if self._may_repeat(index) else assigned
+            self._slot = recorder.step("setitem", twin, self._slot, recorder.slot(index), recorder.slot(value))
+
+    def _may_repeat(self, index: Any) -> bool:
+        """Whether an index names a place twice, or is computed and so may come to."""
+        if _plain(index) is not index:
+            return True
+        named = np.zeros(self._value.shape, bool)
+        named[index] = True
+        return bool(np.count_nonzero(named) < named[index].size)
 
     def _update(self, ufunc: np.ufunc, other: Any) -> "_ArrayStandIn":
         result = self._recorder.ufunc(ufunc, self, other)
