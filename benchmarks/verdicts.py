@@ -8,6 +8,10 @@ gets each without its noise, in float64.
 SciPy polishes every answer in float64, with exact derivatives. A success is false if that lowers the cost by more than
 1e-6 of itself (1e-3 in float32) beyond rounding, if a parameter has no effect or has run off by 1e8, or, for `solve`,
 if the point is no root. A failure is false at a well determined minimum. Our runs have a budget of 100 iterations.
+
+The second table has 2,000 fits of 24 textbook models in their own units, a quarter of them with `bounds=(0, inf)`. They
+start from ones or up to four times off. `fit` and SciPy's `least_squares` both run at their defaults. "Minimum" is the
+cost that SciPy reaches from the true parameters, and a success is false if SciPy lowers it by more than 1e-6 of itself.
 """
 
 import argparse
@@ -20,10 +24,13 @@ from functools import partial
 import torch
 
 from benchmarks.measure import DEVICE, table
+from tests.support.everyday_problems import compare
 from tests.support.random_problems import draw
 from tests.support.verdicts import ENTRIES, OURS, verdicts_on
 
 PROBLEMS = 2000
+EVERYDAY = range(10_000, 12_000)
+ENDS = "minimum", "other minimum", "failure", "false success"
 OUTCOMES = {
     "success": "True success",
     "false success": "False success",
@@ -34,12 +41,22 @@ OUTCOMES = {
 }
 
 
-def run(seeds, entries=tuple(ENTRIES), processes=None):
-    work, processes = partial(verdicts_on, entries=entries, device=DEVICE), processes or min(os.cpu_count(), 8)
-    if processes == 1:
-        return [verdict for seed in seeds for verdict in work(seed)]
+def each_of(work, seeds, processes=None):
+    if (processes := processes or min(os.cpu_count(), 8)) == 1:
+        return list(map(work, seeds))
     with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as pool:
-        return [verdict for verdicts in pool.map(work, seeds, chunksize=10) for verdict in verdicts]
+        return list(pool.map(work, seeds, chunksize=10))
+
+
+def run(seeds, entries=tuple(ENTRIES), processes=None):
+    work = partial(verdicts_on, entries=entries, device=DEVICE)
+    return [verdict for verdicts in each_of(work, seeds, processes) for verdict in verdicts]
+
+
+def beside_scipy(seeds, processes=None):
+    counts = Counter((each.ours, each.scipys) for each in each_of(compare, seeds, processes))
+    rows = [[f"fit: {ours}", *(counts[ours, scipys] for scipys in ENDS)] for ours in ENDS]
+    return table(["", *(f"SciPy: {end}" for end in ENDS)], rows)
 
 
 def tabulate(verdicts):
@@ -53,17 +70,21 @@ def tabulate(verdicts):
 
 
 def report():
-    return tabulate(run(range(PROBLEMS)))
+    return f"{tabulate(run(range(PROBLEMS)))}\n\n{beside_scipy(EVERYDAY)}"
 
 
 def main():
-    parser = argparse.ArgumentParser(description="With no arguments, print the table of README_bench.md.")
+    parser = argparse.ArgumentParser(description="With no arguments, print the first table of README_bench.md.")
     parser.add_argument("--seed", type=int, nargs="+", help="show these problems, and every answer to them")
     parser.add_argument("--range", type=int, nargs=2, default=(0, PROBLEMS), metavar=("FIRST", "STOP"))
     parser.add_argument("--entries", nargs="+", choices=ENTRIES, default=list(ENTRIES))
     parser.add_argument("--list", action="store_true", help="list our false claims and exceptions, with their seeds")
     parser.add_argument("--processes", type=int)
+    parser.add_argument("--everyday", action="store_true", help="print the second table instead")
     given = parser.parse_args()
+    if given.everyday:
+        print(beside_scipy(EVERYDAY, given.processes))
+        return
     for seed in given.seed or ():
         print(draw(seed))
         for each in verdicts_on(seed, given.entries, DEVICE):

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import torch
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import torchlm
 from tests.support.curves import values
+from tests.support.everyday_problems import compare
 
 
 def lorentzian(x, a, u, g, c):
@@ -60,3 +62,85 @@ def test_groups_under_an_adaptive_integrator_stop_at_its_noise():
     assert fit.success
     assert fit.cost == pytest.approx(best.cost, rel=1e-2)
     assert len(fit.history) < 20
+
+
+T = np.linspace(0, 10, 40)
+DECAYS = 3 * np.exp(-2 * T) + 3 * np.exp(-0.2 * T)
+
+
+def two_decays(t, a, k, b, m):
+    return a * np.exp(-k * t) + b * np.exp(-m * t)
+
+
+def merged_start(split):
+    """The best single exponential, shared between two terms."""
+    (height, rate), _ = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), T, DECAYS, ftol=1e-15, xtol=1e-15)
+    return [split * height, rate, (1 - split) * height, rate]
+
+
+@pytest.mark.parametrize("split", [0.5, 1.1, 4], ids=["a saddle", "a local minimum", "a deep one"])
+def test_merged_rates_are_parted(split):
+    fit = torchlm.fit(two_decays, T, DECAYS, merged_start(split))
+    assert fit.success
+    assert_allclose(sorted(values(fit)[1::2]), [0.2, 2], rtol=1e-6)
+
+
+def test_merged_rates_are_parted_by_an_optimizer():
+    p, t, y = (torch.tensor(each) for each in (merged_start(4), T, DECAYS))
+    optimizer = torchlm.LevenbergMarquardt([p.requires_grad_()])
+    result = optimizer.minimize(lambda: p[0] * (-p[1] * t).exp() + p[2] * (-p[3] * t).exp() - y)
+    assert result.success
+    assert result.cost < 1e-20
+
+
+def test_a_model_that_is_redundant_everywhere_succeeds():
+    fit = torchlm.fit(lambda t, a, c, k: a * c * np.exp(-k * t), T, DECAYS, [1, 2, 1])
+    assert fit.success
+    assert fit.params["k"] == pytest.approx(merged_start(1)[1])
+
+
+def among_many(part, start, count, **options):
+    """A small problem as the last parameters of a large one, whose others end at 0."""
+    sizes = torch.linspace(1, 2, count, dtype=torch.float64)
+
+    def residuals(p):
+        return torch.cat([sizes * p[:count] - 0.01, sizes * p[:count] + 0.01, part(*p[count:])])
+
+    return torchlm.least_squares(residuals, torch.cat([sizes, sizes.new_tensor(start)]), **options)
+
+
+@pytest.mark.parametrize("count", [3, 600])
+class TestEverySize:
+    t, y = torch.tensor(T), torch.tensor(DECAYS)
+
+    def test_merged_rates(self, count):
+        def part(a, k, b, m):
+            return a * (-k * self.t).exp() + b * (-m * self.t).exp() - self.y
+
+        result = among_many(part, merged_start(0.5), count)
+        assert result.success
+        assert_allclose(sorted(result.x[-3::2]), [0.2, 2], rtol=1e-5)
+
+    def test_a_runaway(self, count):
+        result = among_many(lambda v, k: v * self.t / (k + self.t) - self.t - 0.01 * self.t**2, [1, 1], count)
+        assert not result.success or result.x[-1] < 0
+
+    def test_a_plateau(self, count):
+        result = among_many(lambda k: (-k * (self.t + 1)).exp() - (-(self.t + 1)).exp(), [100], count)
+        assert not result.success or result.x[-1] == pytest.approx(1)
+
+    def test_a_kink(self, count):
+        result = among_many(lambda a: (a - 1).abs()[None] + 1, [3], count)
+        assert result.success
+        assert result.x[-1] == pytest.approx(1, abs=1e-6)
+
+
+def test_a_plateau_is_found_behind_many_unused_parameters():
+    result = torchlm.least_squares(lambda p: np.exp(-p[-1] * (T + 1)) - np.exp(-(T + 1)), [1.0] * 80 + [2000.0])
+    assert result.success
+    assert result.x[-1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", [120, 178, 188, 764, 1792, 2627])
+def test_a_run_that_is_stranded_takes_another_road(seed):
+    assert compare(seed).ours == "minimum"

@@ -21,6 +21,7 @@ from torchlm.solver.linearization import Linearization
 from torchlm.solver.methods import METHODS
 from torchlm.solver.objective import Policy, Problem
 from torchlm.solver.records import Iteration, Status
+from torchlm.solver.restart import ITERATIONS, restart
 from torchlm.solver.single import Advance, Stop, iterate, run
 from torchlm.solver.state import State
 
@@ -41,6 +42,7 @@ class Descent:
 
     def descend(self, start: Tensor) -> Stop:
         self.x, self.last, self.failures, self.crawl = start, None, 0, 0
+        self.start = start if not self.history else self.start
         self.max_iter = self.settings.max_iter or self.settings.max_nfev or 2000 + 100 * len(start)
         stop = run(self._step, self._observe, self._limit)
         if self._underflows():
@@ -94,6 +96,8 @@ class Descent:
         return Policy(max_trials, geodesic, ftol)
 
     def _step(self) -> Iteration:
+        if self._is_slow() and (lower := restart(self.problem, self.start, self.x)) is not None:
+            self.x, self.last = lower, None
         policy, method = self._policy(), METHODS[self.settings.method]
         state, local = (self.last.state, self.last.local) if self.last else (State(len(self.history)), None)
         route = self.source.route
@@ -109,6 +113,12 @@ class Descent:
         self.crawl = self._crawl_after(self.last) if record.jacobian == "central" and method is METHODS["lm"] else 0
         self.failures = 0 if record.accepted else self.failures + record.trials
         return record
+
+    def _is_slow(self) -> bool:
+        """Whether the run has just become as long as both restarts, without halving its cost in the second half."""
+        if len(self.history) != 2 * ITERATIONS or self.settings.method != "lm" or self.settings.max_nfev is not None:
+            return False
+        return 2 * self.history[-1].cost > self.history[ITERATIONS].cost
 
     def _crawl_after(self, advance: Advance) -> int:
         """How many damped steps in a row have gained next to nothing, as when differences straddle a kink or noise."""

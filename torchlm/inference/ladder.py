@@ -42,18 +42,30 @@ class Ladder:
         walled = point == 0 and 0 in (low, high) and 1 in (below, above)
         return Idle.FLAT if walled or below == above == 1 else Idle.PLATEAU
 
-    def is_hidden(self, j: int, start: float) -> bool:
+    def project(self, x: Tensor) -> Tensor:
+        return x if self.problem.bounds is None else self.problem.bounds.project(x)
+
+    def is_hidden(self, j: int, start: Tensor) -> bool:
         """Whether a parameter that seems unused only lacks effect because another is 0, as an amplitude may be."""
-        bounds, point = self.problem.bounds, self.x.masked_fill(self.x == 0, FAR * self.faint)
-        project = (lambda x: x) if bounds is None else bounds.project
-        if (point := project(point)).equal(self.x):
-            return False
+        return not self._lifted().equal(self.x) and self.have_effect([j], start)
+
+    def have_effect(self, group: list[int], start: Tensor) -> bool:
+        """Whether the residuals change anywhere, as these parameters climb their ladders with no other left at 0."""
+        point = self._lifted()
         residuals = self.evaluate(point)
-        for value in _rungs(point[j].item(), start):
-            point[j] = value
-            if torch.dist(self.evaluate(project(point)), residuals) > 0:
+        rungs = point.new_tensor(
+            [_rungs(*pair) for pair in zip(point[group].tolist(), start[group].tolist(), strict=True)]
+        )
+        for values in rungs.T:
+            point[group] = values
+            if (distance := torch.dist(self.evaluate(self.project(point)), residuals)) > 0:
+                return True
+            if distance.isnan() and len(group) > 1:  # One of them may hide what the others do.
                 return True
         return False
+
+    def _lifted(self) -> Tensor:
+        return self.project(self.x.masked_fill(self.x == 0, FAR * self.faint))
 
     def _trend(self, j: int, values: list[float]) -> int:
         """1 if the cost rises along these values, −1 if it first falls, and 0 if it stays level."""

@@ -11,13 +11,13 @@ model in that J had its rank where the run began.
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchlm.basics.scalars import Scalar, maximum
-from torchlm.basics.tolerances import half_digits, is_double, residual_rounding
-from torchlm.inference.covariance import Information
+from torchlm.basics.tolerances import is_double, residual_rounding
 from torchlm.jacobians import check
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.losses import Loss
@@ -33,6 +33,22 @@ def underflow(dtype: torch.dtype) -> float:
     """The norm of residuals whose cost has no representable rounding error. In float32 ordinary ones come as low."""
     info = torch.finfo(dtype)
     return 10 * math.sqrt(info.tiny) / info.eps if is_double(info.eps) else 0.0
+
+
+def shaken(x: Tensor, share: float) -> Tensor:
+    """A point near x that is not special."""
+    shake = check.probe(len(x), x.dtype, x.device).view(-1, *[1] * (x.ndim - 1))
+    return x + share * shake * torch.where(x == 0, 1, x)
+
+
+class Rank(Protocol):
+    """Of J at some point."""
+
+    @property
+    def rank(self) -> Scalar: ...
+
+    @property
+    def undetermined(self) -> Tensor: ...
 
 
 class PlateauTest:
@@ -71,30 +87,20 @@ class PlateauTest:
                     idle[j] |= tested & ~((ratio >= 0.5) & (ratio <= 2))
         return idle
 
-    def runaways(
-        self,
-        rows: Callable[[Tensor], Tensor],
-        start: Tensor,
-        idle: Tensor,
-        bounds: Bounds | None,
-        prior: Prior | None,
-    ) -> Tensor:
-        """Those that grew manyfold, and became indistinguishable. `rows` gives J at a point."""
-        x, error = self.x, half_digits(self.eps)
+    def runaways(self, rank_at: Callable[[Tensor], Rank], start: Tensor, idle: Tensor, bounds: Bounds | None) -> Tensor:
+        """Those that grew manyfold, and became indistinguishable."""
+        x = self.x
         if not (grown := x.abs() > _GROWN * torch.where(start == 0, 1, start.abs())).any():
             return grown
-        now = Information(rows(x), error, prior, idle)
+        now = rank_at(x)
         culprits = now.undetermined & ~idle
         if not (culprits := culprits & (culprits & grown).any(0)).any():
             return culprits
-        # The start itself may be special, with two terms equal or an amplitude of 0.
-        shake = check.probe(len(x), x.dtype, x.device).view(-1, *[1] * (x.ndim - 1))
         rank = now.rank
-        for share in _SHAKES:
-            generic = start + share * shake * torch.where(start == 0, 1, start)
+        for share in _SHAKES:  # The start itself may be special, with two terms equal or an amplitude of 0.
+            generic = shaken(start, share)
             try:
-                before = Information(rows(generic if bounds is None else bounds.project(generic)), error, prior, idle)
+                rank = maximum(rank, rank_at(generic if bounds is None else bounds.project(generic)).rank)
             except (ArithmeticError, ValueError, RuntimeError):
                 return culprits
-            rank = maximum(rank, before.rank)
         return culprits & (rank > now.rank)

@@ -16,9 +16,10 @@ from torch import Tensor
 
 from torchlm.basics.tolerances import half_digits
 from torchlm.basics.wording import listed
-from torchlm.inference.ending import Ending, examine, mask_of
+from torchlm.inference.ending import Ending, examine, mask_of, weak_directions
 from torchlm.inference.ladder import Idle
-from torchlm.inference.valley import along_valley
+from torchlm.inference.valley import Valley
+from torchlm.inference.weak import MOST_DENSE
 from torchlm.jacobians.evaluator import REFUSALS, forgiving
 from torchlm.jacobians.line import MOST_NOISE, Line
 from torchlm.jacobians.source import Source, checked
@@ -26,12 +27,11 @@ from torchlm.problem.bounds import Bounds
 from torchlm.solver.nonsmooth import settle
 from torchlm.solver.objective import Problem
 from torchlm.solver.records import Status
+from torchlm.solver.restart import restart
 from torchlm.solver.single import Stop, descend
 from torchlm.solver.state import State
 from torchlm.solver.units import in_units
 
-_MOST_KINKED = 50
-_WIDE = 1e-3  # the least relative pivot
 _HELD_ITERATIONS = 200
 _BY_COST = Status.FTOL, Status.FTOL_AND_XTOL
 GO_ON = Stop(Status.UNFINISHED, "")
@@ -53,23 +53,31 @@ class Review(NamedTuple):
     labels: Callable[[], Sequence[str]]
     wants_errors: bool = False
     """Whether to look for parameters without effect even in an exact fit."""
-    follows_valleys: bool = True
-    """False for a run that was told to stop early."""
+    is_thorough: bool = True
+    """Whether to spend iterations on looking for a lower point. Not for a network, or a run told to stop early."""
 
     def of(self, stop: Stop, x: Tensor, state: State | None) -> Conclusion:
         """`state` is that of the last iteration."""
         if not (stop.status > 0 or stop.status == Status.STALLED):
             return Conclusion(stop, x)
         units = None if state is None else state.units
-        if state is not None and state.pivot > _WIDE and stop.status in _BY_COST and self.problem.loss is None:
-            self = self._replace(follows_valleys=False)  # An undamped step in a wide valley has seen its floor.
+        # In a large problem the test for weak directions costs a factorization, so the last one answers if it can.
+        is_regular = len(x) > MOST_DENSE and stop.status in _BY_COST and self._was_undamped(state)
         if units is None:
-            return self._conclude(stop, x)
+            return self._conclude(stop, x, is_regular)
         problem, original = in_units(self.problem, units)
-        found = self._replace(problem=problem, start=self.start / units[:-1])._conclude(stop, z := x / units[:-1])
+        found = self._replace(problem=problem, start=self.start / units[:-1])._conclude(
+            stop, z := x / units[:-1], is_regular
+        )
         return found._replace(x=x if found.x is z else original(found.x))
 
-    def _conclude(self, stop: Stop, x: Tensor) -> Conclusion:
+    def _was_undamped(self, state: State | None) -> bool:
+        """Whether μ was too small to hide a weak direction, or a gain above the caller's `ftol`."""
+        if state is None or state.damping is None:
+            return False
+        return state.damping.mu <= max(state.pivot / 100, self.problem.options.ftol or 0.0)
+
+    def _conclude(self, stop: Stop, x: Tensor, is_regular: bool) -> Conclusion:
         problem, source = self.problem, self.problem.source
         residuals, jacobian = checked(source, x)
         values = forgiving(source.values, residuals)
@@ -80,19 +88,25 @@ class Review(NamedTuple):
         noisy = any(each.evaluator.noise for each in self.sources)
         if noisy and (found := self._with_noise(line(), x)):
             return found
-        ending = examine(problem, values, x, residuals, jacobian, self.start, self.wants_errors)
+        ending = examine(problem, values, x, residuals, jacobian, self.start, self.wants_errors, not is_regular)
         if ending.lower is not None:
             return Conclusion(GO_ON, ending.lower)
         if stop.status == Status.STALLED and not ending.those(Idle.PLATEAU):
             with suppress(*REFUSALS):
                 if found := self._after_stall(ending, x, line()) or (None if noisy else self._with_noise(line(), x)):
                     return found
-        if stop.status > 0 and not ending.exact and len(x) <= _MOST_KINKED and self.follows_valleys:
+        verdict = self._on_plateau(stop, ending)
+        is_stranded = verdict.status == Status.UNDETERMINED and self.is_thorough
+        if is_stranded and (lower := restart(problem, self.start, x)) is not None:
+            return Conclusion(GO_ON, lower)
+        if stop.status > 0 and not (ending.exact or is_regular) and self.is_thorough:
+            held = mask_of(ending.idle, x) | (False if problem.bounds is None else problem.bounds.active(x) != 0)
             with suppress(*REFUSALS):
-                if (lower := along_valley(problem, x, residuals, jacobian, mask_of(ending.idle, x))) is not None:
+                valley = Valley(problem, x, residuals, weak_directions(problem, x, residuals, jacobian, held))
+                if (lower := valley.lower_point()) is not None:
                     return Conclusion(GO_ON, lower)
         note = f"the model is noisy, to about {source.eps:.0e} of its size, and the fit is as exact as that allows"
-        return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note * (noisy and stop.status > 0))
+        return Conclusion(verdict, x, ending.idle, note * (noisy and stop.status > 0))
 
     def _with_noise(self, line: Line, x: Tensor) -> Conclusion | None:
         """If the function is noisier than its precision says, go on with tolerances and increments that suit it."""
@@ -117,7 +131,7 @@ class Review(NamedTuple):
                 return Conclusion(GO_ON, moved)
             if stop.status > 0:
                 return Conclusion(stop, moved, ending.idle)
-        if len(x) > _MOST_KINKED:
+        if not self.is_thorough:
             return None
         settled = settle(self.problem, x)
         if settled.x is not x:

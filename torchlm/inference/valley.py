@@ -1,43 +1,84 @@
-"""A valley so narrow that no step along it gains more than rounding, although its floor still falls.
+"""Lower points that the stopping tests cannot see, because J is singular or nearly so.
 
-The stopping tests cannot tell that from a minimum at which J is nearly singular: in both the Gauss-Newton step promises
-much. So a long step is taken along the valley, and a few iterations bring it back to the floor.
+A valley may be so narrow that no step along it gains more than rounding, although its floor still falls. And where two
+terms of a model have merged, as two exponentials with one rate, J loses rank and the cost is level along a line. The
+point is a minimum only if no point of that line has a way down.
+
+Both tests take a long step, and let a few iterations bring it back to the floor.
 """
+
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
+from torchlm.basics.scalars import divide, minimum, sqrt
 from torchlm.basics.tolerances import exact_column_error
-from torchlm.inference.covariance import Information, reduced
-from torchlm.linear.operator import Jacobian
+from torchlm.inference.plateau import FAINT, shaken
+from torchlm.inference.weak import WeakDirections
 from torchlm.solver import stopping
 from torchlm.solver.objective import Problem
 from torchlm.solver.single import descend
 
 _WORTH = 4  # negligible reductions
 _ITERATIONS = 6
+_MOST_SLIDES = 8
+_SHAKE = 0.1
 
 
-def along_valley(problem: Problem, x: Tensor, residuals: Tensor, jacobian: Jacobian, idle: Tensor) -> Tensor | None:
-    """A point that is clearly lower, if there is one."""
-    cost, eps, prior = problem.costs(x, residuals)[0].item(), problem.source.eps, problem.prior
-    if problem.loss is not None:
-        weights = problem.loss.weights(residuals)
-        residuals, jacobian = residuals * weights, jacobian.weighted(weights)
-    gradient = jacobian.transposed_times(residuals) + (0 if prior is None else prior.gradient(x))
-    if problem.bounds is not None:
-        idle = idle | (problem.bounds.active(x) != 0)
-    information = Information(reduced(jacobian), exact_column_error(eps) / 100, prior, idle)
-    half = information.root @ gradient.masked_fill(idle, 0)
-    promise, size = (half @ half).item() / 2, torch.linalg.vector_norm(information.norms * x * ~idle).item()
-    point = stopping.Point(cost, 0.0, 0.0, size, 0.0)
-    negligible = stopping.negligible_reduction(point, stopping.cost_error(point, len(residuals), eps))
-    negligible = max(negligible, (problem.options.ftol or 0.0) * cost, (problem.options.gtol or 0.0) * cost)
-    step, share = -(half @ information.root), 1.0
-    while share * promise > _WORTH * negligible and problem.options.xtol in (None, 0):
-        if problem.source.values(trial := problem.move(x, share * step)).isfinite().all():
-            floor = descend(problem, trial, _ITERATIONS)[1]
-            if problem.costs(floor, problem.source.values(floor))[0].item() < cost - negligible:
-                return floor
-        share /= 8
-    return None
+class Valley:
+    def __init__(
+        self, problem: Problem, x: Tensor, residuals: Tensor, weak: Callable[[Tensor], WeakDirections]
+    ) -> None:
+        """`weak` gives the weak directions at any point."""
+        self.problem, self.x, self.weak, self.here = problem, x, weak, weak(x)
+        self.cost, options = problem.costs(x, residuals)[0].item(), problem.options
+        self.size = size = torch.linalg.vector_norm(self.here.norms * x * self.here.free).item()
+        point = stopping.Point(self.cost, 0.0, 0.0, size, 0.0)
+        rounding = stopping.negligible_reduction(point, stopping.cost_error(point, len(residuals), problem.source.eps))
+        self.negligible = max(rounding, (options.ftol or 0.0) * self.cost, (options.gtol or 0.0) * self.cost)
+
+    def lower_point(self) -> Tensor | None:
+        """One that is clearly lower, if there is one."""
+        for starts, iterations in ((self._along_floor(), _ITERATIONS), (self._off_merger(), 3 * _ITERATIONS)):
+            for start in starts:
+                if self._cost(start) < torch.inf:
+                    floor = descend(self.problem, start, iterations)[1]
+                    if self._cost(floor) < self.cost - self.negligible:
+                        return floor
+        return None
+
+    def _cost(self, x: Tensor) -> float:
+        return self.problem.costs(x, self.problem.source.values(x))[0].item()
+
+    def _along_floor(self) -> Iterator[Tensor]:
+        """Shares of the Gauss-Newton step, while they promise enough. None is longer than x itself."""
+        here = self.here
+        inverses = (1 / here.values).masked_fill(here.values <= exact_column_error(self.problem.source.eps) / 100, 0)
+        half = inverses * (here.steps @ here.gradient)
+        promise, length = (half @ half).item() / 2, torch.linalg.vector_norm(half * inverses).item()
+        share = minimum(divide(self.size + sqrt(2 * self.cost), length), 1.0)
+        while share * promise > _WORTH * self.negligible and self.problem.options.xtol in (None, 0):
+            yield self.problem.move(self.x, -share * (half * inverses) @ here.steps)
+            share /= 8
+
+    def _off_merger(self) -> Iterator[Tensor]:
+        """Points beside x, and beside those of equal cost at which one of the merged parameters is 0.
+
+        A model that is redundant everywhere has no such way down, and is known by having the same rank nearby.
+        """
+        here, x, move = self.here, self.x, self.problem.move
+        if not len(null := here.null):
+            return
+        involved = here.undetermined
+
+        def beside(point: Tensor) -> Tensor:
+            return move(point, (shaken(point, _SHAKE) - point) * involved * (point != 0))
+
+        if self.weak(move(x, shaken(x, _SHAKE) - x)).rank <= here.rank:
+            return
+        yield beside(x)
+        for j in involved.nonzero()[:_MOST_SLIDES, 0].tolist():
+            direction = null[:, j] @ null
+            if self._cost(slid := move(x, direction * (-x[j] / direction[j]))) <= (1 + FAINT) * self.cost:
+                yield beside(slid)

@@ -296,7 +296,8 @@ class Step:
             return Conclusion(GO_ON, advance.x)
         if advance.residuals.ndim == 0 or isinstance(self.ranks, Ranks):
             return Conclusion(stop, advance.x)
-        found = Review(self.problem, self.parts, origin, self._entry_labels).of(stop, advance.x, advance.state)
+        review = Review(self.problem, self.parts, origin, self._entry_labels, is_thorough=not self.cache.is_network)
+        found = review.of(stop, advance.x, advance.state)
         self.cache.noise = self.closures[0].noise
         # A network's weights are never all determined.
         return (

@@ -21,6 +21,7 @@ from torchlm.solver.scaling import positive
 from torchlm.solver.state import State
 
 _ROUNDS = 60
+_MOST_GRADIENTS = 30  # in a bundle
 _WIDENINGS, _FARTHEST = 8, 1e-2  # times; a share of the undamped step
 
 
@@ -60,7 +61,7 @@ def _step(problem: Problem, x: Tensor) -> tuple[Tensor | None, list[int] | None]
     negligible = stopping.negligible_reduction(point, stopping.cost_error(point, local.count, eps))
     solver.factor(half_digits(torch.finfo(x.dtype).eps), positive(local.diagonal))
     gradients = [solver.masked(local.gradient)]
-    for _ in range(2 * len(x) + 2):
+    for _ in range(min(2 * len(x) + 2, _MOST_GRADIENTS)):
         bundle = torch.stack(gradients, 1)
         steps = solver.solve_many(bundle)
         if not (products := bundle.T @ steps).isfinite().all() or not products.any():

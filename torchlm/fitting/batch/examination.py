@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlm.basics.tolerances import half_digits, residual_rounding
 from torchlm.fitting.batch.objective import Linear, Objective
+from torchlm.inference.covariance import Information
 from torchlm.inference.errors import Scatter, errors_of, quick_errors
 from torchlm.inference.plateau import PlateauTest
 from torchlm.linear.normal import Normal, diagonal_of, gram_of, normal_equations
@@ -113,7 +114,11 @@ class Examination(NamedTuple):
         information, _, variance, _ = errors_of(rows := _rows(linear), objective.model.column_error, idle, scatter)
         test = self._test(x, rows.square().sum(1).T, linear.deviance.square().sum(0), chunk)
         start = batch.start(space, chunk)
-        runaways = test.runaways(lambda at: _rows(objective.linear(at, chunk)), start, idle, space.bounds, space.prior)
+
+        def rank_at(point: Tensor) -> Information:
+            return Information(_rows(objective.linear(point, chunk)), half_digits(test.eps), space.prior, idle)
+
+        runaways = test.runaways(rank_at, start, idle, space.bounds)
         return information.standard_errors(variance), (information.undetermined | runaways).any(0)
 
     def _test(self, x: Tensor, diagonal: Tensor, squares: Tensor, chunk: Chunk) -> PlateauTest:
