@@ -52,6 +52,9 @@ SPELLINGS = {
     "norm": lambda z, y, k, q, w: (z - y).norm() ** 2,
     "relative_norm": lambda z, y, k, q, w: (torch.linalg.norm(z - y) / y.norm()).square(),
     "row_norms": lambda z, y, k, q, w: (z - y).norm(dim=-1).square() @ w[:, 0],
+    "distance": lambda z, y, k, q, w: torch.dist(z, y) ** 2,
+    "variance": lambda z, y, k, q, w: (z - y).var(0).sum() + (z - y).var(correction=0),
+    "vdot": lambda z, y, k, q, w: torch.vdot(c := torch.complex((z - y)[:, 0], (z - y)[:, 1]), c).real,
     "abs": lambda z, y, k, q, w: (z - y).abs().pow(2).mean(),
     "complex": lambda z, y, k, q, w: torch.complex((z - y)[:, 0], (z - y)[:, 1]).abs().square().mean(),
     "conjugate": lambda z, y, k, q, w: ((c := torch.complex((z - y)[:, 0], (z - y)[:, 1])) * c.conj()).real.mean(),
@@ -130,7 +133,7 @@ def compare_with_lbfgs(seed, names):
 
 @pytest.mark.parametrize("seed", range(14))
 def test_random_losses_have_the_minimum_that_lbfgs_finds(seed):
-    """Three spellings each, and every spelling once."""
+    """A few spellings each, and every spelling once."""
     names = random.Random(0).sample(sorted(SPELLINGS), len(SPELLINGS))
     compare_with_lbfgs(seed, names[seed::14])
 
@@ -201,10 +204,24 @@ def test_what_backward_is_called_on_is_the_loss_also_from_a_later_step(returned)
     def closure():
         a, b = (p - 1).square().sum(), (p - 3).square().sum()
         a.backward()
-        torch.autograd.backward(3 * b)
+        (3 * b).backward()
         return returned(a, b)
 
     assert optimizer.minimize(closure).success and p.item() == pytest.approx(2.5)
+
+
+def test_a_part_under_torch_autograd_backward_is_not_lost():
+    """Whether the optimizer can see that function depends on the version of torch."""
+    p = leaf(5.0)
+
+    def closure():
+        (p - 1).square().sum().backward()
+        torch.autograd.backward(3 * (p - 3).square().sum())
+
+    try:
+        assert LM([p]).minimize(closure).success and p.item() == pytest.approx(2.5)
+    except ValueError as error:
+        assert "call loss.backward() once" in str(error) and p.item() == 5
 
 
 def test_several_scalars_that_are_no_losses_are_residuals():
@@ -238,6 +255,8 @@ REFUSED = {
     "loss as 'pde', but 'data' has `abs`": lambda r, p: {"pde": r.square().mean(), "data": r.abs().mean()},
     "loss as entry 0.*`abs`": lambda r, p: (r[:4].abs().mean(), r[4:].abs().mean()),
     "'data' is not a scalar": lambda r, p: {"pde": r.square().mean(), "data": r},
+    r"losses of shape \(2,\)": lambda r, p: torch.stack([r[:4].square().mean(), r[4:].square().mean()]),
+    r"losses of shape \(1,\), \(1,\)": lambda r, p: (r[:, None].square().mean(0), r[:, None].square().sum(0)),
     "detached": lambda r, p: r.square().mean().detach(),
     "but has no gradient": lambda r, p: r.square().mean() + p.square().sum().item(),
     "weights that change": lambda r, p: r.square().mean() / r.square().mean().detach(),

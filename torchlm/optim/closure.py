@@ -124,6 +124,8 @@ class Closure(Evaluator):
         if shapes not in habits.shapes:
             if not is_watched:
                 self._watched(reader, x)
+            if not reader.is_loss:
+                reader.check_no_losses_in(parts, subject)
             habits.shapes = {shapes, *(habits.shapes if len(habits.shapes) < _REMEMBERED else ())}
         if form and form not in habits.forms:
             eps = max(torch.finfo(term.base.dtype).eps for term in reader.terms)

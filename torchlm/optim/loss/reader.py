@@ -1,6 +1,7 @@
 """What one closure returns, as residuals, for all the evaluations of a step."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -12,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torchlm.jacobians.layout import tensors_in
 from torchlm.optim.loss.reading import READABLE, LossReading, decay_of, mean_losses, read
 from torchlm.optim.loss.terms import Term, Unreadable
-from torchlm.optim.loss.weights import Dependence
+from torchlm.optim.loss.weights import Dependence, operation
 from torchlm.solver.options import Options
 
 
@@ -102,8 +103,17 @@ class LossReader:
         """The closure's output; or, if it calls `backward()`, what it calls that on."""
         if not (self.habits.returns_scalars if self._calls_backward is None else self._calls_backward):
             return closure()
-        with _Backward(self.leaves) as backward:
+        filled = list[Tensor]()
+        with ExitStack() as stack:
+            for leaf in self.leaves if self._calls_backward is None and not self.habits.forms else ():
+                stack.enter_context(leaf.register_post_accumulate_grad_hook(filled.append))
+            backward = stack.enter_context(_Backward(self.leaves))
             output = closure()
+        if filled and backward.losses:  # torch 2.6 shows a mode only the method.
+            raise ValueError(
+                "closure also computes gradients in another way, such as torch.autograd.backward(), so a part of its "
+                "loss is hidden; add up the parts, and call loss.backward() once"
+            )
         self._calls_backward = bool(backward.losses or self._calls_backward)
         if not backward.losses:
             return output
@@ -158,6 +168,21 @@ class LossReader:
             )
         self.terms = [term._replace(base=term.base.detach()) for term in terms]
         return [term.information() if self.wanted is Wanted.INFORMATION else term.residuals() for term in terms]
+
+    def check_no_losses_in(self, parts: Sequence[Tensor], subject: str) -> None:
+        """For residuals. Losses that are stacked, or that have kept an axis of length 1, would be squared again."""
+
+        def is_losses(part: Tensor) -> bool:
+            is_stack = part.ndim == 1 and part.grad_fn is not None and operation(part.grad_fn) == "Stack"
+            return (is_stack or part.numel() == 1) and read(part.sum(), depends, self.leaves).is_evident_loss()
+
+        depends = Dependence(set(map(id, self.leaves)))
+        if sum(part.numel() for part in parts) > 1 and all(map(is_losses, parts)):
+            raise ValueError(
+                f"{subject} returned losses of shape {', '.join(str(tuple(part.shape)) for part in parts)}, which "
+                "would be squared as residuals are; return their sum, or a tuple or dict of losses of shape (). If "
+                "they are meant to be squared, return the sum of their squares"
+            )
 
     def _check_options(self, subject: str) -> None:
         if self.options.loss != "linear" and self.wanted is not Wanted.OBJECTIVE:

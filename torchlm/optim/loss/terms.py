@@ -102,6 +102,13 @@ def _each(weight: Tensor, reduction: int, like: Tensor) -> Tensor:
     return (weight / max(like.numel(), 1) if reduction == _MEAN else weight).expand(like.shape)
 
 
+def _spread(node: Node, weight: Tensor, like: Tensor) -> tuple[Tensor, list[int]]:
+    """For a reduction of `like`: the weight of the result that each entry goes to, and the axes."""
+    axes = [_axis(dim, like.ndim) for dim in (saved(node, "dim") or [None])[0] or range(like.ndim)]
+    shape = [1 if axis in axes else length for axis, length in enumerate(like.shape)]
+    return weight.reshape(shape).expand(like.shape), axes
+
+
 def _core(edge: Edge, like: Tensor, passes: Callable[[Node], bool], depends: Dependence) -> tuple[Edge, Tensor | None]:
     """What lies under some constant factors, and their product. That is None if they broadcast it."""
     ((core, factor),) = pass_down(edge, torch.ones_like(like), passes, depends)[0].items()
@@ -121,12 +128,11 @@ def _squares_of(base: Tensor, weights: Tensor, depends: Dependence) -> Squares:
     vectors, order = _saved(node, "self", _LENGTHS[kind])
     if order not in (2, None):
         return Squares(base, weights)
-    axes = {_axis(dim, vectors.ndim) for dim in (saved(node, "dim") or [None])[0] or range(vectors.ndim)}
-    shape = [1 if axis in axes else length for axis, length in enumerate(vectors.shape)]
-    return _squares_of(vectors, scaled.reshape(shape).expand(vectors.shape), depends)
+    vectors = vectors - _saved(node, "other")[0] if kind == "Dist" else vectors
+    return _squares_of(vectors, _spread(node, scaled, vectors)[0], depends)
 
 
-_LENGTHS = {"Abs": "", "LinalgVectorNorm": "ord", "Norm": "p"}
+_LENGTHS = {"Abs": "", "LinalgVectorNorm": "ord", "Norm": "p", "Dist": "p"}
 
 
 def _power(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> Term:
@@ -144,7 +150,9 @@ def _power(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Ten
 def _product(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> Term:
     """Of two multiples of one tensor, as in `r * r`, `w * r * r`, `r @ r` and `r * r.conj()`."""
     kind, (first, second) = operation(node), (edge for _, edge in depends.edges(node))
-    left, right = _saved(node, "self", {"Mul": "other", "Dot": "tensor", "Mv": "vec"}.get(kind, "mat2"))
+    left, right = _saved(
+        node, "self", {"Mul": "other", "Vdot": "other", "Dot": "tensor", "Mv": "vec"}.get(kind, "mat2")
+    )
     if kind == "Mul" and first == second and not right.is_complex():
         return _squares_of(right, 2 * weight, depends)
     problem = Unreadable(f"{name_of(node)} of two different tensors that depend on the parameters")
@@ -158,28 +166,31 @@ def _product(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[T
     (core, above), (other, below) = _core(first, left, passes, depends), _core(second, right, passes, depends)
     if above is None or below is None:
         raise problem
-    below = real_part(below).reshape(right.shape)
-    ratio = torch.where(below == 0, 0, real_part(above).reshape(right.shape) / below)
-    left = left.reshape(right.shape) * (below != 0)
-    if not _agree(left.detach(), ratio * right.detach().conj()):
+    below = below.real.reshape(right.shape)
+    ratio = torch.where(below == 0, 0, above.real.reshape(right.shape) / below)
+    left, mirrored = left.reshape(right.shape) * (below != 0), right if kind == "Vdot" else right.conj()
+    if not _agree(left.detach(), ratio * mirrored.detach()):
         raise problem
     if core != other:  # Written out twice, as in (a − b) * (a − b); or equal at this point only.
         seed = check.probe(real(right).numel(), ratio.dtype, ratio.device).view(real(right).shape)
-        if not _agree(*(Graph(real(each), leaves).pull_back(seed) for each in (left, ratio * right.conj()))):
+        if not _agree(*(Graph(real(each), leaves).pull_back(seed) for each in (left, ratio * mirrored))):
             raise problem
-    weights = 2 * real_part(weight) * ratio
+    weights = 2 * weight.real * ratio
     if kind != "Mul" and right.ndim > 1:  # A column, whose samples the layers' route expects on the first axis.
         right, weights = right.squeeze(-1), weights.squeeze(-1)
     return Squares(right, weights)
 
 
-def real_part(tensor: Tensor) -> Tensor:
-    return tensor.real if tensor.is_complex() else tensor
-
-
 def _agree(first: Tensor, second: Tensor) -> bool:
     """NaN agrees with anything: such a trial is to be rejected, and is no error."""
     return not (first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm()
+
+
+def _variance(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> Term:
+    values, correction = _saved(node, "self", "correction")
+    weights, axes = _spread(node, weight, values)
+    freedom = values.numel() // weight.numel() - (1 if correction is None else correction)
+    return Squares(values - values.mean(axes, keepdim=True), 2 * weights / freedom)
 
 
 def _difference(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> Term:
@@ -224,6 +235,7 @@ _READERS: dict[str, Callable[[Node, Tensor, Dependence, Sequence[Tensor]], Term]
     "Pow": _power,
     **dict.fromkeys(PRODUCTS, _product),
     **dict.fromkeys(("MseLoss", "HuberLoss", "SmoothL1Loss"), _difference),
+    "Var": _variance,
     "LogSoftmax": _log_softmax,
     "Log": _log,
     **dict.fromkeys(("BinaryCrossEntropy", "BinaryCrossEntropyWithLogits"), _binary),

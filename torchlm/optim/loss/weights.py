@@ -26,7 +26,7 @@ SELECTIONS = RESHAPES | frozenset(
     "Stack Take Unbind".split()
 )
 """Each entry of the output is an entry of an input."""
-PRODUCTS = frozenset({"Mul", "Dot", "Mv", "Mm", "Bmm"})
+PRODUCTS = frozenset({"Mul", "Dot", "Vdot", "Mv", "Mm", "Bmm"})
 _LINEAR = SELECTIONS | frozenset(
     "Add Cumsum MaskedFill Mean Nansum Neg NllLoss NllLoss2D Rsub Sub Sum Trace Tril Triu ViewAsReal Where".split()  # noqa: SIM905
 )
