@@ -14,6 +14,7 @@ from torchlm.basics.tolerances import rounding
 from torchlm.inference.errors import Scatter
 from torchlm.inference.laplace import as_plain_data, from_plain_data, posterior_of
 from torchlm.jacobians.check import probe
+from torchlm.jacobians.layers.columns import Columns
 from torchlm.jacobians.layers.factored import Factored
 from torchlm.jacobians.layout import real
 from torchlm.linear.operator import Dense, Jacobian
@@ -34,7 +35,7 @@ def _own(jacobian: Jacobian) -> bool:
     """Cut a stored Jacobian loose from the user's memory: a layer's factor may be the very tensor that it was given."""
     if isinstance(jacobian, Factored):
         jacobian.columns = [
-            each._make(None if factor is None else factor.clone() for factor in each) for each in jacobian.columns
+            Columns(left.clone(), None if right is None else right.clone()) for left, right in jacobian.columns
         ]
     return isinstance(jacobian, Factored | Dense)
 

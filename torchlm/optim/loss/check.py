@@ -39,7 +39,7 @@ def check_loss(reader: LossReader, call: Callable[[Tensor], Any], x: Tensor, nea
             f"the gradient of the loss that {subject} returned is not that of its terms; look for a gradient hook or "
             "a change in place between the residuals and the loss, or return the residuals"
         )
-    constant = sum(each.constant() for each in readings)
+    constant = sum(each.constant().item() for each in readings)
     try:
         others = readings_of(call(nearby))
     except REFUSALS:
@@ -55,8 +55,8 @@ def check_loss(reader: LossReader, call: Callable[[Tensor], Any], x: Tensor, nea
         jumped = (term.weights - other.weights).abs() > 0.2 * torch.maximum(term.weights, other.weights)
         if 2 * (changed & ~jumped).sum() > (term.weights != 0).sum():
             raise ValueError(f"the loss that {subject} returned has weights that change with the parameters; {_CURE}")
-    scale = sum(each.value.detach().abs() for each in readings + others)
-    if abs(sum(each.constant() for each in others) - constant) > half_digits(eps) * scale + floor:
+    scale = sum(abs(each.value.item()) for each in readings + others)
+    if abs(sum(each.constant().item() for each in others) - constant) > half_digits(eps) * scale + floor:
         raise ValueError(
             f"a part of the loss that {subject} returned changes with the parameters, but has no gradient; {_CURE}"
         )
