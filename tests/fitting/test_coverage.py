@@ -48,3 +48,14 @@ def test_a_loss_far_narrower_than_the_noise_is_noted():
     y = 2 * T + np.random.default_rng(0).normal(size=len(T))
     fit = torchlm.fit(lambda t, a, b: a + b * t, T, y, [0, 1], loss="soft_l1", f_scale=0.1)
     assert any("f_scale = 0.1 is far below the noise" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1"])
+def test_a_narrow_loss_has_the_errors_of_a_median(loss):
+    """That of the median of m normal values is √(π/2m)."""
+    y = np.random.default_rng(1).normal(size=(60, 41))
+    options = {"loss": loss, "f_scale": 0.01}
+    fits = torchlm.fit_batch(lambda t, a: a + 0 * t, np.arange(41.0), y, [0.1], compile=False, **options)
+    assert np.median(fits.stderr["a"]) == pytest.approx((np.pi / 82) ** 0.5, rel=0.2)
+    one = torchlm.fit(lambda t, a: a + 0 * t, np.arange(41.0), y[0], [0.1], **options)
+    assert one.stderr["a"] == pytest.approx(fits.stderr["a"][0], rel=1e-3)

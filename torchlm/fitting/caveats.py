@@ -3,14 +3,11 @@
 from torch import Tensor
 
 from torchlm.basics.wording import counted, listed
+from torchlm.inference.errors import noise_if_narrow
 from torchlm.problem.data import Data
 from torchlm.problem.losses import Loss
 from torchlm.problem.model import Adapter
 from torchlm.problem.space import Space
-
-_NORMAL_MEDIAN = 0.6745  # of |r|/σ
-_NARROW = 0.5
-"""The share of the noise below which f_scale leaves too few points to measure the curvature of the cost."""
 
 
 def on_groups(space: Space, data: Data, undetermined: Tensor, always: bool) -> tuple[list[str], set[int]]:
@@ -49,13 +46,11 @@ def on_groups(space: Space, data: Data, undetermined: Tensor, always: bool) -> t
 
 
 def on_narrow_loss(loss: Loss, residuals: Tensor, dof: int) -> list[str]:
-    """Such a fit passes through as many points as it has parameters, and those say nothing of the noise."""
-    noise = residuals.abs().topk(min(dof, len(residuals))).values.median().item() / _NORMAL_MEDIAN
-    if not loss.scale < _NARROW * noise:
+    if (noise := noise_if_narrow(loss, residuals, dof)) is None:
         return []
     return [
-        f"f_scale = {loss.scale:g} is far below the noise, about {noise:.2g}, so the errors rest on a few points and "
-        "may be much too small; set f_scale to the size of the noise, or above it"
+        f"f_scale = {loss.scale:g} is far below the noise, about {noise.item():.2g}, so the fit rests on a few points "
+        "and its errors are rough; set f_scale to the size of the noise, or above it"
     ]
 
 

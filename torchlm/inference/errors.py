@@ -19,6 +19,34 @@ from torchlm.linear.unrolled import UnrolledFactor
 from torchlm.problem.losses import Loss
 from torchlm.problem.prior import Prior
 
+_NORMAL_MEDIAN = 0.6745  # of |r|/σ
+_NARROW = 0.5
+"""The share of the noise below which f_scale leaves too few points to measure the curvature of the cost."""
+_BANDWIDTH = 1.5  # times σ·dof^(−1/5), as for the density of the residuals in quantile regression
+
+
+def noise_if_narrow(loss: Loss, residuals: Tensor, dof: Scalar) -> Tensor | None:
+    """A robust σ for each fit whose loss is far narrower than that, and 0 for the others; None if there is none such.
+
+    Such a fit passes through as many points as it has parameters, so only the largest `dof` residuals count.
+    """
+    sizes, half = residuals.detach().abs(), torch.as_tensor(dof, device=residuals.device).long() // 2
+    if not (is_narrow := ((sizes > _NORMAL_MEDIAN * loss.scale / _NARROW).sum(0) > half) & (dof > 0)).any():
+        return None
+    middle = half.clamp(0, len(sizes) - 1).expand(1, *sizes.shape[1:])
+    return is_narrow * sizes.sort(dim=0, descending=True).values.gather(0, middle)[0] / _NORMAL_MEDIAN
+
+
+def _curvatures(loss: Loss, residuals: Tensor, dof: Scalar) -> tuple[Tensor, Tensor]:
+    """ψ′ of each residual, and of 0. For a narrow loss it is averaged over a width that holds enough points."""
+    zero = residuals.new_zeros(1, *residuals.shape[1:])
+    exact = loss.curvature(residuals), loss.curvature(zero)
+    if (noise := noise_if_narrow(loss, residuals, dof)) is None:
+        return exact[0], exact[1][0]
+    width = _BANDWIDTH * noise * (dof + 0 * noise) ** -0.2
+    smooth = [(loss.influence(each + width) - loss.influence(each - width)) / (2 * width) for each in (residuals, zero)]
+    return smooth[0].where(noise > 0, exact[0]), smooth[1].where(noise > 0, exact[1])[0]
+
 
 class Scatter(NamedTuple):
     """What the residuals at a minimum say about the noise."""
@@ -41,8 +69,8 @@ class Scatter(NamedTuple):
         if self.loss is None:
             return 1.0 if self.known else where(dof > 0, divide(2 * self.cost, dof), math.inf), 1.0
         assert self.residuals is not None
-        curvature, missing = self.loss.curvature(self.residuals), len(self.residuals) - self.count
-        at_zero = self.loss.curvature(self.residuals.new_zeros(1))[0]
+        curvature, at_zero = _curvatures(self.loss, self.residuals, dof)
+        missing = len(self.residuals) - self.count
         mean = (curvature.sum(0) - missing * at_zero) / self.count
         spread = ((curvature - mean).square().sum(0) - missing * (at_zero - mean).square()) / self.count
         correction = 1 + (1 - dof / self.count + 0 * mean).clamp(min=0) * spread / mean.square()
