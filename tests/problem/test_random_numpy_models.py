@@ -14,7 +14,7 @@ from scipy import optimize
 
 import torchlm
 from tests.support.numpy_models import START, STATEMENTS, T, model_of, random_source, source_of
-from torchlm.problem.model import adapt
+from torchlm.problem.detection import adapt
 
 SEEDS = range(int(os.environ.get("TORCHLM_EXAMPLES", 20)))
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import torchlm
 from tests.support.curves import both_libraries, values
-from torchlm.problem.model import adapt
+from torchlm.problem.detection import adapt
 
 T = np.linspace(0, 4, 30)
 CURVE = torch.linspace(0, 1, 30, dtype=torch.float64)

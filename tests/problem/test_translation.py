@@ -14,7 +14,7 @@ from scipy import special
 import torchlm
 from tests.support.curves import decay_jacobian, errors, noisy_decay, values
 from torchlm.problem import numpy_functions
-from torchlm.problem.model import adapt
+from torchlm.problem.detection import adapt
 
 T = np.linspace(0.1, 4, 12)
 KERNEL = np.array([0.1, 0.5, 0.3, 0.1])

@@ -27,7 +27,8 @@ from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.sparse.products import Products
 from torchlm.problem.arrays import Kind, leaves, map_arrays, real_vector
-from torchlm.problem.model import Adapter, adapt
+from torchlm.problem.detection import adapt
+from torchlm.problem.model import Adapter
 from torchlm.problem.names import space_of_vector
 from torchlm.problem.trace import Structure
 
@@ -103,10 +104,10 @@ class Equations:
         given = {"prefers_numpy": not self.kind.tensors, "subject": "fun", "jacobian": requested}
         model, output = adapt(_Call(fun), self.extras, [self.start], **given)  # type: ignore[arg-type]
         self.untouched = partial(model.plain, self.extras)
-        if (model.is_numpy or model.bilingual) and not self.kind.tensors:
+        if (model.is_numpy or model.has_numpy_fallback) and not self.kind.tensors:
             own = Adapter(_Call(fun, self.given), "fun", is_numpy=True)
             self.untouched = partial(own, None)
-            may_write = model.copies and any(isinstance(each, Tensor) for each in leaves(self.extras))
+            may_write = model.mutates_arguments and any(isinstance(each, Tensor) for each in leaves(self.extras))
             if model.is_numpy or may_write:  # What it writes to its arguments must reach the caller's arrays.
                 self.extras, model = None, own
         return model, output
@@ -144,9 +145,9 @@ class Equations:
         with in_workers(partial(self.model.function, None), self.translation.workers if is_plain else None) as around:
             function = Function(self.residuals, torch.finfo(self.output.dtype).eps, around)
             source = CachedSource(function, self.supplied or routes, limit, self.space.bounds, requested == "auto")
-            plain = Function(self.untouched, function.eps) if self.model.bilingual else function
+            plain = Function(self.untouched, function.eps) if self.model.has_numpy_fallback else function
             source.fallback = Fallback(
-                plain.values if self.model.bilingual else None,
+                plain.values if self.model.has_numpy_fallback else None,
                 lambda: (plain, choose_routes("central", self.model.structure, pattern=self.pattern)),
             )
             if self.model.is_numpy:

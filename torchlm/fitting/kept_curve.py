@@ -72,7 +72,7 @@ class KeptCurve:
             Kept((function, others)),
             list(keywords),
             Kept(ties.functions if ties else {}, "the functions in tied="),
-            model.is_numpy or model.bilingual,
+            model.is_numpy or model.has_numpy_fallback,
             options,
             is_plain,
         )

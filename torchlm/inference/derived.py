@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlm.jacobians.differences import Differences, one_by_one
 from torchlm.problem.arrays import agree
-from torchlm.problem.model import adapt
+from torchlm.problem.detection import adapt
 from torchlm.problem.ties import Formula, Ties
 
 SUBJECT = "the derived function"

@@ -17,7 +17,7 @@ from torchlm.jacobians.grouped import FEW_COLUMNS, Arrow, group_routes
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource
 from torchlm.linear.operator import Jacobian
-from torchlm.problem.model import adapt
+from torchlm.problem.detection import adapt
 from torchlm.problem.probe import points_near
 from torchlm.problem.space import Space
 from torchlm.problem.ties import Formula

@@ -57,7 +57,7 @@ class Derivatives(NamedTuple):
         if self.in_chunks(curve):
             routes = [self._recomputed(curve)] if self._share(curve) > 1 else [self._chunked(curve), *routes]
         source = self._of(curve, routes if self.supplied is None else [self.supplied])
-        untouched = Function(curve.untouched().residuals, curve.eps).values if curve.model.bilingual else None
+        untouched = Function(curve.untouched().residuals, curve.eps).values if curve.model.has_numpy_fallback else None
         source.fallback = Fallback(untouched, partial(self._by_differences, curve))
         return source
 

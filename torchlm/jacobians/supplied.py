@@ -16,7 +16,7 @@ from torchlm.jacobians.route import Route, Total
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse, canonical, from_scipy
 from torchlm.linear.sparse.products import Products
-from torchlm.problem.model import adapt
+from torchlm.problem.detection import adapt
 from torchlm.solver.objective import Expansion
 
 _NOT_REAL = "jac returned complex values, but the residuals are real"

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchlm.problem.detection import adapt
 from torchlm.problem.effects import Reachable
-from torchlm.problem.model import adapt
 
 _LONGEST = 1000
 

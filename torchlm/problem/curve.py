@@ -13,8 +13,9 @@ from torch import Tensor
 from torchlm.basics.wording import listed
 from torchlm.problem.arrays import map_arrays, placed, real_vector, to_numpy
 from torchlm.problem.data import Data
+from torchlm.problem.detection import adapt
 from torchlm.problem.losses import Loss, misfit
-from torchlm.problem.model import Adapter, adapt
+from torchlm.problem.model import Adapter
 from torchlm.problem.orthogonal import Displacements, Feet
 from torchlm.problem.probe import SAMPLE, Probe, points_near
 from torchlm.problem.space import Space
@@ -81,7 +82,7 @@ class Curve:
     @property
     def in_bulk(self) -> bool:
         """Whether `residuals_around` applies."""
-        return self.model.is_numpy and not self.model.copies and self.data.sigma_x is None
+        return self.model.is_numpy and not self.model.mutates_arguments and self.data.sigma_x is None
 
     def over(self, space: Space, data: Data | None = None) -> "Curve":
         """A plain curve of the same model, with other parameters or data."""
@@ -100,7 +101,9 @@ class Curve:
 
     def plain(self) -> "Curve":
         """With the user's own function, of which neither autograd nor the trace is believed."""
-        curve = replace(self, model=replace(self.model.plain, structure=Structure(), retraced=False), first_call=None)
+        curve = replace(
+            self, model=replace(self.model.plain, structure=Structure(), traces_every_call=False), first_call=None
+        )
         return curve.probed_at(self.probe.points())
 
     def compact(self) -> "Curve":

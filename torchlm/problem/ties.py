@@ -17,7 +17,8 @@ from torch import Tensor
 
 from torchlm.basics.checks import suggestion
 from torchlm.problem.arrays import agree, to_numpy
-from torchlm.problem.model import Adapter, adapt
+from torchlm.problem.detection import adapt
+from torchlm.problem.model import Adapter
 
 _ROUNDINGS = 8
 

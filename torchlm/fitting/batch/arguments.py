@@ -283,7 +283,7 @@ def _is_separable(batch: Batch, position: int) -> bool:
     """Whether each prediction is proved to depend on its own point alone."""
     curve = batch.curve(position)
     return curve.structure.separable and (
-        not curve.model.bilingual or replace(curve, model=curve.model.plain).over(curve.space).probe.separable
+        not curve.model.has_numpy_fallback or replace(curve, model=curve.model.plain).over(curve.space).probe.separable
     )
 
 

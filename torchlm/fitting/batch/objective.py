@@ -81,7 +81,7 @@ class Objective:
     @classmethod
     def of(cls, batch: Batch, sample: Sample) -> "Objective":
         curve = sample.curve
-        model, structure = replace(curve.model, bilingual=False), curve.model.structure
+        model, structure = replace(curve.model, has_numpy_fallback=False), curve.model.structure
         if batch.may_be_rows and curve.predict(curve.space.start).shape != (batch.shapes.points,):
             raise ValueError(f"the model returned one number for a whole fit. {batch.readings()}")
 
@@ -103,7 +103,7 @@ class Objective:
         requested = "central" if "autograd" in batch.avoided else "auto"
         fastest = Batched.of(partial(function, model), batch.rows, structure, requested, eps, inputs, x)
         reference = Batched(partial(function, curve.model.plain), batch.rows, looped, [Central()], eps)
-        return cls(batch, fastest, reference, curve.model.bilingual)
+        return cls(batch, fastest, reference, curve.model.has_numpy_fallback)
 
     def noise(self, chunk: Chunk) -> Noise:
         y = chunk["y"]
