@@ -62,5 +62,7 @@ def test_a_parameter_at_its_bound_has_no_gradient():
 
 
 def test_a_model_that_cannot_be_traced_says_that_it_has_no_gradients():
-    with pytest.warns(RuntimeWarning, match="no gradients"):
-        assert not rates(lambda t, a, k, c: numpy_decay(np.asarray(t), a, k, c), T, leaf(decays(2))).requires_grad
+    with pytest.warns(UserWarning, match="carries none"):
+        found = rates(lambda t, a, k, c: numpy_decay(np.asarray(t), a, k, c), T, leaf(decays(2)))
+    with pytest.raises(RuntimeError, match="autograd cannot follow"):
+        found.sum().backward()

@@ -22,7 +22,7 @@ from torchlm.problem.names import declare, is_named, read_signature
 from torchlm.problem.noise import Relative, noise_kind
 
 _LOOKED_AT = 64  # fits whose predictors decide the precision
-_COPIED = 1 << 25  # bytes of an array; a result shares a larger one, and notices if it changes
+_COPIED = 1 << 23  # bytes of an array; a result shares a larger one, and notices if it changes
 
 
 class Portion(NamedTuple):

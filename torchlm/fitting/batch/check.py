@@ -6,8 +6,8 @@ batch, the extremes among them. The last is the untouched function, called for o
 """
 
 import math
-from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,11 +20,12 @@ from torchlm.inference.errors import Scatter, quick_errors
 from torchlm.jacobians.batched import broadcast, mapped
 from torchlm.jacobians.check import probe
 from torchlm.jacobians.slopes import AGREEMENT
+from torchlm.problem.arrays import to_numpy
 from torchlm.problem.batch import Batch, StandIn, bounds_of, prior_of
 from torchlm.solver.records import Status
 
-_LEAST, _ONE_IN = 128, 100  # The fits that are checked together: at least so many, and one in so many.
-_LEAST_ALONE, _ONE_ALONE_IN = 8, 4000  # The same for those that are also checked one by one, besides the extremes.
+_LEAST, _ONE_IN = 128, 500  # The fits that are checked together: at least so many, and one in so many.
+_LEAST_ALONE, _ONE_ALONE_IN = 4, 40_000  # The same for those that are also checked one by one, besides the extremes.
 _STEPS = 1e-2, 1e-4, 1e-7  # as shares of a direction
 
 
@@ -66,18 +67,21 @@ def _spread(size: int, count: int) -> Tensor:
 
 
 def _extremes(batch: Batch, results: Results, among: Tensor | None) -> Tensor:
-    """The places of the least and the largest parameter, cost, status and input."""
+    """The places of the worst status, and of the least and the largest parameter, cost and input."""
 
-    def measures() -> Iterator[Tensor]:
-        x, _, cost, status, _ = results if among is None else results.of(among)
-        yield status.to(cost.dtype)
-        yield from (each.masked_fill(status <= 0, math.nan) for each in (*x, cost))
-        for field in (each for each in batch.inputs if among is None and not each.shared):
-            chunks = (batch.take(field, members).detach().real for members in batch.chunks())
-            yield torch.cat([each[None].flatten(0, -2).nansum(0) for each in chunks])
-
-    found = [(each.nan_to_num(math.inf).argmin(), each.nan_to_num(-math.inf).argmax()) for each in measures()]
-    return torch.tensor([int(place) for pair in found for place in pair], device="cpu")
+    x, _, cost, status, _ = map(to_numpy, results if among is None else results.of(among))
+    failed, success = np.flatnonzero(status <= 0), status.argmax()
+    places = [status.argmin()]
+    for values in (*x, cost):
+        if len(failed):  # They would be the extremes of everything.
+            values = values.copy()
+            values[failed] = values[success]
+        places += values.argmin(), values.argmax()
+    for field in (each for each in batch.inputs if among is None and not each.shared):
+        chunks = (batch.take(field, members).detach().real for members in batch.chunks())
+        totals = to_numpy(torch.cat([each[None].flatten(0, -2).nansum(0) for each in chunks]))
+        places += totals.argmin(), totals.argmax()
+    return torch.from_numpy(np.array(places, np.int64))
 
 
 def _norm(values: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import warn
 from torchlm.fitting.batch.objective import Objective, Sample
+from torchlm.fitting.gradients import without_gradients
 from torchlm.inference.implicit import attach_minima, wants_gradients
 
 
@@ -14,10 +14,9 @@ def attach_gradients(objective: Objective, sample: Sample, x: Tensor, succeeded:
     if not torch.is_grad_enabled():
         return x
     if not objective.model.is_exact:
-        if any(isinstance(field.array, Tensor) and field.array.requires_grad for field in (batch.y, *batch.inputs)):
-            message = "the parameters carry no gradients, as the model is differenced; write it with torch operations"
-            warn(message, RuntimeWarning)
-        return x
+        fields = batch.y, batch.sigma, batch.weights, *batch.inputs
+        fields += tuple(field for each in batch.free for field in (each.mean, each.deviation))
+        return without_gradients(x, "the model", [field.array for field in fields if field is not None])
 
     def cost(theta: Tensor, members: Tensor) -> Tensor:
         # A zero gradient times the model's NaN at a missing point would still be NaN.
