@@ -123,7 +123,7 @@ def test_a_fit_at_which_the_model_raises_spoils_no_other(library):
         if library == "torch":  # Under vmap one matrix that is not positive definite fails them all.
             return a * torch.exp(-(torch.linalg.cholesky(k.reshape(1, 1))[0, 0] ** 2) * t)
         if np.any(k <= 0):
-            raise ValueError("the rate must be positive")
+            raise RuntimeError("the rate must be positive")
         return a * np.exp(-k * t)
 
     rates = np.array([[0.02], [1], [3], [1]])

@@ -37,13 +37,14 @@ def test_no_success_on_the_shoulder_of_a_robust_loss():
     assert (fits.cost < 1.001 * polished.cost)[fits.success].all() and fits.success.mean() > 0.98
 
 
-def test_two_rates_that_have_merged_come_apart():
+@pytest.mark.parametrize("start", [[2, 0.5, 2, 0.5], [8, 0.32, -3.5, 0.32]])
+def test_two_rates_that_have_merged_come_apart(start):
     def model(t, a, k, b, m):
         return a * torch.exp(-k * t) + b * torch.exp(-m * t)
 
     t = np.linspace(0, 10, 40)
     y = 3 * np.exp(-2 * t) + 3 * np.exp(-0.2 * t) + 0.1 * np.random.default_rng(5).standard_normal((6, 40))
-    fits = fit_batch(model, t, y, [2, 0.5, 2, 0.5])  # Equal terms stay equal under every step.
+    fits = fit_batch(model, t, y, start)
     assert fits.success.all() and (fits.cost < cost_at(model, t, y, np.array([[3, 2, 3, 0.2]]))).all()
 
 

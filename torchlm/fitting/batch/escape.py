@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import ignoring
-from torchlm.basics.tolerances import residual_rounding
+from torchlm.basics.tolerances import half_digits, residual_rounding
 from torchlm.fitting.batch.objective import Objective
 from torchlm.fitting.batch.stage import Chosen, Results
 from torchlm.inference.plateau import FAINT, FAR
 from torchlm.jacobians.check import probe
-from torchlm.problem.batch import bounds_of
+from torchlm.linear.normal import normal_equations
+from torchlm.linear.unrolled import UnrolledFactor
+from torchlm.problem.batch import Chunk, bounds_of
 from torchlm.solver.records import Status
 
 _RUNGS = 16
@@ -40,15 +42,14 @@ def at_their_starts(objective: Objective, results: Results, positions: Tensor) -
 def off_their_plateaus(objective: Objective, results: Results, positions: Tensor) -> Chosen:
     """The lowest point on a ladder of magnitudes for each undetermined parameter, as a single fit looks for.
 
-    Where none is lower, all are nudged: two terms that have merged may sit on a saddle, which they leave once apart.
+    Where none is lower, all are nudged. Two terms that have merged find a way down once apart, if one of them is 0.
     """
     batch, points = objective.batch, []
     for some in positions.split(batch.step):
         space, chunk = batch.read(some)
         start, bounds = batch.start(space, chunk), bounds_of(chunk)
         x, lost = results.x[:, some].to(start), results.stderr[:, some].isinf().to(start.device)
-        turns = probe(len(x), x.dtype, x.device)[:, None] * torch.where(x == 0, start, x)
-        best = x + _NUDGE * turns * lost
+        best = _slid(objective, x, lost, chunk) * (1 + _NUDGE * lost * probe(len(x), x.dtype, x.device)[:, None])
         best, least = best if bounds is None else bounds.project(best), objective.cost(x, chunk) * (1 - FAINT)
         for j in lost.any(1).nonzero()[:, 0].tolist():
             for value in _rungs(x[j], start[j]):
@@ -60,6 +61,24 @@ def off_their_plateaus(objective: Objective, results: Results, positions: Tensor
                 best, least = torch.where(is_lower, point, best), torch.where(is_lower, cost, least)
         points.append(best)
     return Chosen(positions.to(batch.place.device), torch.cat(points, -1))
+
+
+def _slid(objective: Objective, x: Tensor, lost: Tensor, chunk: Chunk) -> Tensor:
+    """A point of the same cost at which an undetermined parameter is 0 and the others make up for it; or else x."""
+    linear, bounds, found = objective.linear(x, chunk), bounds_of(chunk), x
+    level, ridge = objective.cost(x, chunk) * (1 + FAINT), half_digits(torch.finfo(x.dtype).eps)
+    for j in lost.any(1).nonzero()[:, 0].tolist():
+        normal, others = normal_equations(level, linear.columns[j] * x[j], linear.columns), lost.clone()
+        others[j] = False
+        point = x + UnrolledFactor(normal.gram, ridge * normal.diagonal, others).solve(normal.gradient * others)
+        point[j] = 0
+        point = point.where(point.isfinite().all(0), x)
+        point = point if bounds is None else bounds.project(point)
+        with ignoring():
+            found = torch.where(
+                lost[j] & (normal.gradient[j] != 0) & (objective.cost(point, chunk) <= level), point, found
+            )
+    return found
 
 
 def _rungs(point: Tensor, start: Tensor) -> Iterator[Tensor]:
