@@ -16,7 +16,7 @@ def _is_default(index: Any) -> bool:
     return index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index)))
 
 
-class _Axis:
+class _LabelledAxis:
     def __init__(self, subject: str, labels: Any, size: int, are_columns: bool = False) -> None:
         """`labels` is None if y has none. Columns may be labelled in any way, such as by their times."""
         self.subject, self.labels, self.size, self.are_columns = subject, labels, size, are_columns
@@ -54,9 +54,9 @@ class PointLabels:
     """Of one fit: the index of y names its points, and the columns of a frame its outputs."""
 
     def __init__(self, y: Any, shape: tuple[int, ...]) -> None:
-        self.axes = [_Axis("points", y.index if is_labelled(y) else None, shape[0] if shape else -1)]
+        self.axes = [_LabelledAxis("points", y.index if is_labelled(y) else None, shape[0] if shape else -1)]
         if is_labelled(y) and y.ndim == 2:
-            self.axes.append(_Axis("columns", y.columns, shape[1], are_columns=True))
+            self.axes.append(_LabelledAxis("columns", y.columns, shape[1], are_columns=True))
 
     def ordered(self, value: Any, name: str) -> Any:
         """Each Series or frame in an argument that has an entry for each row of y, or for each column."""
@@ -83,8 +83,8 @@ class Labels:
         """`shape` is that of y. A Series is one list of points, as with groups."""
         is_frame, index = is_labelled(y) and len(shape) == 2, y.index if is_labelled(y) else None
         self.shape, self.is_frame = shape, is_frame
-        self.fits = _Axis("fits", index if is_frame else None, shape[0] if len(shape) == 2 else -1)
-        self.points = _Axis("points", y.columns if is_frame else index, shape[-1], is_frame)
+        self.fits = _LabelledAxis("fits", index if is_frame else None, shape[0] if len(shape) == 2 else -1)
+        self.points = _LabelledAxis("points", y.columns if is_frame else index, shape[-1], is_frame)
 
     def per_fit(self, value: Any, name: str) -> Any:
         """One value for each fit, or a row of them."""

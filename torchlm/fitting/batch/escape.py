@@ -48,8 +48,9 @@ def off_their_plateaus(objective: Objective, results: Results, positions: Tensor
     for some in positions.split(batch.step):
         space, chunk = batch.read(some)
         start, bounds = batch.start(space, chunk), bounds_of(chunk)
-        x, lost = results.x[:, some].to(start), results.stderr[:, some].isinf().to(start.device)
-        best = _slid(objective, x, lost, chunk) * (1 + _NUDGE * lost * probe(len(x), x.dtype, x.device)[:, None])
+        x = results.x[:, some].to(start)
+        lost = results.stderr[:, some].to(start) > x.abs()
+        best = _slid(objective, x, lost, chunk) * (1 + _NUDGE * probe(len(x), x.dtype, x.device)[:, None])
         best, least = best if bounds is None else bounds.project(best), objective.cost(x, chunk) * (1 - FAINT)
         for j in lost.any(1).nonzero()[:, 0].tolist():
             for value in _rungs(x[j], start[j]):

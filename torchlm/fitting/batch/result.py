@@ -92,7 +92,7 @@ class BatchFit(Stored):
         if not any(isinstance(each, np.memmap) for each in (data["y"], data["x"], data["sigma"], data["weights"])):
             with suppress(pickle.PicklingError, TypeError, RuntimeError):  # x holds a lock or an open file, say.
                 state["_pickled"] = cloudpickle.dumps(data)
-        return state | {"_saved": vars(self)["_functions"].saved()}
+        return state | {"_pickled_functions": vars(self)["_functions"].saved()}
 
     def __copy__(self) -> "BatchFit":
         vars(twin := BatchFit.__new__(BatchFit)).update(vars(self))
@@ -115,7 +115,7 @@ class BatchFit(Stored):
         elif "_pickled" in own:  # Up to format 2 it holds the functions too, by name.
             saved = {"python": None, "by_value": None, "by_name": own["_pickled"], "why": ""}
             given = Kept.loaded(saved, "the model and the data").get()
-            given = given | (Kept.loaded(own["_saved"]).get() if "_saved" in own else {})
+            given = given | (Kept.loaded(own["_pickled_functions"]).get() if "_pickled_functions" in own else {})
         else:
             raise ValueError(
                 "this BatchFit was pickled without its model and data, because they were in a memory map or could not "
