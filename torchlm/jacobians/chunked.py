@@ -1,7 +1,6 @@
 """A large separable problem, in chunks of rows so small that the model's temporaries stay in the cache."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,42 +10,11 @@ from torchlm.jacobians.central import Central
 from torchlm.jacobians.evaluator import Evaluation
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource, Source
-from torchlm.jacobians.streamed import Streamed, StreamedJacobian
+from torchlm.jacobians.streamed import Streamed
 from torchlm.linear.operator import Jacobian
+from torchlm.linear.stacked import Stacked
 
 _SAME_POINT = 1e-4  # of ‖r‖: a tenth of a standard error at a million points
-
-
-class Blocks(Jacobian):
-    """J as its blocks of rows, each with its columns contiguous."""
-
-    def __init__(self, name: str, blocks: Sequence[Tensor], memory_limit: int) -> None:
-        self.blocks, self.lengths = blocks, [len(block) for block in blocks]
-        super().__init__(name, (sum(self.lengths), blocks[0].shape[1]), blocks[0], memory_limit)
-
-    def times(self, v: Tensor) -> Tensor:
-        return torch.cat([block @ v for block in self.blocks])
-
-    def transposed_times(self, u: Tensor) -> Tensor:
-        pairs = zip(self.blocks, u.split(self.lengths), strict=True)
-        return torch.stack([block.T @ part for block, part in pairs]).sum(0)
-
-    def row_blocks(self) -> Iterator[Tensor]:
-        return iter(self.blocks)
-
-    def weighted(self, weights: Tensor) -> "Blocks":
-        pairs = zip(self.blocks, weights.split(self.lengths), strict=True)
-        return Blocks(self.name, [block * part[:, None] for block, part in pairs], self.memory_limit)
-
-    @cached_property
-    def _gram(self) -> Tensor:
-        return torch.stack([block.T @ block for block in self.blocks]).sum(0)
-
-    def gram(self) -> Tensor:
-        return self._gram
-
-    def diagonal(self) -> Tensor:
-        return self._gram.diagonal()
 
 
 class Chunked(Route):
@@ -77,7 +45,9 @@ class Chunked(Route):
         if self.by_differences:
             self.sample.linearize(at.x)
         jacobians = [part.linearize(at.x)[1] for part in self.parts]
-        jacobian = Blocks(jacobians[0].name, [each.dense() for each in jacobians], at.memory_limit)
+        blocks = [at.dense(each.name, each.dense()) for each in jacobians]
+        jacobian = Stacked(blocks.__getitem__, [each.shape[0] for each in blocks], at.x, at.memory_limit, True)
+        jacobian.name = blocks[0].name
         self._last = (at.residuals, jacobian) if self.by_differences and self.approximate else None
         return jacobian
 
@@ -87,22 +57,6 @@ class Chunked(Route):
     def mend(self) -> bool:
         self._last = None
         return sum(part.fall_back(nonfinite=True) for part in self.parts) > 0
-
-
-class _Unstored(StreamedJacobian):
-    """Each product linearizes the chunks again. JᵀJ is kept, since it is asked for several times."""
-
-    _gram: Tensor | None = None
-
-    def normal_equations(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        self._gram, gradient = super().normal_equations(residuals)
-        return self._gram, gradient
-
-    def gram(self) -> Tensor:
-        return self.normal_equations(self.x.new_zeros(self.shape[0]))[0] if self._gram is None else self._gram
-
-    def diagonal(self) -> Tensor:
-        return self.gram().diagonal()
 
 
 class Recomputed(Route):
@@ -119,8 +73,8 @@ class Recomputed(Route):
     residuals = prepare
 
     def jacobian(self, at: Evaluation) -> Jacobian:
-        jacobian = _Unstored(self.whole, at.x)
-        jacobian.part(0)  # For its name.
+        jacobian = self.whole.jacobian(at.x, is_narrow=True)
+        jacobian.block(0)  # For its name.
         return jacobian
 
     def column_error(self, eps: float) -> float:

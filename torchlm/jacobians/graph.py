@@ -1,7 +1,7 @@
 """Reading an autograd graph."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,6 +9,18 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from torchlm.basics.torch_private import output_shape
+
+# The kinds of node that compute nothing.
+RESHAPES = frozenset({"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Alias", "Clone"})
+"""They keep every entry, in its order."""
+TRANSPOSES = frozenset({"T", "Transpose", "Permute"})
+VIEWS = RESHAPES - {"Clone"} | TRANSPOSES | {"Select", "Slice", "Unbind", "Split", "SplitWithSizes", "Expand", "Unfold"}
+VIEWS |= {"Reshape", "AsStrided", "Diagonal"}
+"""They share the memory of their input."""
+GATHERS = {"Index": "indices", "Embedding": "indices", "IndexSelect": "index", "Gather": "index", "Take": "index"}
+"""With the name under which each saves its indices."""
+SELECTIONS = frozenset({*RESHAPES, *VIEWS, *GATHERS, "Repeat", "Cat", "Stack", "Flip", "Roll"})
+"""Each entry of their output is an entry of an input."""
 
 
 class Graph(NamedTuple):
@@ -35,17 +47,22 @@ class Graph(NamedTuple):
         return self.residuals.numel(), sum(leaf.numel() for leaf in self.leaves)
 
 
-def nodes_under(output: Tensor) -> list[Node]:
-    """Every node that the output depends on, in an order fixed by the graph's structure."""
-    if output.grad_fn is None:
-        return []
-    nodes, seen = [output.grad_fn], {output.grad_fn}
+def nodes_below(roots: Iterable[Node], through: Container[Node] | None = None) -> list[Node]:
+    """These nodes and all that they depend on, in an order fixed by the graph's structure.
+
+    With `through`, the walk goes on only from those nodes.
+    """
+    nodes = list(seen := dict.fromkeys(roots))
     for node in nodes:
-        for child, _ in node.next_functions:
+        for child, _ in node.next_functions if through is None or node in through else ():
             if child is not None and child not in seen:
-                seen.add(child)
+                seen[child] = None
                 nodes.append(child)
     return nodes
+
+
+def nodes_under(output: Tensor) -> list[Node]:
+    return [] if output.grad_fn is None else nodes_below([output.grad_fn])
 
 
 def leaf_id(node: Node) -> int | None:
@@ -62,7 +79,7 @@ def entries_in(output: Tensor) -> int:
 
 _PRODUCTS = {"Mm": 0, "Addmm": 1, "Mv": 0, "Addmv": 1, "Bmm": 0, "Baddbmm": 1, "Convolution": 0, "Linear": 0}
 """The slot of the first of the two factors."""
-_PARTS = {"Select", "Slice", "Unbind", "Index", "IndexSelect", "Gather", "Embedding"}
+_PARTS = {"Select", "Slice", "Unbind", *GATHERS}
 
 
 def kind_of(node: Node) -> str:

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchlm.basics.tolerances import column_tolerance
 from torchlm.jacobians import check
-from torchlm.jacobians.autograd import pull_back, transpose
+from torchlm.jacobians.autograd import transpose
 from torchlm.jacobians.differences import Differences, Moves
-from torchlm.jacobians.evaluator import Evaluation, Function
+from torchlm.jacobians.evaluator import Evaluation
+from torchlm.jacobians.pointwise import Pointwise
 from torchlm.jacobians.route import Route
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.sparse.pattern import Pattern, RowGroups
-from torchlm.problem.arrays import real_vector
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.grouped import GroupedCurve
 from torchlm.problem.groups import Partition
@@ -83,7 +83,25 @@ class Arrow:
         )
 
 
-class _Exact(Route):
+class GroupCopies(Pointwise):
+    """For an elementwise model: each point gets its own copy of its group's coordinates."""
+
+    def __init__(self, arrow: Arrow, shape: Sequence[int]) -> None:
+        """`shape` is that of y."""
+        super().__init__(tuple(shape))
+        self.arrow = arrow
+        self.places = arrow.columns.view(*shape, -1, arrow.columns.shape[1])[..., 0, :].movedim(-1, 0).contiguous()
+
+    def _copies(self, x: Tensor) -> Tensor:
+        return x.take(self.places)
+
+    def jacobian(self, at: Evaluation) -> Jacobian | None:
+        return None if self._was_nonfinite else self.arrow.jacobian("autograd", self._slopes(at), at)
+
+
+class GroupProducts(Route):
+    """A product J·v for each coordinate of a group, checked against one backward pass."""
+
     works = True
 
     def __init__(self, arrow: Arrow) -> None:
@@ -93,44 +111,6 @@ class _Exact(Route):
         """Autograd gives NaN for such as (x/K)ⁿ at x = 0, and differences then take over."""
         worked, self.works = self.works, False
         return worked
-
-
-class GroupCopies(_Exact):
-    """One backward pass, for an elementwise model: each point gets its own copy of its group's coordinates."""
-
-    def __init__(self, arrow: Arrow, shape: Sequence[int]) -> None:
-        """`shape` is that of y."""
-        super().__init__(arrow)
-        self.places = arrow.columns.view(*shape, -1, arrow.columns.shape[1])[..., 0, :].movedim(-1, 0).contiguous()
-        self._graph: tuple[Evaluation, Tensor, Tensor] | None = None
-
-    def residuals(self, at: Evaluation) -> Tensor:
-        """Most trials are accepted, so each keeps its graph."""
-        return at.residuals if "residuals" in vars(at) else self.prepare(at)
-
-    def prepare(self, at: Evaluation) -> Tensor:
-        if self.works and (self._graph is None or self._graph[0] is not at):
-            assert isinstance(at.evaluator, Function)
-            copies = at.x.take(self.places).requires_grad_()
-            with torch.enable_grad():
-                output = at.evaluator.function(copies)
-            self._graph, at.residuals = (at, output, copies), real_vector(output.detach()).to(at.x.dtype)
-        return at.residuals
-
-    def jacobian(self, at: Evaluation) -> Jacobian | None:
-        if not self.works:
-            return None
-        self.prepare(at)
-        assert self._graph is not None
-        (_, output, copies), self._graph = self._graph, None
-        seeds = [output.new_full((), unit).expand(output.shape) for unit in (1, 1j)[: 1 + output.is_complex()]]
-        parts = [pull_back(output, [copies], seed, retain_graph=output.is_complex())[0] for seed in seeds]
-        rows = parts[0] if len(parts) == 1 else torch.stack(parts, -1)
-        return self.arrow.jacobian("autograd", rows.reshape(len(copies), -1).T, at)
-
-
-class GroupProducts(_Exact):
-    """A product J·v for each coordinate of a group, checked against one backward pass."""
 
     def jacobian(self, at: Evaluation) -> Jacobian | None:
         if not self.works or not at.graph.residuals.requires_grad:

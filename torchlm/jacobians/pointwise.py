@@ -24,7 +24,7 @@ class Pointwise(Route):
         self.shape, self._column = shape, (-1,) + (1,) * len(shape)
         self._seeds: list[Tensor] = []
         self._graph: tuple[Evaluation, Tensor, Tensor] | None = None
-        self._patch = False
+        self._was_nonfinite = False
 
     def residuals(self, at: Evaluation) -> Tensor:
         """Most trials are accepted, so each keeps its graph."""
@@ -33,13 +33,17 @@ class Pointwise(Route):
     def prepare(self, at: Evaluation) -> Tensor:
         if self._graph is None or self._graph[0] is not at:
             assert isinstance(at.evaluator, Function)
-            copies = at.x.view(self._column).expand(-1, *self.shape).requires_grad_()
+            copies = self._copies(at.x).requires_grad_()
             with torch.enable_grad():
                 output = at.evaluator.function(copies)
             self._graph, at.residuals = (at, output, copies), real_vector(output.detach()).to(at.x.dtype)
         return at.residuals
 
-    def jacobian(self, at: Evaluation) -> Jacobian:
+    def _copies(self, x: Tensor) -> Tensor:
+        return x.view(self._column).expand(-1, *self.shape)
+
+    def _slopes(self, at: Evaluation) -> Tensor:
+        """Of each residual with respect to its copies, as a row."""
         self.prepare(at)
         assert self._graph is not None
         (_, output, copies), self._graph = self._graph, None
@@ -47,15 +51,18 @@ class Pointwise(Route):
             self._seeds = [output.new_full((), unit).expand(self.shape) for unit in (1, 1j)[: 1 + output.is_complex()]]
         parts = [pull_back(output, [copies], seed, retain_graph=output.is_complex())[0] for seed in self._seeds]
         rows = parts[0] if len(parts) == 1 else torch.stack(parts, -1)
-        matrix = (rows if rows.ndim == 2 else rows.reshape(len(at.x), -1)).T
-        if self._patch and not matrix.isfinite().all():
+        return (rows if rows.ndim == 2 else rows.reshape(len(copies), -1)).T
+
+    def jacobian(self, at: Evaluation) -> Jacobian | None:
+        matrix = self._slopes(at)
+        if self._was_nonfinite and not matrix.isfinite().all():
             stand_in = differences(at.evaluator.values, at.x, at.residuals, at.bounds, at.evaluator.eps)
             matrix = matrix.where(matrix.isfinite(), stand_in)
         return at.dense("autograd", matrix)
 
     def mend(self) -> bool:
         """Autograd gives NaN for such as (x/K)ⁿ at x = 0. Differences then stand in for those entries alone."""
-        untried, self._patch = not self._patch, True
+        untried, self._was_nonfinite = not self._was_nonfinite, True
         return untried
 
     def columns(

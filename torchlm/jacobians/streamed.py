@@ -11,56 +11,8 @@ from torch import Tensor
 
 from torchlm.jacobians.source import Source
 from torchlm.linear.operator import Jacobian
+from torchlm.linear.stacked import Stacked, summed
 from torchlm.solver.objective import Expansion
-
-
-def _total(terms: Iterator[Tensor]) -> Tensor:
-    total = next(terms).clone()
-    for term in terms:
-        total += term
-    return total
-
-
-class StreamedJacobian(Jacobian):
-    has_kernel = False
-
-    def __init__(self, source: "Streamed", x: Tensor, weights: Tensor | None = None) -> None:
-        super().__init__("", (sum(source.sizes), len(x)), x, source.parts[0].memory_limit)
-        self.source, self.x, self.weights = source, x, weights
-
-    def part(self, index: int) -> Jacobian:
-        jacobian = self.source.parts[index].linearize(self.x)[1]
-        self.name = self.name or jacobian.name
-        return jacobian if self.weights is None else jacobian.weighted(self.weights.split(self.source.sizes)[index])
-
-    @property
-    def indices(self) -> range:
-        return range(len(self.source.parts))
-
-    def times(self, v: Tensor) -> Tensor:
-        return torch.cat([self.part(index).times(v) for index in self.indices])
-
-    def transposed_times(self, u: Tensor) -> Tensor:
-        return _total(self.part(i).transposed_times(piece) for i, piece in enumerate(u.split(self.source.sizes)))
-
-    def row_blocks(self) -> Iterator[Tensor]:
-        for index in self.indices:
-            yield from self.part(index).row_blocks()
-
-    def weighted(self, weights: Tensor) -> Jacobian:
-        return StreamedJacobian(self.source, self.x, weights)
-
-    def diagonal(self) -> Tensor:
-        return _total(self.part(index).diagonal() for index in self.indices)
-
-    def normal_equations(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        pieces = residuals.split(self.source.sizes)
-        gram, gradient = self.part(0).normal_equations(pieces[0])
-        for index in self.indices[1:]:
-            more_gram, more_gradient = self.part(index).normal_equations(pieces[index])
-            gram += more_gram
-            gradient += more_gradient
-        return gram, gradient
 
 
 class _SummedHessian(Jacobian):
@@ -69,13 +21,13 @@ class _SummedHessian(Jacobian):
         self.parts = parts
 
     def times(self, v: Tensor) -> Tensor:
-        return _total(part.transposed_times(v) for part in self.parts())
+        return summed(part.transposed_times(v) for part in self.parts())
 
     def transposed_times(self, u: Tensor) -> Tensor:
         return self.times(u)
 
     def row_blocks(self) -> Iterator[Tensor]:
-        yield _total(part.dense() for part in self.parts())
+        yield summed(part.dense() for part in self.parts())
 
     def weighted(self, weights: Tensor) -> Jacobian:
         raise TypeError("a Hessian has no rows to weight")
@@ -113,7 +65,11 @@ class Streamed:
         return self._join([part.values(x) for part in self.parts])
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
-        return self.residuals(x), StreamedJacobian(self, x)
+        return self.residuals(x), self.jacobian(x, is_narrow=False)
+
+    def jacobian(self, x: Tensor, is_narrow: bool) -> Stacked:
+        limit = self.parts[0].memory_limit
+        return Stacked(lambda index: self.parts[index].linearize(x)[1], self.sizes, x, limit, is_narrow)
 
     def expand(self, x: Tensor, total: Callable[[Tensor], Tensor]) -> Expansion:
         pieces, gradient = [], torch.zeros_like(x)
@@ -121,10 +77,10 @@ class Streamed:
             residuals, more, hessian = part.expand(x, total)
             pieces.append(residuals)
             gradient += more
-        summed = _SummedHessian(
+        whole = _SummedHessian(
             hessian.name, lambda: (part.expand(x, total).hessian for part in self.parts), x, hessian.memory_limit
         )
-        return Expansion(self._join(pieces), gradient, summed)
+        return Expansion(self._join(pieces), gradient, whole)
 
     def fall_back(self, nonfinite: bool) -> bool:
         return False

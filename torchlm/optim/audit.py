@@ -13,14 +13,12 @@ from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
 from torchlm.basics.tolerances import half_digits
-from torchlm.jacobians.graph import is_network, kind_of, leaf_id, nodes_under
+from torchlm.jacobians.graph import VIEWS, is_network, kind_of, leaf_id, nodes_below, nodes_under
 from torchlm.jacobians.layout import tensors_in
-from torchlm.jacobians.source import detached
+from torchlm.jacobians.router import detached
 from torchlm.optim.closure import Closure
 
 RIGHT_CLOSURE = "write `optimizer.step(lambda: model(x) - y)`"
-_VIEWS = {"T", "Transpose", "Permute", "View", "Reshape", "Select", "Slice", "Unbind", "Split", "Squeeze", "Unsqueeze"}
-_VIEWS |= {"Expand", "Alias", "AsStrided", "Diagonal", "SplitWithSizes", "ReshapeAlias"}
 
 
 class _Watch(TorchFunctionMode):
@@ -74,17 +72,12 @@ def _check_repeatable(first: Tensor, second: Tensor) -> None:
 
 def _check_fresh(shared: set[Node], ours: set[int]) -> None:
     """Two evaluations share only what was computed outside. A view of a parameter is fine: it follows the parameter."""
-    frontier = [n for n in shared if leaf_id(n) is None and kind_of(n) not in _VIEWS]
-    seen = set(frontier)
-    for node in frontier:
-        if leaf_id(node) in ours:
-            raise ValueError(
-                "closure uses a tensor that was computed from the parameters outside it, so trial steps cannot change "
-                f"it; call the model inside the closure: {RIGHT_CLOSURE}"
-            )
-        children = {child for child, _ in node.next_functions if child is not None} - seen
-        seen |= children
-        frontier += children
+    computed = [node for node in shared if leaf_id(node) is None and kind_of(node) not in VIEWS]
+    if not ours.isdisjoint(map(leaf_id, nodes_below(computed))):
+        raise ValueError(
+            "closure uses a tensor that was computed from the parameters outside it, so trial steps cannot change "
+            f"it; call the model inside the closure: {RIGHT_CLOSURE}"
+        )
 
 
 def _detached_terms(parts: list[tuple[str | None, Tensor]], ours: set[int]) -> list[str | int]:

@@ -15,10 +15,9 @@ from torch.autograd.graph import GradientEdge, Node
 from torchlm.basics.memory import chunk_length
 from torchlm.basics.torch_private import output_shape, saved
 from torchlm.jacobians.autograd import mapped
-from torchlm.jacobians.graph import kind_of, leaf_id
+from torchlm.jacobians.graph import RESHAPES, TRANSPOSES, kind_of, leaf_id
 from torchlm.jacobians.layers.columns import Columns, contract
 
-_RESHAPES = {"View", "UnsafeView", "Unsqueeze", "Squeeze", "Alias", "ReshapeAlias", "Clone"}
 _LAYERS = {"Addmm", "Addmv", "Convolution", "Linear", "Embedding", "NativeLayerNorm", "NativeBatchNorm"}
 _PRODUCTS = {"Mm", "Bmm", "Mv"}
 _MOST_NODES = 40
@@ -54,13 +53,13 @@ def _swaps(node: Node, kind: str, child: Node) -> bool | None:
 
 def view_of(node: Node) -> View:
     kind = kind_of(node)
-    if kind not in _RESHAPES and kind not in ("T", "Permute", "Transpose"):
+    if kind not in RESHAPES and kind not in TRANSPOSES:
         return View(node, False)
     child, number = node.next_functions[0]
     if child is None or number:
         return View(node, False)
     base, transposed = view_of(child)
-    if kind in _RESHAPES:  # It keeps the order of the entries only if what it reshapes is not transposed.
+    if kind in RESHAPES:  # It keeps the order of the entries only if what it reshapes is not transposed.
         return View(node, False) if transposed and _long_axes(node) != _long_axes(child) else View(base, transposed)
     swaps = _swaps(node, kind, child)
     return View(node, False) if swaps is None else View(base, transposed != swaps)

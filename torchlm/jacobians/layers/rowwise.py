@@ -11,11 +11,10 @@ from collections.abc import Sequence
 from torch.autograd.graph import Node
 
 from torchlm.basics.torch_private import output_shape
+from torchlm.jacobians.graph import RESHAPES, kind_of
 
-_ELEMENTWISE = frozenset(
-    "Add Sub Rsub Mul Div Neg Pow Sqrt Exp Log Abs Sin Cos Tanh Sigmoid Relu LeakyRelu Elu Gelu Silu Mish Softplus "  # noqa: SIM905
-    "Clone Alias View UnsafeView Squeeze Unsqueeze".split()
-)
+_ELEMENTWISE = RESHAPES | {"Add", "Sub", "Rsub", "Mul", "Div", "Neg", "Pow", "Sqrt", "Exp", "Log", "Abs", "Sin", "Cos"}
+_ELEMENTWISE |= {"Tanh", "Sigmoid", "Relu", "LeakyRelu", "Elu", "Gelu", "Silu", "Mish", "Softplus"}
 _LEFT_OPERAND = {"Mm": 0, "Addmm": 1}
 
 
@@ -28,7 +27,7 @@ def _is_weight(node: Node) -> bool:
 def is_rowwise(nodes: Sequence[Node], count: int) -> bool:
     shapes = {node: output_shape(node) for node in nodes if not _is_weight(node)}
     for node, shape in shapes.items():
-        kind = node.name().partition("Backward")[0]
+        kind = kind_of(node)
         is_builtin = node.name()[-1].isdigit()  # A custom Function may be called anything.
         if (
             shape is None

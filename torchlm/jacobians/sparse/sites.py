@@ -13,37 +13,18 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node
 
 from torchlm.basics.torch_private import saved
-from torchlm.jacobians.graph import kind_of, leaf_id
+from torchlm.jacobians.graph import GATHERS, SELECTIONS, kind_of, leaf_id, nodes_below
 
 FEW = 16
 """An axis or an index of up to this length picks components, and not observations."""
-
-_GATHERS = {"Index": "indices", "Embedding": "indices", "IndexSelect": "index", "Gather": "index", "Take": "index"}
-_SELECTIONS = {
-    *_GATHERS,
-    *("Alias", "Clone", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "Repeat"),
-    *("Select", "Slice", "Unbind", "Split", "SplitWithSizes", "Cat", "Stack"),
-    *("T", "Transpose", "Permute", "Flip", "Roll", "Unfold"),
-}
 
 
 def _children(node: Node) -> list[GradientEdge]:
     return [GradientEdge(child, number) for child, number in node.next_functions if child is not None]
 
 
-def _walk(roots: Iterable[Node], expands: "set[Node] | None" = None) -> list[Node]:
-    """The nodes under these, going on only through those that `expands` has."""
-    nodes = list(seen := dict.fromkeys(roots))
-    for node in nodes:
-        for child, _ in node.next_functions if expands is None or node in expands else ():
-            if child is not None and child not in seen:
-                seen[child] = None
-                nodes.append(child)
-    return nodes
-
-
 def _is_gather(node: Node, kind: str) -> bool:
-    if kind not in _GATHERS or (found := saved(node, _GATHERS[kind])) is None:
+    if kind not in GATHERS or (found := saved(node, GATHERS[kind])) is None:
         return False
     indices = found[0] if isinstance(found[0], tuple | list) else found
     return any(index is not None and index.numel() > FEW for index in indices)
@@ -70,10 +51,10 @@ class Cut:
     """The part of a graph between one tensor and its sites."""
 
     def __init__(self, root: GradientEdge) -> None:
-        self.root, nodes = root, _walk([root.node])
+        self.root, nodes = root, nodes_below([root.node])
         kinds = {node: kind_of(node) for node in nodes}
-        copies = {node for node in nodes if kinds[node] in _SELECTIONS}
-        gathered = _walk([node for node in nodes if _is_gather(node, kinds[node])], copies)
+        copies = {node for node in nodes if kinds[node] in SELECTIONS}
+        gathered = nodes_below([node for node in nodes if _is_gather(node, kinds[node])], copies)
         sources = {node for node in gathered if node not in copies} | {each for each in nodes if leaf_id(each)}
         readers: dict[Node, list[Node]] = {node: [] for node in nodes}
         for node in copies:
@@ -84,10 +65,10 @@ class Cut:
         for node in computing:  # A copy of something computed is computed too.
             computing += (tainted := selections.intersection(readers[node]))
             selections -= tainted
-        above = [node for node in _walk([root.node], set(computing)) if node not in selections]
+        above = [node for node in nodes_below([root.node], set(computing)) if node not in selections]
         edges = [edge for node in above for edge in _children(node) if edge.node in selections] if above else [root]
         self.sites = list(dict.fromkeys(edges))
-        below = [node for node in _walk([site.node for site in self.sites], copies) if node in copies]
+        below = [node for node in nodes_below([site.node for site in self.sites], copies) if node in copies]
         edges = [*self.sites, *(edge for node in below for edge in _children(node))]
         self.sources = list(dict.fromkeys(edge for edge in edges if edge.node in sources))
         self.tables = [edge for edge in self.sources if leaf_id(edge.node) is None]
