@@ -42,7 +42,7 @@ def at_their_starts(objective: Objective, results: Results, positions: Tensor) -
 def off_their_plateaus(objective: Objective, results: Results, positions: Tensor) -> Chosen:
     """The lowest point on a ladder of magnitudes for each undetermined parameter, as a single fit looks for.
 
-    Where none is lower, all are nudged. Two terms that have merged find a way down once apart, if one of them is 0.
+    Where none is lower, two terms may have merged. They find a way down once one is 0 and its shape is nudged.
     """
     batch, points = objective.batch, []
     for some in positions.split(batch.step):
@@ -50,7 +50,10 @@ def off_their_plateaus(objective: Objective, results: Results, positions: Tensor
         start, bounds = batch.start(space, chunk), bounds_of(chunk)
         x = results.x[:, some].to(start)
         lost = results.stderr[:, some].to(start) > x.abs()
-        best = _slid(objective, x, lost, chunk) * (1 + _NUDGE * probe(len(x), x.dtype, x.device)[:, None])
+        best = _slid(objective, x, lost, chunk)
+        is_idle = objective.normal(best, chunk).diagonal == 0  # These move at no cost.
+        nudged = torch.where(is_idle.any(0), is_idle, lost)
+        best = best * (1 + _NUDGE * nudged * probe(len(x), x.dtype, x.device)[:, None])
         best, least = best if bounds is None else bounds.project(best), objective.cost(x, chunk) * (1 - FAINT)
         for j in lost.any(1).nonzero()[:, 0].tolist():
             for value in _rungs(x[j], start[j]):
