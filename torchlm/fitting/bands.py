@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import check_choice
+from torchlm.basics.trees import map_arrays
 from torchlm.fitting.estimate import Estimate
 from torchlm.models.model import Model
-from torchlm.problem.arrays import map_arrays, named_predictors
+from torchlm.problem.arrays import named_predictors
 from torchlm.problem.names import ByKeyword
 from torchlm.problem.noise import Poisson
 from torchlm.problem.ties import Tied

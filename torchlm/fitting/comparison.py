@@ -7,12 +7,13 @@ import torch
 
 from torchlm.basics.checks import warn
 from torchlm.basics.stored import Stored, public
+from torchlm.basics.trees import leaves
 from torchlm.basics.wording import counted
 from torchlm.fitting.estimate import Estimate
 from torchlm.fitting.fit_result import Fit
 from torchlm.fitting.settings import outside_inference_mode
 from torchlm.inference.goodness import chi_square_tail
-from torchlm.problem.arrays import leaves, real_vector
+from torchlm.problem.arrays import real_vector
 from torchlm.problem.noise import Poisson
 
 _SAME = 1e-6

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.trees import leaves, map_arrays
 from torchlm.fitting.gradients import without_gradients
 from torchlm.fitting.result import Result
 from torchlm.fitting.run import Solution, minimize
@@ -26,7 +27,7 @@ from torchlm.jacobians.supplied import ComplexStep, SuppliedSparse, user_route
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.sparse.products import Products
-from torchlm.problem.arrays import Kind, leaves, map_arrays, real_vector
+from torchlm.problem.arrays import Kind, real_vector
 from torchlm.problem.detection import adapt
 from torchlm.problem.model import Adapter
 from torchlm.problem.names import space_of_vector

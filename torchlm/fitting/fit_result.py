@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchlm.basics.checks import check_choice
 from torchlm.basics.stored import FORMAT, current_layout, public
+from torchlm.basics.trees import leaves, map_arrays
 from torchlm.fitting import bands, layout
 from torchlm.fitting.bands import Band
 from torchlm.fitting.bootstrap import bootstrap_intervals
@@ -25,7 +26,7 @@ from torchlm.fitting.report import frame_of, report_of
 from torchlm.fitting.run import Solution
 from torchlm.fitting.settings import outside_inference_mode
 from torchlm.inference.conditioning import Conditioning
-from torchlm.problem.arrays import Kind, as_predictors, leaves, map_arrays, shaped_like
+from torchlm.problem.arrays import Kind, as_predictors, shaped_like
 from torchlm.problem.labels import PointLabels, is_labelled
 from torchlm.problem.losses import misfit
 from torchlm.problem.names import by_name

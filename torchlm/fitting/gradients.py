@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import warn
+from torchlm.basics.trees import leaves
 from torchlm.fitting.run import Solution
 from torchlm.inference.implicit import attach_minima, attach_minimum, refusing_gradients, wants_gradients
 from torchlm.jacobians.autograd import pull_back
-from torchlm.problem.arrays import leaves
 from torchlm.problem.curve import Curve
 from torchlm.problem.orthogonal import Displacements
 from torchlm.problem.trace import Trace

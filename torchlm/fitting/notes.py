@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.tolerances import half_digits
+from torchlm.basics.trees import map_arrays
 from torchlm.basics.wording import counted, listed
 from torchlm.fitting.estimate import Estimate
 from torchlm.inference.covariance import Information, reduced
 from torchlm.inference.goodness import chi_square_tail, deviance_tail, serial_correlation
 from torchlm.inference.ladder import Idle
-from torchlm.problem.arrays import map_arrays, named_predictors, shaped_like
+from torchlm.problem.arrays import named_predictors, shaped_like
 from torchlm.problem.noise import Poisson
 
 _WEAK = 1e3

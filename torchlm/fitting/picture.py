@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.trees import leaves, map_arrays
 from torchlm.fitting import bands
 from torchlm.fitting.bands import Band
 from torchlm.fitting.estimate import Estimate
-from torchlm.problem.arrays import leaves, map_arrays, named_predictors, shaped_like, to_numpy
+from torchlm.problem.arrays import named_predictors, shaped_like, to_numpy
 from torchlm.problem.curve import Curve
 from torchlm.problem.grouped import GroupedCurve
 from torchlm.problem.noise import Noise

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.stored import FORMAT, current_layout, public
+from torchlm.basics.trees import leaves, map_arrays
 from torchlm.models import composition
 from torchlm.models.composition import Leaf, OwnTerm, Part, Product, by_part
 from torchlm.models.guess import guess, tidied
 from torchlm.models.terms.term import Points, Term
-from torchlm.problem.arrays import leaves, map_arrays, to_numpy
+from torchlm.problem.arrays import to_numpy
 
 
 @public("torchlm.models")
@@ -145,7 +146,7 @@ class Model:
             parameters = bound.args[1:]
         # Beside plain functions, a constant leaves x alone: it may be anything that they take.
         predictors = self._split(x) if self._predictors or len(self._terms) == len(self._leaves) else []
-        hints = [] if predictors else [each for each in leaves(x) if isinstance(each, Tensor)]
+        hints = [] if predictors else leaves(x, Tensor)
         values, tensors = _as_tensors([*predictors, *parameters], hints)
         ready, values = values[: len(predictors)] or [values[0].new_ones(())], values[len(predictors) :]
 

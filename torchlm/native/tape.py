@@ -6,7 +6,7 @@ Two equal tapes compute the same thing, which makes a tape the key of a cache.
 """
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.torch_private import intercepting, parameter_names
-from torchlm.problem.arrays import leaves
+from torchlm.basics.trees import leaves
 
 
 class Untraceable(Exception):
@@ -62,7 +62,7 @@ class Statement(NamedTuple):
 
     @property
     def operands(self) -> list[Varying]:
-        return list(_varying([value for _, value in self.arguments]))
+        return leaves(self.arguments, Varying)
 
 
 class Tape(NamedTuple):
@@ -83,7 +83,7 @@ def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) 
     if recorder.obstacle:  # Raised here, since the function may catch what is raised inside it.
         raise Untraceable(recorder.obstacle)
     outputs = tuple(map(recorder.describe, returned))
-    needed, statements = {each.storage for each in _varying(outputs)}, []
+    needed, statements = {each.storage for each in leaves(outputs, Varying)}, []
     for statement in reversed(recorder.statements):
         if any(result.storage in needed for result in statement.results):
             needed.update(each.storage for each in statement.operands)
@@ -117,7 +117,7 @@ class _Taping:
         name, tags = _name(operator), operator.tags
         if torch.Tag.nondeterministic_seeded in tags:
             self.obstacle = "it draws random numbers"
-        operands = [each for each in leaves((args, kwargs)) if isinstance(each, Tensor)]
+        operands = leaves((args, kwargs), Tensor)
         only_shape = name.endswith("_like") or name.startswith("new_") or torch.Tag.inplace_view in tags
         if only_shape or not any(map(self.varies, operands)):
             return operator(*args, **kwargs)
@@ -127,10 +127,10 @@ class _Taping:
         named = dict(zip(parameter_names(operator), args, strict=False)) | kwargs
         arguments = tuple((key, self.describe(value)) for key, value in named.items() if key != "out")
         result = operator(*args, **kwargs)
-        results = [each for each in leaves(result) if isinstance(each, Tensor)]
+        results = leaves(result, Tensor)
         if torch.Tag.data_dependent_output in tags or (torch.Tag.dynamic_output_shape in tags and name != "index"):
             self.obstacle = "it branches on a value (use torch.where for an if)"
-        elif name == "index" and any(each.dtype == torch.bool for each in _varying(arguments[1][1])):
+        elif name == "index" and any(each.dtype == torch.bool for each in leaves(arguments[1], Varying)):
             self.obstacle = "it picks points by a mask that differs from fit to fit (use torch.where)"
         elif target is not None or not all(map(self.varies, results)):
             self.statements.append(Statement(operator, arguments, tuple(map(self.vary, results))))
@@ -154,11 +154,3 @@ def _address(tensor: Tensor) -> int:
         return tensor.untyped_storage().data_ptr()
     except RuntimeError:
         return 0
-
-
-def _varying(values: Sequence[Any]) -> Iterator[Varying]:
-    for value in values:
-        if isinstance(value, Varying):
-            yield value
-        elif isinstance(value, tuple):
-            yield from _varying(value)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchlm.basics.tolerances import near_zero
+from torchlm.basics.trees import map_arrays
 from torchlm.jacobians.check import probe
 from torchlm.jacobians.evaluator import Evaluator
 from torchlm.jacobians.graph import Graph
@@ -61,13 +62,9 @@ class _Substitute(TorchFunctionMode):
         super().__init__()
         self.stand_ins = stand_ins
 
-    def swap(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self.swap, value))
-        return self.stand_ins.get(id(value), value)
-
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return func(*self.swap(args), **{name: self.swap(value) for name, value in (kwargs or {}).items()})
+        args, kwargs = map_arrays(lambda tensor: self.stand_ins.get(id(tensor), tensor), (args, kwargs or {}))
+        return func(*args, **kwargs)
 
 
 class Closure(Evaluator):

@@ -1,6 +1,6 @@
 """The user's arrays, of any library, as tensors; and results in the kind of array that came in."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,33 +8,10 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.tolerances import rounding
+from torchlm.basics.trees import leaves, map_arrays
 
 _CPU = torch.device("cpu")
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
-
-
-def leaves(tree: Any) -> Iterator[Any]:
-    """Everything inside nested tuples, lists and dicts."""
-    if isinstance(tree, Mapping):
-        tree = tuple(tree.values())
-    if not isinstance(tree, tuple | list):
-        yield tree
-        return
-    for branch in tree:
-        yield from leaves(branch)
-
-
-def map_arrays(change: Callable[[Any], Any], tree: Any, kind: Any = Tensor) -> Any:
-    """The same nest of tuples, lists and dicts, with each array of a kind changed. One without any is kept as it is."""
-    if isinstance(tree, kind):
-        return change(tree)
-    if type(tree) not in (tuple, list, dict):
-        return tree
-    before = list(tree.values() if isinstance(tree, dict) else tree)
-    after = [map_arrays(change, branch, kind) for branch in before]
-    if all(new is old for new, old in zip(after, before, strict=True)):
-        return tree
-    return dict(zip(tree, after, strict=True)) if isinstance(tree, dict) else type(tree)(after)
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -52,12 +29,12 @@ def in_double(tree: Any) -> Any:
     return map_arrays(widened, tree)
 
 
+def _is_long_list_of_numbers(part: Any) -> bool:
+    return isinstance(part, list) and len(part) > 1000 and isinstance(part[0], int | float)
+
+
 def _tensors_in(value: Any) -> list[Tensor]:
-    if isinstance(value, list) and len(value) > 1000 and isinstance(value[0], int | float):
-        return []  # A long list of numbers is not worth walking.
-    if isinstance(value, Mapping | tuple | list):
-        return [t for branch in (value.values() if isinstance(value, Mapping) else value) for t in _tensors_in(branch)]
-    return [value] if isinstance(value, Tensor) else []
+    return leaves(value, Tensor, skip=_is_long_list_of_numbers)
 
 
 def has_float64(device: torch.device) -> bool:

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import Kind, Refuse, as_predictors, leaves, map_arrays
+from torchlm.basics.trees import leaves, map_arrays
+from torchlm.problem.arrays import Kind, Refuse, as_predictors
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
@@ -91,7 +92,7 @@ class Batch:
 
     @cached_property
     def predictors(self) -> list[Field]:
-        return [each for each in leaves(self.x) if isinstance(each, Field)]
+        return leaves(self.x, Field)
 
     @cached_property
     def free(self) -> list[Parameter]:

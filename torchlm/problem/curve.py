@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.trees import map_arrays
 from torchlm.basics.wording import listed
-from torchlm.problem.arrays import map_arrays, placed, real_vector, to_numpy
+from torchlm.problem.arrays import placed, real_vector, to_numpy
 from torchlm.problem.data import Data
 from torchlm.problem.detection import adapt
 from torchlm.problem.losses import Loss, misfit

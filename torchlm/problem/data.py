@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import check_choice
-from torchlm.problem.arrays import Kind, map_arrays, named_predictors, refuse, to_numpy
+from torchlm.basics.trees import map_arrays
+from torchlm.problem.arrays import Kind, named_predictors, refuse, to_numpy
 from torchlm.problem.noise import Correlated, Noise, Relative, noise_kind, read_noise
 
 _OMIT = 'remove those points, or pass nan_policy="omit"'

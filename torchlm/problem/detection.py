@@ -15,7 +15,8 @@ from torch import Tensor
 
 from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
-from torchlm.problem.arrays import agree, in_double, leaves, map_arrays, placed
+from torchlm.basics.trees import leaves, map_arrays
+from torchlm.problem.arrays import agree, in_double, placed
 from torchlm.problem.call_errors import likeliest_error, raise_if_out_of_memory
 from torchlm.problem.effects import observed
 from torchlm.problem.model import Adapter, with_tensor_scalars
@@ -46,7 +47,7 @@ def _in_torch(model: Adapter, x: Any, parameters: Sequence[Tensor], track: bool)
     except Exception as error:  # Whatever it is, it is raised again if no other way of calling works.
         raise_if_out_of_memory(error, model.subject)
         return _Attempt(model, error=error, uses_other_library=trace.uses_numpy)
-    predictors = [each for each in leaves(given) if isinstance(each, Tensor)]
+    predictors = leaves(given, Tensor)
     structure = trace.structure(predictors, values, output)
     structure = structure._replace(differentiable=track and structure.differentiable)
     mutates = model.mutates_arguments or trace.writes_to([*predictors, *values])
@@ -60,8 +61,8 @@ def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
     calls = []
 
     def guarded(*arguments: Any) -> Any:
-        arrays = [each for each in leaves(arguments) if isinstance(each, np.ndarray)]
-        own = [array for array in arrays if not any(array is each for each in leaves(x))]
+        arrays = leaves(arguments, np.ndarray)
+        own = [array for array in arrays if not any(array is each for each in leaves(x, np.ndarray))]
         for array in () if model.mutates_arguments else own:
             array.flags.writeable = False
         calls.append(observed(model.function, *arguments, scratch=own))

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
-from torchlm.problem.arrays import agree, leaves, map_arrays
+from torchlm.basics.trees import leaves, map_arrays
+from torchlm.problem.arrays import agree
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
 from torchlm.problem.groups import Grouping, Partition, read_groups

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import as_tensor, map_arrays, placed, to_numpy
+from torchlm.basics.trees import map_arrays
+from torchlm.problem.arrays import as_tensor, placed, to_numpy
 from torchlm.problem.trace import Structure, Trace
 from torchlm.problem.translation import Translated
 

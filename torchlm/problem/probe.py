@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
-from torchlm.problem.arrays import agree, map_arrays
+from torchlm.basics.trees import map_arrays
+from torchlm.problem.arrays import agree
 from torchlm.problem.data import Data
 from torchlm.problem.model import Adapter
 from torchlm.problem.space import Space

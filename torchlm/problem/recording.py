@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchlm.problem.arrays import leaves, map_arrays, to_numpy
+from torchlm.basics.trees import leaves, map_arrays
+from torchlm.problem.arrays import to_numpy
 from torchlm.problem.numpy_functions import (
     ARITHMETIC,
     FUNCTIONS,
@@ -183,8 +184,8 @@ class _Recorder:
         if self.abandoned:
             return value
         stand_in = self.stand_in(value, slot)
-        for source in leaves(sources):
-            if isinstance(source, _StandIn) and np.may_share_memory(value, source._value):
+        for source in leaves(sources, _StandIn):
+            if np.may_share_memory(value, source._value):
                 source._is_shared = stand_in._is_shared = True
         return stand_in
 

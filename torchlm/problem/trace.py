@@ -15,7 +15,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from torchlm.basics.memory import default_limit, in_words
-from torchlm.problem.arrays import leaves
+from torchlm.basics.trees import leaves
 
 ELEMENTWISE = frozenset(
     """abs absolute acos acosh add addcdiv addcmul and angle arccos arccosh arcsin arcsinh arctan arctan2 arctanh asin
@@ -66,7 +66,7 @@ class Operation(NamedTuple):
 
     @property
     def operands(self) -> list[Tensor]:
-        return _tensors((self.arguments, self.keywords))
+        return leaves((self.arguments, self.keywords), Tensor)
 
 
 class Structure(NamedTuple):
@@ -97,7 +97,7 @@ class Trace(TorchFunctionMode):
         _refuse_vast_broadcast(func, args)
         # torch warns of float(p), which the reading of the trace deals with.
         result = func(args[0].detach()) if func in _CONVERSIONS else func(*args, **(kwargs or {}))
-        tracked = any(each.requires_grad for each in _tensors(result))
+        tracked = any(each.requires_grad for each in leaves(result, Tensor))
         self.operations.append(Operation(func, args, kwargs or {}, result, tracked))
         return result
 
@@ -155,7 +155,7 @@ class _Reading:
         return (origin or 0) | (self.written.get(_storage(tensor), 0) if self.written else 0)
 
     def follow(self, operation: Operation) -> None:
-        name, operands, results = operation.name, operation.operands, _tensors(operation.result)
+        name, operands, results = operation.name, operation.operands, leaves(operation.result, Tensor)
         if name in _METADATA:
             return
         origins, origin = [self.origin(each) for each in operands], 0
@@ -211,7 +211,7 @@ class _Reading:
         shape, index = self.output.shape, operation.arguments[1:] if operation.name == "getitem" else ()
         is_plain = all(type(each) is int or each is Ellipsis or each == slice(None) for each in leaves(index))
         is_table = table.ndim == len(shape) + 1 and table.numel() // max(1, shape.numel()) not in shape
-        results = _tensors(operation.result)
+        results = leaves(operation.result, Tensor)
         return is_plain and is_table and all(operation.name == "T" or each.shape == shape for each in results)
 
     def _write(self, target: Tensor, origins: list[int], origin: int) -> None:
@@ -230,12 +230,8 @@ class _Reading:
         )
 
 
-def _tensors(tree: Any) -> list[Tensor]:
-    return [tree] if isinstance(tree, Tensor) else [each for each in leaves(tree) if isinstance(each, Tensor)]
-
-
 def _has_axes(result: Any) -> bool:
-    return any(each.ndim for each in _tensors(result))
+    return any(each.ndim for each in leaves(result, Tensor))
 
 
 def _is_leading(operation: Operation) -> bool:

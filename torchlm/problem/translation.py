@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import Kind, in_double, map_arrays, placed, survives
+from torchlm.basics.trees import flatten, map_arrays
+from torchlm.problem.arrays import Kind, in_double, placed, survives
 from torchlm.problem.branch_cuts import with_signed_zeros
 from torchlm.problem.recording import ArrayType, OtherShape, Recording, record
 
@@ -82,19 +83,6 @@ def _placed(constant: Any, dtype: torch.dtype, device: torch.device) -> Any:
     return placed(torch.from_numpy(constant), device, dtype.to_complex() if is_complex else dtype)
 
 
-def _split(tree: Any, inputs: list[Tensor], layout: list[Any]) -> None:
-    """The tensors in the order of `map_arrays`, and everything else about the arguments."""
-    if isinstance(tree, Tensor):
-        inputs.append(tree)
-        layout.append(Tensor)
-    elif type(tree) in (tuple, list, dict):
-        layout.extend(tree if type(tree) is dict else (len(tree),))
-        for branch in tree.values() if type(tree) is dict else tree:
-            _split(branch, inputs, layout)
-    else:
-        layout.append(tree)
-
-
 def _is_same(first: list[Any], second: list[Any]) -> bool:
     pairs = zip(first, second, strict=False)
     return len(first) == len(second) and all(a is b or (type(a) in (int, float, str) and a == b) for a, b in pairs)
@@ -105,32 +93,31 @@ class Translated:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._programs: list[_Script] = []
+        self._scripts: list[_Script] = []
 
     def learn(self, *arguments: Any) -> bool:
         """Record a call, if that can be done."""
         arguments = in_double(map_arrays(lambda each: each.detach().cpu(), arguments))
         if (recording := record(self.function, arguments)) is None:
             return False
-        _split(arguments, inputs := list[Tensor](), layout := list[Any]())
+        inputs, layout = flatten(arguments)
         if not (script := _Script(recording, layout)).keeps_types(inputs):
             return False
-        self._programs[_RECORDINGS - 1 :] = [script]
+        self._scripts[_RECORDINGS - 1 :] = [script]
         return True
 
     def __call__(self, *arguments: Any) -> Tensor:
-        inputs, layout = list[Tensor](), list[Any]()
-        _split(arguments, inputs, layout)
-        for program in self._programs:
-            if _is_same(program.layout, layout):
+        inputs, layout = flatten(arguments)
+        for script in self._scripts:
+            if _is_same(script.layout, layout):
                 try:
-                    return program.replay(inputs)
+                    return script.replay(inputs)
                 except OtherShape:
                     continue
         # No step depends on a value, and a tensor inside `vmap` has none to give.
         if not self.learn(*map_arrays(lambda each: _ones(tuple(each.shape), each.dtype), arguments)):
             raise RuntimeError("the model cannot be translated from NumPy for these arguments")
-        return self._programs[-1].replay(inputs)
+        return self._scripts[-1].replay(inputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Translated, (self.function,)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import leaves
+from torchlm.basics.trees import leaves
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
 

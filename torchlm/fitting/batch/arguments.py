@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.kept import snapshot
+from torchlm.basics.trees import leaves
 from torchlm.models.model import Model
-from torchlm.problem.arrays import Kind, as_predictors, leaves, survives, to_numpy
+from torchlm.problem.arrays import Kind, as_predictors, survives, to_numpy
 from torchlm.problem.batch import Batch, StandIn
 from torchlm.problem.fields import Array, Field, Placement, Shapes, as_array
 from torchlm.problem.groups import Grouping, Partition, read_groups

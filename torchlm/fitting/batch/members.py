@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.tolerances import half_digits
+from torchlm.basics.trees import leaves
 from torchlm.fitting.batch.arguments import Arguments, Portion
 from torchlm.fitting.batch.examination import Examination
 from torchlm.fitting.batch.objective import Objective, Sample
@@ -20,7 +21,7 @@ from torchlm.fitting.run import standing
 from torchlm.fitting.settings import Settings
 from torchlm.inference.derived import jacobian_of_ties
 from torchlm.inference.ladder import Idle
-from torchlm.problem.arrays import Kind, as_predictors, as_tensor, leaves, placed
+from torchlm.problem.arrays import Kind, as_predictors, as_tensor, placed
 from torchlm.problem.batch import Batch
 from torchlm.solver.records import Status
 from torchlm.solver.single import Stop
@@ -132,7 +133,7 @@ class Solved:
         """The same fits with other predictors, and no data."""
         old, batch = self.arguments, self.arguments.tables[0].batch
         x = old.in_order_of_fits(x)
-        arrays = [each for each in leaves(as_predictors(x, settings=True)) if isinstance(each, Tensor)]
+        arrays = leaves(as_predictors(x, settings=True), Tensor)
         points = max((each.shape[-1] for each in arrays if each.ndim), default=1)
         y = np.broadcast_to(np.zeros((), complex if batch.y.is_complex else float), (*old.shape, points))
         fixed = {name: self.params[name].reshape(old.shape) for name in batch.fixed}

@@ -1,6 +1,6 @@
 """What one closure returns, as residuals, for all the evaluations of a step."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchlm.basics.trees import leaves
 from torchlm.jacobians.layout import tensors_in
 from torchlm.optim.loss.reading import READABLE, LossReading, decay_of, mean_losses, read
 from torchlm.optim.loss.terms import Term, Unreadable
@@ -71,9 +72,7 @@ def _scalars_in(output: Any) -> list[Tensor] | None:
 
 
 def _may_be_loss(output: Any) -> bool:
-    if isinstance(output, Mapping | list | tuple):
-        return any(map(_may_be_loss, output.values() if isinstance(output, Mapping) else output))
-    return not isinstance(output, Tensor) or output.ndim == 0 or output.shape == (1,)
+    return any(not isinstance(each, Tensor) or each.shape in ((), (1,)) for each in leaves(output))
 
 
 class LossReader:
