@@ -31,7 +31,7 @@ from torchlm.problem.arrays import Kind, real_vector
 from torchlm.problem.detection import adapt
 from torchlm.problem.model import Adapter
 from torchlm.problem.names import space_of_vector
-from torchlm.problem.trace import Structure
+from torchlm.problem.structure import Structure
 
 _MANY = 100  # parameters
 

@@ -18,7 +18,7 @@ from torchlm.jacobians.evaluator import Function
 from torchlm.jacobians.source import CachedSource
 from torchlm.problem.arrays import real_vector
 from torchlm.problem.curve import Curve
-from torchlm.problem.trace import Structure
+from torchlm.problem.structure import Structure
 from torchlm.solver.records import Status
 from torchlm.solver.trials import BadStart
 

@@ -20,8 +20,8 @@ from torchlm.linear.operator import Jacobian
 from torchlm.problem.detection import adapt
 from torchlm.problem.probe import points_near
 from torchlm.problem.space import Space
+from torchlm.problem.structure import Structure
 from torchlm.problem.ties import Formula
-from torchlm.problem.trace import Structure
 
 
 class OfParameters:

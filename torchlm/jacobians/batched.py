@@ -16,7 +16,7 @@ from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.pointwise import Pointwise
 from torchlm.jacobians.route import Route
 from torchlm.problem.bounds import Bounds
-from torchlm.problem.trace import Structure
+from torchlm.problem.structure import Structure
 from torchlm.solver.refusals import REFUSALS, is_fault
 
 Inputs = Mapping[str, Tensor]

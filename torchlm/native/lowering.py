@@ -17,7 +17,7 @@ from torchlm.native.entries import Entries, accumulated, constants, mapped, redu
 from torchlm.native.graph import BOOL, DOUBLE, SINGLE, Dataflow, Node, Type
 from torchlm.native.operators import OPERATORS, looked_up, searched
 from torchlm.native.signed_zeros import SIGNED_COMPLEX_OPERATORS, SIGNED_OPERATORS, leading_to_cuts
-from torchlm.native.tape import Common, Statement, Tape, Untraceable, Varying
+from torchlm.native.tape import Constant, Statement, Tape, Untraceable, Varying
 
 _TYPES = {torch.float32: SINGLE, torch.float64: DOUBLE, torch.bool: BOOL}
 _INTEGERS = (torch.int32, torch.int64)
@@ -36,7 +36,7 @@ _REDUCTIONS |= {"any": "amax", "all": "amin"}
 _PRODUCTS = ("mm", "bmm", "mv", "dot", "addmm", "addmv")
 _ELEMENTWISE = (OPERATORS, SIGNED_OPERATORS), (COMPLEX_OPERATORS, SIGNED_COMPLEX_OPERATORS)
 
-Recorded = Varying | Common
+Recorded = Varying | Constant
 Arguments = dict[str, Any]
 Parts = list[Entries]
 
@@ -69,7 +69,7 @@ class _Lowering:
 
     def read(self, tensor: Recorded) -> Parts:
         type = self.type_of(tensor.dtype)
-        if isinstance(tensor, Common):
+        if isinstance(tensor, Constant):
             values = tensor.values.numpy()
             return [constants(self.graph, each, type) for each in (values.real, values.imag)[: _parts(tensor.dtype)]]
         signs = (tensor.negated, tensor.negated != tensor.conjugated)
@@ -183,7 +183,7 @@ class _Lowering:
         type = self.type_of(statement.results[0].dtype)
 
         def stand_in(key: str, value: Any) -> Any:
-            if isinstance(value, Common) and key in ("index", "indices"):
+            if isinstance(value, Constant) and key in ("index", "indices"):
                 return value.values
             if isinstance(value, Recorded):
                 return torch.from_numpy(self.both(value)[part])

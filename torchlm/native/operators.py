@@ -15,9 +15,8 @@ from torchlm.native.tape import Untraceable
 
 C_FUNCTIONS = ("sin", "cos", "asin", "acos", "asinh", "acosh", "atanh", "lgamma", "hypot", "fmod")
 SCIPY_FUNCTIONS = {
-    **{name: name for name in ("i0", "erfinv")},
-    **{f"special_{name}": name for name in ("i0e", "i1", "i1e", "ndtri", "log_ndtr")},
-    **{f"special_bessel_{name}": name for name in ("j0", "j1", "y0", "y1")},
+    **{name: name for name in ("i0", "i0e", "i1", "i1e", "erfinv", "ndtri", "log_ndtr")},
+    **{f"bessel_{name}": name for name in ("j0", "j1", "y0", "y1")},
     "digamma": "psi",
 }
 """Their names in `scipy.special`."""
@@ -203,10 +202,10 @@ OPERATORS: dict[str, Callable[..., Node]] = {
     "log10": elementary.log10,
     "logaddexp": _logaddexp,
     "xlogy": lambda x, y: _times(x, y, log(y)),
-    "special_xlog1py": lambda x, y: _times(x, y, log1p(y)),
+    "xlog1py": lambda x, y: _times(x, y, log1p(y)),
     "tan": lambda x: elementary.sin(x) / elementary.cos(x),
     "sinc": lambda x: (elementary.sin(math.pi * x) / (math.pi * x)).unless(x.matches(0), 1),
-    "special_erfcx": elementary.erfcx,
+    "erfcx": elementary.erfcx,
     "sigmoid": _sigmoid,
     "sigmoid_backward": lambda slope, y: slope * (1 - y) * y,
     "tanh_backward": lambda slope, y: slope * fused(-y, y, 1),

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchlm.basics.torch_private import intercepting, parameter_names
 from torchlm.basics.trees import leaves
+from torchlm.problem.operation import Operation, name_of, storage_of, takes_only_shape
 
 
 class Untraceable(Exception):
@@ -34,7 +35,7 @@ class Varying(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Common:
+class Constant:
     """A tensor that all fits share."""
 
     values: Tensor = field(compare=False)
@@ -43,13 +44,15 @@ class Common:
     digest: bytes
 
     @classmethod
-    def of(cls, tensor: Tensor) -> "Common":
+    def of(cls, tensor: Tensor) -> "Constant":
         values = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
         digest = hashlib.sha256(values.reshape(-1).view(torch.uint8).numpy().data).digest()
         return cls(values, tuple(tensor.shape), tensor.dtype, digest)
 
 
 class Statement(NamedTuple):
+    """An `Operation` with descriptions in place of its tensors, so that it can be compared and hashed."""
+
     operator: Any
     arguments: tuple[tuple[str, Any], ...]
     """By name, in the operator's order, with tuples for lists."""
@@ -57,8 +60,7 @@ class Statement(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The same for the form that writes in place."""
-        return _name(self.operator)
+        return name_of(self.operator)
 
     @property
     def operands(self) -> list[Varying]:
@@ -68,12 +70,12 @@ class Statement(NamedTuple):
 class Tape(NamedTuple):
     inputs: tuple[Varying, ...]
     statements: tuple[Statement, ...]
-    outputs: tuple[Varying | Common, ...]
+    outputs: tuple[Varying | Constant, ...]
 
 
 def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Tape:
     """Call function(*inputs). What no output depends on is left out."""
-    recorder = _Taping()
+    recorder = _Recorder()
     copies = [each.detach().clone(memory_format=torch.contiguous_format) for each in inputs]
     given = tuple(map(recorder.vary, copies))
     if (interception := intercepting(recorder.call)) is None:
@@ -91,7 +93,7 @@ def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) 
     return Tape(given, tuple(reversed(statements)), outputs)
 
 
-class _Taping:
+class _Recorder:
     def __init__(self) -> None:
         self.statements: list[Statement] = []
         self.obstacle = ""
@@ -99,10 +101,10 @@ class _Taping:
         """Those that vary, by address: a number, and a tensor that keeps the address from being used again."""
 
     def varies(self, tensor: Tensor) -> bool:
-        return _address(tensor) in self.storages
+        return (storage := storage_of(tensor)) > 0 and storage in self.storages  # Without memory it is all zeros.
 
     def vary(self, tensor: Tensor) -> Varying:
-        number, first = self.storages.setdefault(_address(tensor) or -id(tensor), (len(self.storages), tensor))
+        number, first = self.storages.setdefault(storage_of(tensor), (len(self.storages), tensor))
         if first.dtype.to_real() != tensor.dtype.to_real():
             self.obstacle = f"it reads the bits of {first.dtype} as {tensor.dtype}"
         layout = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
@@ -110,29 +112,27 @@ class _Taping:
 
     def describe(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            return self.vary(value) if self.varies(value) else Common.of(value)
+            return self.vary(value) if self.varies(value) else Constant.of(value)
         return tuple(map(self.describe, value)) if isinstance(value, list | tuple) else value
 
     def call(self, operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        name, tags = _name(operator), operator.tags
+        operation, name, tags = Operation(operator, args, kwargs), name_of(operator), operator.tags
         if torch.Tag.nondeterministic_seeded in tags:
             self.obstacle = "it draws random numbers"
-        operands = leaves((args, kwargs), Tensor)
-        only_shape = name.endswith("_like") or name.startswith("new_") or torch.Tag.inplace_view in tags
-        if only_shape or not any(map(self.varies, operands)):
+        if takes_only_shape(name) or torch.Tag.inplace_view in tags or not any(map(self.varies, operation.operands)):
             return operator(*args, **kwargs)
-        target = args[0] if operator.overloadpacket.__name__.endswith("_") else kwargs.get("out")
-        if target is not None and not self.varies(target):
-            self._adopt(target)
+        for target in (targets := operation.targets):
+            if not self.varies(target):
+                self._adopt(target)
         named = dict(zip(parameter_names(operator), args, strict=False)) | kwargs
         arguments = tuple((key, self.describe(value)) for key, value in named.items() if key != "out")
         result = operator(*args, **kwargs)
-        results = leaves(result, Tensor)
+        results = leaves(result, Tensor) or targets
         if torch.Tag.data_dependent_output in tags or (torch.Tag.dynamic_output_shape in tags and name != "index"):
             self.obstacle = "it branches on a value (use torch.where for an if)"
         elif name == "index" and any(each.dtype == torch.bool for each in leaves(arguments[1], Varying)):
             self.obstacle = "it picks points by a mask that differs from fit to fit (use torch.where)"
-        elif target is not None or not all(map(self.varies, results)):
+        elif targets or not all(map(self.varies, results)):
             self.statements.append(Statement(operator, arguments, tuple(map(self.vary, results))))
         return result
 
@@ -140,17 +140,5 @@ class _Taping:
         """From now on its whole storage varies, beginning with what it holds."""
         whole = target.detach().as_strided((target.untyped_storage().nbytes() // target.element_size(),), (1,), 0)
         self.statements.append(
-            Statement(torch.ops.aten.clone.default, (("self", Common.of(whole)),), (self.vary(whole),))
+            Statement(torch.ops.aten.clone.default, (("self", Constant.of(whole)),), (self.vary(whole),))
         )
-
-
-def _name(operator: Any) -> str:
-    return operator.overloadpacket.__name__.strip("_")
-
-
-def _address(tensor: Tensor) -> int:
-    """0 for a tensor without memory, such as the zeros of autograd."""
-    try:
-        return tensor.untyped_storage().data_ptr()
-    except RuntimeError:
-        return 0

@@ -20,7 +20,7 @@ from torchlm.problem.model import Adapter
 from torchlm.problem.orthogonal import Displacements, Feet
 from torchlm.problem.probe import SAMPLE, Probe, points_near
 from torchlm.problem.space import Space
-from torchlm.problem.trace import Structure
+from torchlm.problem.structure import Structure
 
 LARGE = 100_000
 """Points from which a pass over all the data is worth avoiding."""

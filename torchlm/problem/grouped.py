@@ -24,7 +24,7 @@ from torchlm.problem.losses import Loss
 from torchlm.problem.noise import Noise
 from torchlm.problem.probe import Probe, points_near
 from torchlm.problem.space import Space
-from torchlm.problem.trace import Structure
+from torchlm.problem.structure import Structure
 
 _FEW = 3  # groups, for which a loop is faster than vmap
 _WITNESSES = 4

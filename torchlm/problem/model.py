@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchlm.basics.trees import map_arrays
 from torchlm.problem.arrays import as_tensor, placed, to_numpy
-from torchlm.problem.trace import Structure, Trace
+from torchlm.problem.structure import Structure
+from torchlm.problem.trace import Trace
 from torchlm.problem.translation import Translated
 
 
