@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from torchlm.basics.jit import IRBuilder
 from torchlm.native.graph import (
     ARITHMETIC,
     BOOL,
@@ -25,7 +26,6 @@ from torchlm.native.graph import (
     Node,
     Type,
 )
-from torchlm.native.text import Text
 
 SCALARS = {BOOL: "i1", SINGLE: "float", DOUBLE: "double"}
 ALIGNMENT = 64
@@ -46,8 +46,8 @@ def ancestry(nodes: Iterable[Node]) -> list[Node]:
 
 
 class Assembler:
-    def __init__(self, text: Text, lanes: int, type: Type) -> None:
-        self.text, self.lanes, self.type = text, lanes, type
+    def __init__(self, ir: IRBuilder, lanes: int, type: Type) -> None:
+        self.ir, self.lanes, self.type = ir, lanes, type
         self.table = bytearray()
         self.work = 0
         """The bytes of `%work` that are taken."""
@@ -108,7 +108,7 @@ class Assembler:
     def store(self, node: Node, value: str, entry: str | int = 0) -> None:
         type = self.stored_type(node)
         value = self._cast(value, node.type, type)
-        self.text.do(f"store {self.vector(type)} {value}, ptr {self._address(node, entry)}, align 16")
+        self.ir.do(f"store {self.vector(type)} {value}, ptr {self._address(node, entry)}, align 16")
 
     def _emit(self, node: Node) -> None:
         if node.op not in _LOADED and node not in self.values:
@@ -120,28 +120,28 @@ class Assembler:
         self.values = {node: name for node, name in self.values.items() if node.op not in _LOADED and not node.length}
 
     def _loop(self, length: int, members: list[Node]) -> None:
-        text, running = self.text, [node for node in members if node.op in _NEUTRAL]
+        ir, running = self.ir, [node for node in members if node.op in _NEUTRAL]
         neutral = [(self.vector(node.type), self._literal(_NEUTRAL[node.op], node.type)) for node in running]
 
         def over(start: str | int, stop: str | int, first: list[tuple[str, str]]) -> list[str]:
-            with text.loop(start, stop, first) as turn:
-                self._counter, position = turn.counter, {node: place for place, node in enumerate(running)}
+            with ir.loop(start, stop, first) as loop:
+                self._counter, position = loop.counter, {node: place for place, node in enumerate(running)}
                 for node in members:
                     if node in position:
-                        total = self._take(node, turn.values[position[node]], list(map(self.value, node.args)))
-                        turn.values[position[node]] = self.values[node] = total
+                        total = self._take(node, loop.values[position[node]], list(map(self.value, node.args)))
+                        loop.values[position[node]] = self.values[node] = total
                     if node.op not in REDUCTIONS:
                         self._emit(node)
-            return turn.values
+            return loop.values
 
         self._forget_loads()
         if length <= _BLOCK or not running or any(node.op == "cumsum" for node in running):
             totals = over(0, length, neutral)
         else:
             step = max(_BLOCK // 2, math.isqrt(length))
-            with text.loop(0, length, neutral, step) as block:
-                end = text.let(f"add i64 {block.counter}, {step}")
-                parts = over(block.counter, text.call("i64", "llvm.smin.i64", ("i64", end), ("i64", length)), neutral)
+            with ir.loop(0, length, neutral, step) as block:
+                end = ir.let(f"add i64 {block.counter}, {step}")
+                parts = over(block.counter, ir.call("i64", "llvm.smin.i64", ("i64", end), ("i64", length)), neutral)
                 block.values[:] = [
                     self._take(a, b, [part]) for a, b, part in zip(running, block.values, parts, strict=False)
                 ]
@@ -155,42 +155,42 @@ class Assembler:
             return self._intrinsic("maximum" if node.op == "amax" else "minimum", node.type, total, *terms)
         if len(terms) == 2:
             return self._intrinsic("fmuladd", node.type, *terms, total)
-        return self.text.let(f"fadd {self.vector(node.type)} {total}, {terms[0]}")
+        return self.ir.let(f"fadd {self.vector(node.type)} {total}, {terms[0]}")
 
     def _dots(self, node: Node) -> None:
         """A few rows at a time, so that each entry of the second operand is loaded once for all of them."""
-        text, (matrix, vector), (stride, ranges) = self.text, node.args, node.data
+        ir, (matrix, vector), (stride, ranges) = self.ir, node.args, node.data
         rows, limits = node.length // len(ranges), self._tabulate(ranges.astype(np.int64))
-        with text.loop(0, len(ranges)) as block:
-            pair = text.offset(limits, block.counter, 16)
-            start, stop = (text.let(f"load i64, ptr {text.offset(pair, side)}") for side in (0, 8))
-            first = text.let(f"mul nsw i64 {block.counter}, {rows}")
-            base = text.let(f"mul nsw i64 {first}, {stride}")
-            with text.loop(start, stop, [(self.vector(node.type), "zeroinitializer")] * rows) as turn:
-                factor, corner = self._load(vector, turn.counter), text.let(f"add nsw i64 {base}, {turn.counter}")
-                for i, total in enumerate(turn.values):
-                    entry = self._load(matrix, text.let(f"add nsw i64 {corner}, {i * stride}"))
-                    turn.values[i] = self._intrinsic("fmuladd", node.type, entry, factor, total)
-            for i, total in enumerate(turn.values):
-                self.store(node, total, text.let(f"add nsw i64 {first}, {i}"))
+        with ir.loop(0, len(ranges)) as block:
+            pair = ir.offset(limits, block.counter, 16)
+            start, stop = (ir.let(f"load i64, ptr {ir.offset(pair, side)}") for side in (0, 8))
+            first = ir.let(f"mul nsw i64 {block.counter}, {rows}")
+            base = ir.let(f"mul nsw i64 {first}, {stride}")
+            with ir.loop(start, stop, [(self.vector(node.type), "zeroinitializer")] * rows) as loop:
+                factor, corner = self._load(vector, loop.counter), ir.let(f"add nsw i64 {base}, {loop.counter}")
+                for i, total in enumerate(loop.values):
+                    entry = self._load(matrix, ir.let(f"add nsw i64 {corner}, {i * stride}"))
+                    loop.values[i] = self._intrinsic("fmuladd", node.type, entry, factor, total)
+            for i, total in enumerate(loop.values):
+                self.store(node, total, ir.let(f"add nsw i64 {first}, {i}"))
 
     def _instruction(self, node: Node) -> str:
-        text, op, type = self.text, node.op, self.vector(node.type)
+        ir, op, type = self.ir, node.op, self.vector(node.type)
         if op == "element":
             return self._load(node.args[0], node.data)
         if op == "lookup":
             return self._lookup(node.args[0], self.value(node.args[1]))
         operands = list(map(self.value, node.args))
         if op in ARITHMETIC or (op in LOGIC and node.type == BOOL):
-            return text.let(f"{op} {type} {', '.join(operands)}")
+            return ir.let(f"{op} {type} {', '.join(operands)}")
         if op in COMPARISONS:
-            return text.let(f"fcmp {op} {self.vector(node.args[0].type)} {', '.join(operands)}")
+            return ir.let(f"fcmp {op} {self.vector(node.args[0].type)} {', '.join(operands)}")
         if op in LOGIC or op in INTEGER:
             integers = f"<{self.lanes} x i{8 * node.type.itemsize}>"
-            a, b = (text.let(f"bitcast {type} {each} to {integers}") for each in operands)
-            return text.let(f"bitcast {integers} {text.let(f'{op} {integers} {a}, {b}')} to {type}")
+            a, b = (ir.let(f"bitcast {type} {each} to {integers}") for each in operands)
+            return ir.let(f"bitcast {integers} {ir.let(f'{op} {integers} {a}, {b}')} to {type}")
         if op == "select":
-            return text.let(f"select {self.vector(BOOL)} {operands[0]}, {type} {operands[1]}, {type} {operands[2]}")
+            return ir.let(f"select {self.vector(BOOL)} {operands[0]}, {type} {operands[1]}, {type} {operands[2]}")
         if op == "cast":
             return self._cast(operands[0], node.args[0].type, node.type)
         if op == "call":
@@ -201,80 +201,73 @@ class Assembler:
 
     def _intrinsic(self, name: str, type: Type, *operands: str) -> str:
         vector = self.vector(type)
-        return self.text.call(
-            vector, f"llvm.{name}.v{self.lanes}f{8 * type.itemsize}", *((vector, v) for v in operands)
-        )
+        return self.ir.call(vector, f"llvm.{name}.v{self.lanes}f{8 * type.itemsize}", *((vector, v) for v in operands))
 
     def _cast(self, value: str, source: Type, target: Type) -> str:
         if source == target:
             return value
         if target == BOOL:
-            return self.text.let(f"fcmp une {self.vector(source)} {value}, zeroinitializer")
+            return self.ir.let(f"fcmp une {self.vector(source)} {value}, zeroinitializer")
         if source == BOOL:
             one = f"{self.vector(target)} {self._literal(1, target)}"
-            return self.text.let(f"select {self.vector(BOOL)} {value}, {one}, {self.vector(target)} zeroinitializer")
+            return self.ir.let(f"select {self.vector(BOOL)} {value}, {one}, {self.vector(target)} zeroinitializer")
         op = "fpext" if target == DOUBLE else "fptrunc"
-        return self.text.let(f"{op} {self.vector(source)} {value} to {self.vector(target)}")
+        return self.ir.let(f"{op} {self.vector(source)} {value} to {self.vector(target)}")
 
     def _lookup(self, table: Node, index: str) -> str:
-        text, vector, integers = self.text, self.vector(table.type), f"<{self.lanes} x i32>"
+        ir, vector, integers = self.ir, self.vector(table.type), f"<{self.lanes} x i32>"
         is_constant, size = table.op == "constant", table.type.itemsize
         start = self._tabulate(table.data, table) if is_constant else self._address(table, 0)
-        entries, result = text.let(f"fptosi {vector} {index} to {integers}"), "poison"
+        entries, result = ir.let(f"fptosi {vector} {index} to {integers}"), "poison"
         for lane in range(self.lanes):
-            entry = text.let(f"zext i32 {text.let(f'extractelement {integers} {entries}, i64 {lane}')} to i64")
-            first, step = (start, size) if is_constant else (text.offset(start, lane * size), self.size(table))
-            number = text.let(f"load {SCALARS[table.type]}, ptr {text.offset(first, entry, step)}")
-            result = text.let(f"insertelement {vector} {result}, {SCALARS[table.type]} {number}, i64 {lane}")
+            entry = ir.let(f"zext i32 {ir.let(f'extractelement {integers} {entries}, i64 {lane}')} to i64")
+            first, step = (start, size) if is_constant else (ir.offset(start, lane * size), self.size(table))
+            number = ir.let(f"load {SCALARS[table.type]}, ptr {ir.offset(first, entry, step)}")
+            result = ir.let(f"insertelement {vector} {result}, {SCALARS[table.type]} {number}, i64 {lane}")
         return result
 
     def _by_lanes(self, node: Node, operands: list[str]) -> str:
         """In double precision. SciPy's functions take one more argument, which those of C never look at."""
-        text, wide = self.text, self.vector(DOUBLE)
+        ir, wide = self.ir, self.vector(DOUBLE)
         self.functions.add(node.data)
         operands = [self._cast(each, node.type, DOUBLE) for each in operands]
-        with text.loop(0, self.lanes, [(wide, "zeroinitializer")]) as turn:
-            numbers = [("double", text.let(f"extractelement {wide} {each}, i64 {turn.counter}")) for each in operands]
-            result = text.call("double", f"torchlm.{node.data}", *numbers, ("i32", 0))
-            turn.values[0] = text.let(f"insertelement {wide} {turn.values[0]}, double {result}, i64 {turn.counter}")
-        return self._cast(turn.values[0], DOUBLE, node.type)
+        with ir.loop(0, self.lanes, [(wide, "zeroinitializer")]) as loop:
+            numbers = [("double", ir.let(f"extractelement {wide} {each}, i64 {loop.counter}")) for each in operands]
+            result = ir.call("double", f"torchlm.{node.data}", *numbers, ("i32", 0))
+            loop.values[0] = ir.let(f"insertelement {wide} {loop.values[0]}, double {result}, i64 {loop.counter}")
+        return self._cast(loop.values[0], DOUBLE, node.type)
 
     def _patch(self, node: Node, condition: str, usual: str, argument: str) -> str:
-        text, type, before = self.text, self.vector(node.type), self.text.block
-        mask = text.let(f"bitcast {self.vector(BOOL)} {condition} to i{self.lanes}")
-        with text.only_if(text.let(f"icmp ne i{self.lanes} {mask}, 0"), rarely=True):
+        ir, type, before = self.ir, self.vector(node.type), self.ir.block
+        mask = ir.let(f"bitcast {self.vector(BOOL)} {condition} to i{self.lanes}")
+        with ir.if_then(ir.let(f"icmp ne i{self.lanes} {mask}, 0"), rarely=True):
             exact = self._by_lanes(node, [argument])
-            mended, inside = (
-                text.let(f"select {self.vector(BOOL)} {condition}, {type} {exact}, {type} {usual}"),
-                text.block,
-            )
-        return text.let(f"phi {type} [{usual}, %{before}], [{mended}, %{inside}]")
+            patched = ir.let(f"select {self.vector(BOOL)} {condition}, {type} {exact}, {type} {usual}")
+            inside = ir.block
+        return ir.let(f"phi {type} [{usual}, %{before}], [{patched}, %{inside}]")
 
     def _address(self, node: Node, entry: str | int) -> str:
         if isinstance(entry, int):
-            return self.text.offset("%work", self.place(node, entry))
-        return self.text.offset(self.text.offset("%work", self.place(node)), entry, self.size(node))
+            return self.ir.offset("%work", self.place(node, entry))
+        return self.ir.offset(self.ir.offset("%work", self.place(node)), entry, self.size(node))
 
     def _load(self, node: Node, entry: str | int) -> str:
-        text, type = self.text, self.stored_type(node)
+        ir, type = self.ir, self.stored_type(node)
         entry = entry if node.length else 0
         if node.op == "constant" and not node.length and _is_plain(node.data):
             return self._literal(node.data, node.type)
         if node.op == "constant":
             start = self._tabulate(node.data.astype(type), node)
-            number = text.let(f"load {SCALARS[type]}, ptr {text.offset(start, entry, type.itemsize)}")
-            vector = self.vector(type)
-            first = text.let(f"insertelement {vector} poison, {SCALARS[type]} {number}, i64 0")
-            value = text.let(f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
-            return self._cast(value, type, node.type)
+            number = ir.let(f"load {SCALARS[type]}, ptr {ir.offset(start, entry, type.itemsize)}")
+            return self._cast(ir.splat(SCALARS[type], number, self.lanes), type, node.type)
         if node.op == "gather" and entry is self._counter:
             which, places = node.data
             offsets = np.array([self.place(each) for each in node.args])[which] + places * self.size(node)
-            offset = text.let(f"load i64, ptr {text.offset(self._tabulate(offsets.astype(np.int64)), entry, 8)}")
-            address = text.offset("%work", offset)
+            offset = ir.let(f"load i64, ptr {ir.offset(self._tabulate(offsets.astype(np.int64)), entry, 8)}")
+            address = ir.offset("%work", offset)
         else:
             address = self._address(node, entry)
-        return self._cast(text.let(f"load {self.vector(type)}, ptr {address}, align 16"), type, node.type)
+        return self._cast(ir.let(f"load {self.vector(type)}, ptr {address}, align 16"), type, node.type)
 
     def _tabulate(self, array: Any, constant: Node | None = None) -> str:
         start = self._tabulated.get(constant) if constant else None
@@ -283,7 +276,7 @@ class Assembler:
             self.table += array.tobytes() + bytes(-array.nbytes % 8)
         if constant:
             self._tabulated[constant] = start
-        return self.text.offset("%table", start)
+        return self.ir.offset("%table", start)
 
     def _literal(self, value: Any, type: Type) -> str:
         if type == BOOL:

@@ -90,11 +90,8 @@ class NativeKernel:
 
     def _matrix(self, tensor: Tensor, shape: tuple[int, ...], size: int, written: bool) -> Any:
         """As (entries, fits). The machine code checks nothing, so nothing reaches it but through here."""
-        sizes = (size,) if written else (size, 1)
-        if tensor.shape not in [(*shape, each) for each in sizes] or (tensor.dtype, tensor.is_cpu) != (
-            self.dtype,
-            True,
-        ):
+        shapes = [(*shape, each) for each in ((size,) if written else (size, 1))]
+        if tensor.shape not in shapes or tensor.dtype != self.dtype or not tensor.is_cpu:
             raise ValueError(
                 f"a kernel for {self.dtype} of shape {(*shape, size)} on the CPU was given {tensor.dtype} of shape "
                 f"{tuple(tensor.shape)} on {tensor.device}"

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchlm.basics.jit import IRBuilder
 from torchlm.native.assembly import SCALARS, Assembler
 from torchlm.native.entries import entries_of, from_numbers, located, numbers
 from torchlm.native.graph import BOOL, Dataflow, Node, Type
 from torchlm.native.lowering import lower
 from torchlm.native.tape import Tape
-from torchlm.native.text import Text
 
 NEXT, TOTAL, CLAIM, STOP = range(4)
 """The entries of `%control`: the first fit not claimed; their number; how many to claim at once; whether to give up."""
@@ -55,8 +55,8 @@ def program_of(tape: Tape, carried: int, type: Type, lanes: int) -> Program:
 
 class _Feeder:
     def __init__(self, type: Type, lanes: int) -> None:
-        self.text = Text()
-        self.assembler, self.type, self.lanes = Assembler(self.text, lanes, type), type, lanes
+        self.ir = IRBuilder()
+        self.assembler, self.type, self.lanes = Assembler(self.ir, lanes, type), type, lanes
 
     def write(
         self,
@@ -67,85 +67,82 @@ class _Feeder:
         following: Sequence[Node],
         outputs: Sequence[Sequence[tuple[Node, int]]],
     ) -> Program:
-        text, assembler, mask = self.text, self.assembler, f"i{self.lanes}"
-        truths, fits = assembler.vector(BOOL), text.offset("%work", assembler.reserve(8 * self.lanes))
-        occupied, ended, cursor, claimed = (text.let("alloca i64") for _ in range(4))
+        ir, assembler, mask = self.ir, self.assembler, f"i{self.lanes}"
+        truths, fits = assembler.vector(BOOL), ir.offset("%work", assembler.reserve(8 * self.lanes))
+        occupied, ended, cursor, claimed = (ir.let("alloca i64") for _ in range(4))
         for variable, value in ((occupied, 0), (ended, (1 << self.lanes) - 1), (cursor, 0), (claimed, 0)):
-            text.do(f"store i64 {value}, ptr {variable}")
-        text.go_on("feed")
+            ir.do(f"store i64 {value}, ptr {variable}")
+        ir.fall_through("feed")
         vacant = self._read(ended)
-        with text.only_if(text.let(f"icmp ne i64 {vacant}, 0")):
-            count = text.call("i64", "llvm.ctpop.i64", ("i64", vacant))
-            with text.loop(0, count, [("i64", vacant)]) as turn:
-                lane = text.call("i64", "llvm.cttz.i64", ("i64", turn.values[0]), ("i1", 1))
-                bit, fit = text.let(f"shl i64 1, {lane}"), text.offset(fits, lane, 8)
-                turn.values[0], held = text.let(f"xor i64 {turn.values[0]}, {bit}"), self._read(occupied)
-                origin = text.offset("%work", lane, self.type.itemsize)
-                with text.only_if(text.let(f"icmp ne i64 {text.let(f'and i64 {held}, {bit}')}, 0")):
+        with ir.if_then(ir.let(f"icmp ne i64 {vacant}, 0")):
+            count = ir.call("i64", "llvm.ctpop.i64", ("i64", vacant))
+            with ir.loop(0, count, [("i64", vacant)]) as loop:
+                lane = ir.call("i64", "llvm.cttz.i64", ("i64", loop.values[0]), ("i1", 1))
+                bit, fit = ir.let(f"shl i64 1, {lane}"), ir.offset(fits, lane, 8)
+                loop.values[0], held = ir.let(f"xor i64 {loop.values[0]}, {bit}"), self._read(occupied)
+                origin = ir.offset("%work", lane, self.type.itemsize)
+                with ir.if_then(ir.let(f"icmp ne i64 {ir.let(f'and i64 {held}, {bit}')}, 0")):
                     self._give(outputs, len(inputs), self._read(fit), origin)
-                    text.do(f"store i64 {text.let(f'xor i64 {held}, {bit}')}, ptr {occupied}")
+                    ir.do(f"store i64 {ir.let(f'xor i64 {held}, {bit}')}, ptr {occupied}")
                 position = self._claim(cursor, claimed)
-                with text.only_if(
-                    text.let(f"icmp slt i64 {position}, {self._read(text.offset('%control', 8 * TOTAL))}")
-                ):
+                with ir.if_then(ir.let(f"icmp slt i64 {position}, {self._read(ir.offset('%control', 8 * TOTAL))}")):
                     self._take(inputs, position, origin)
-                    text.do(f"store i64 {position}, ptr {fit}")
-                    text.do(f"store i64 {text.let(f'or i64 {held}, {bit}')}, ptr {occupied}")
-        stop = text.let(f"load atomic i64, ptr {text.offset('%control', 8 * STOP)} monotonic, align 8")
-        busy = text.let(f"icmp ne i64 {self._read(occupied)}, 0"), text.let(f"icmp eq i64 {stop}, 0")
-        text.do(f"br i1 {text.let(f'and i1 {busy[0]}, {busy[1]}')}, label %pass, label %end")
+                    ir.do(f"store i64 {position}, ptr {fit}")
+                    ir.do(f"store i64 {ir.let(f'or i64 {held}, {bit}')}, ptr {occupied}")
+        stop = ir.let(f"load atomic i64, ptr {ir.offset('%control', 8 * STOP)} monotonic, align 8")
+        busy = ir.let(f"icmp ne i64 {self._read(occupied)}, 0"), ir.let(f"icmp eq i64 {stop}, 0")
+        ir.do(f"br i1 {ir.let(f'and i1 {busy[0]}, {busy[1]}')}, label %pass, label %end")
 
-        text.begin("pass")
-        assembler.store(fresh, text.let(f"bitcast {mask} {text.let(f'trunc i64 {vacant} to {mask}')} to {truths}"))
+        ir.begin("pass")
+        assembler.store(fresh, ir.let(f"bitcast {mask} {ir.let(f'trunc i64 {vacant} to {mask}')} to {truths}"))
         assembler.compute([running, *following], [node for entries in outputs for node, _ in entries])
         going_on, *values = map(assembler.value, [running, *following])
         for node, register in zip(state, values, strict=True):
             assembler.store(node, register)
-        going_on = text.let(f"zext {mask} {text.let(f'bitcast {truths} {going_on} to {mask}')} to i64")
-        stopped = text.let(f"and i64 {self._read(occupied)}, {text.let(f'xor i64 {going_on}, -1')}")
-        text.do(f"store i64 {stopped}, ptr {ended}")
-        text.do("br label %feed")
+        going_on = ir.let(f"zext {mask} {ir.let(f'bitcast {truths} {going_on} to {mask}')} to i64")
+        stopped = ir.let(f"and i64 {self._read(occupied)}, {ir.let(f'xor i64 {going_on}, -1')}")
+        ir.do(f"store i64 {stopped}, ptr {ended}")
+        ir.do("br label %feed")
 
-        text.begin("end")
-        text.do("ret void")
-        head = "define void @run(ptr noalias %work, ptr noalias %table, ptr noalias %arrays, ptr %control) nounwind {"
-        whole = "\n".join([*text.declarations, head, *text.lines, "}"])
-        return Program(whole, bytes(assembler.table), assembler.work, frozenset(assembler.functions))
+        ir.begin("end")
+        ir.do("ret void")
+        head = "define void @run(ptr noalias %work, ptr noalias %table, ptr noalias %arrays, ptr %control) nounwind"
+        return Program(ir.module(head), bytes(assembler.table), assembler.work, frozenset(assembler.functions))
 
     def _read(self, pointer: str) -> str:
-        return self.text.let(f"load i64, ptr {pointer}")
+        return self.ir.let(f"load i64, ptr {pointer}")
 
     def _claim(self, cursor: str, claimed: str) -> str:
         """The position of this thread's next fit, which may lie beyond the last."""
-        text = self.text
-        with text.only_if(text.let(f"icmp eq i64 {self._read(cursor)}, {self._read(claimed)}")):
-            count = self._read(text.offset("%control", 8 * CLAIM))
-            first = text.let(f"atomicrmw add ptr {text.offset('%control', 8 * NEXT)}, i64 {count} monotonic")
-            text.do(f"store i64 {first}, ptr {cursor}")
-            text.do(f"store i64 {text.let(f'add i64 {first}, {count}')}, ptr {claimed}")
+        ir = self.ir
+        with ir.if_then(ir.let(f"icmp eq i64 {self._read(cursor)}, {self._read(claimed)}")):
+            count = self._read(ir.offset("%control", 8 * CLAIM))
+            first = ir.let(f"atomicrmw add ptr {ir.offset('%control', 8 * NEXT)}, i64 {count} monotonic")
+            ir.do(f"store i64 {first}, ptr {cursor}")
+            ir.do(f"store i64 {ir.let(f'add i64 {first}, {count}')}, ptr {claimed}")
         position = self._read(cursor)
-        text.do(f"store i64 {text.let(f'add i64 {position}, 1')}, ptr {cursor}")
+        ir.do(f"store i64 {ir.let(f'add i64 {position}, 1')}, ptr {cursor}")
         return position
 
     def _array(self, number: int, position: str) -> tuple[str, str]:
         """The address of a fit's first entry, and the stride."""
-        address, step, stride = (self._read(self.text.offset("%arrays", 24 * number + 8 * k)) for k in range(3))
-        return self.text.offset(self.text.let(f"inttoptr i64 {address} to ptr"), position, step), stride
+        address, step, stride = (self._read(self.ir.offset("%arrays", 24 * number + 8 * k)) for k in range(3))
+        return self.ir.offset(self.ir.let(f"inttoptr i64 {address} to ptr"), position, step), stride
 
     def _copy(self, source: str, target: str) -> None:
         scalar = SCALARS[self.type]
-        self.text.do(f"store {scalar} {self.text.let(f'load {scalar}, ptr {source}, align 1')}, ptr {target}, align 1")
+        self.ir.do(f"store {scalar} {self.ir.let(f'load {scalar}, ptr {source}, align 1')}, ptr {target}, align 1")
 
     def _take(self, inputs: Sequence[Node], position: str, origin: str) -> None:
-        text, assembler = self.text, self.assembler
+        ir, assembler = self.ir, self.assembler
         for number, node in enumerate(inputs):
-            (first, stride), target = self._array(number, position), text.offset(origin, assembler.place(node))
-            with text.loop(0, max(1, node.length)) as (entry, _):
-                self._copy(text.offset(first, entry, stride), text.offset(target, entry, assembler.size(node)))
+            (first, stride), target = self._array(number, position), ir.offset(origin, assembler.place(node))
+            with ir.loop(0, max(1, node.length)) as (entry, _):
+                self._copy(ir.offset(first, entry, stride), ir.offset(target, entry, assembler.size(node)))
 
     def _give(self, outputs: Sequence[Sequence[tuple[Node, int]]], inputs: int, position: str, origin: str) -> None:
         for number, entries in enumerate(outputs, inputs):
             first, stride = self._array(number, position)
             for entry, (node, place) in enumerate(entries):
-                source = self.text.offset(origin, self.assembler.place(node, place))
-                self._copy(source, self.text.offset(first, entry, stride))
+                source = self.ir.offset(origin, self.assembler.place(node, place))
+                self._copy(source, self.ir.offset(first, entry, stride))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlm.basics.jit import MachineCode
+from torchlm.basics.jit import IRBuilder, MachineCode
 
 _TYPES = {torch.float64: "double", torch.float32: "float"}
 _FEWEST = 2000  # products; fewer do not repay the compilation
@@ -19,47 +19,45 @@ _OPERANDS = "total", "left", "right"
 
 
 def _text(
-    scalar: str, adds: bool, depth: int, height: int, width: int, left: tuple[int, ...], right: tuple[int, ...]
+    dtype: torch.dtype, adds: bool, depth: int, height: int, width: int, left: tuple[int, ...], right: tuple[int, ...]
 ) -> str:
     """`left` and `right` are the strides within a block. A null list of indices stands for 0, 1, 2, …"""
-    vector, align, lines = f"<{width} x {scalar}>", f"align {8 if scalar == 'double' else 4}", list[str]()
+    ir, scalar, size = IRBuilder(), _TYPES[dtype], dtype.itemsize
+    vector, align = f"<{width} x {scalar}>", f"align {size}"
 
-    def emit(instruction: str) -> str:
-        lines.append(f"%v{len(lines)} = {instruction}")
-        return f"%v{len(lines) - 1}"
+    def block_of(name: str) -> str:
+        is_null = ir.let(f"icmp eq ptr %{name}s, null")
+        place = ir.let(f"select i1 {is_null}, ptr {counter}, ptr {ir.offset(f'%{name}s', loop.counter, 8)}")
+        return ir.offset(f"%{name}", ir.let(f"load i64, ptr {place}"), f"%{name}.stride")
 
-    def address(name: str, offset: int) -> str:
-        return emit(f"getelementptr {scalar}, ptr {blocks[name]}, i64 {offset}")
+    def entry(block: str, strides: tuple[int, ...], row: int, column: int) -> str:
+        return ir.offset(block, (row * strides[0] + column * strides[1]) * size)
 
     def row_of_right(k: int) -> str:
         if right[1] == 1:
-            return emit(f"load {vector}, ptr {address('right', k * right[0])}, {align}")
-        row = "undef"
+            return ir.let(f"load {vector}, ptr {entry(right_block, right, k, 0)}, {align}")
+        row = "poison"
         for j in range(width):
-            entry = emit(f"load {scalar}, ptr {address('right', k * right[0] + j * right[1])}")
-            row = emit(f"insertelement {vector} {row}, {scalar} {entry}, i32 {j}")
+            number = ir.let(f"load {scalar}, ptr {entry(right_block, right, k, j)}")
+            row = ir.let(f"insertelement {vector} {row}, {scalar} {number}, i64 {j}")
         return row
 
-    blocks = {}
-    for name in _OPERANDS:
-        is_null, listed = emit(f"icmp eq ptr %{name}s, null"), emit(f"getelementptr i64, ptr %{name}s, i64 %i")
-        index = emit(f"load i64, ptr {emit(f'select i1 {is_null}, ptr %counter, ptr {listed}')}")
-        blocks[name] = emit(f"getelementptr {scalar}, ptr %{name}, i64 {emit(f'mul i64 {index}, %{name}.stride')}")
-    rows = [row_of_right(k) for k in range(depth)]
-    for i in range(height):
-        target = address("total", i * width)
-        total = emit(f"load {vector}, ptr {target}, {align}") if adds else "zeroinitializer"
-        for k, row in enumerate(rows):
-            entry = emit(f"load {scalar}, ptr {address('left', k * left[0] + i * left[1])}")
-            first = emit(f"insertelement {vector} undef, {scalar} {entry}, i32 0")
-            spread = emit(f"shufflevector {vector} {first}, {vector} undef, <{width} x i32> zeroinitializer")
-            total = emit(f"fadd contract {vector} {total}, {emit(f'fmul contract {vector} {spread}, {row}')}")
-        lines.append(f"store {vector} {total}, ptr {target}, {align}")
+    counter = ir.let("alloca i64")
+    with ir.loop(0, "%count") as loop:
+        ir.do(f"store i64 {loop.counter}, ptr {counter}")
+        total_block, left_block, right_block = map(block_of, _OPERANDS)
+        rows = [row_of_right(k) for k in range(depth)]
+        for i in range(height):
+            target = entry(total_block, (width, 1), i, 0)
+            total = ir.let(f"load {vector}, ptr {target}, {align}") if adds else "zeroinitializer"
+            for k, row in enumerate(rows):
+                factor = ir.splat(scalar, ir.let(f"load {scalar}, ptr {entry(left_block, left, k, i)}"), width)
+                product = ir.let(f"fmul contract {vector} {factor}, {row}")
+                total = ir.let(f"fadd contract {vector} {total}, {product}")
+            ir.do(f"store {vector} {total}, ptr {target}, {align}")
+    ir.do("ret void")
     arguments = ", ".join(f"ptr %{name}, ptr %{name}s, i64 %{name}.stride" for name in _OPERANDS)
-    head = [f"define void @add_products(i64 %count, {arguments}) {{", "entry:", "%counter = alloca i64"]
-    head += ["br label %loop", "loop:", "%i = phi i64 [0, %entry], [%next, %loop]", "store i64 %i, ptr %counter"]
-    tail = ["%next = add i64 %i, 1", "%more = icmp slt i64 %next, %count", "br i1 %more, label %loop, label %done"]
-    return "\n".join([*head, *lines, *tail, "done:", "ret void", "}"])
+    return ir.module(f"define void @add_products(i64 %count, {arguments})")
 
 
 @lru_cache(maxsize=256)
@@ -84,13 +82,13 @@ def try_compiled(count: int, operands: list[tuple[Tensor, Tensor | None]], adds:
         return False
     if not all(each.is_cpu and each.dtype == total.dtype and not each.requires_grad for each in (total, left, right)):
         return False
-    if (
-        function := _function(_TYPES[total.dtype], adds, depth, height, width, left.stride()[1:], right.stride()[1:])
-    ) is None:
+    function = _function(total.dtype, adds, depth, height, width, left.stride()[1:], right.stride()[1:])
+    if function is None:
         return False
     lists = [None if indices is None else indices.long().contiguous() for _, indices in operands]
     arguments: list[int | None] = []
     for blocks, indices in zip((total, left, right), lists, strict=True):
-        arguments += blocks.data_ptr(), None if indices is None else indices.data_ptr(), blocks.stride(0)
+        stride = blocks.stride(0) * blocks.element_size()
+        arguments += blocks.data_ptr(), None if indices is None else indices.data_ptr(), stride
     function(count, *arguments)
     return True
