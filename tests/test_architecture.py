@@ -51,7 +51,6 @@ def test_only_declared_packages_are_imported():
         "tqdm",
         "matplotlib",
         "pandas",
-        "qdldl",
         "cloudpickle",
         "psutil",
     }

@@ -17,5 +17,4 @@ def test_parts_of_the_inverse(name):
     solver.factor(0.5, None)
     inverse, columns = (matrix.T @ matrix + 0.5 * torch.eye(7)).inverse(), torch.tensor([5, 0, 2])
     torch.testing.assert_close(solver.solve_many(right), inverse @ right)
-    torch.testing.assert_close(solver.inverse_block(columns), inverse[columns][:, columns])
     torch.testing.assert_close(solver.inverse_diagonal(columns), inverse.diagonal()[columns])

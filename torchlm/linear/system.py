@@ -1,7 +1,6 @@
 """The linear problem of one iteration, and what every solver of it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -110,18 +109,13 @@ class LeastSquaresSolver(Solver):
         """(A + μ DᵀD)⁻¹ Jᵀ residuals."""
         return self.solve(self.system.jacobian.transposed_times(residuals))
 
-    def inverse_block(self, columns: Tensor) -> Tensor:
-        """These rows and columns of (A + μ DᵀD)⁻¹."""
-        return torch.cat([solved[columns] for _, solved in self._inverse_columns(columns)], 1)
-
     def inverse_diagonal(self, columns: Tensor) -> Tensor:
         """These entries of the diagonal of (A + μ DᵀD)⁻¹."""
-        return torch.cat([solved.gather(0, part[None])[0] for part, solved in self._inverse_columns(columns)])
-
-    def _inverse_columns(self, columns: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        count = len(self.gradient)
+        count, entries = len(self.gradient), []
         for part in columns.split(self.system.jacobian.chunk(4 * count)):
-            yield part, self.solve_many(self.gradient.new_zeros(count, len(part)).scatter_(0, part[None], 1.0))
+            solved = self.solve_many(self.gradient.new_zeros(count, len(part)).scatter_(0, part[None], 1.0))
+            entries.append(solved.gather(0, part[None])[0])
+        return torch.cat(entries)
 
     def curvature(self, step: Tensor) -> Tensor:
         squared = self.squared_change(step)

@@ -1,7 +1,7 @@
 """Whatever stands in for the user's function is compared with it at the answers."""
 
 import sys
-from collections import OrderedDict
+from functools import cache
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ from torchlm.problem.translation import Translated
 
 @pytest.fixture
 def operators(monkeypatch):
-    monkeypatch.setattr(compilation, "_kept", OrderedDict())
+    monkeypatch.setattr(compilation, "_cache_entry", cache(lambda key: []))
     return sys.modules["torchlm.native.operators"].OPERATORS
 
 

@@ -1,5 +1,5 @@
 import sys
-from collections import OrderedDict
+from functools import cache
 
 import numpy as np
 import pytest
@@ -18,7 +18,7 @@ def modules(monkeypatch):
     """Nothing has been compiled yet, and what is from now on is listed here."""
     made = []
     monkeypatch.setattr(kernel, "MachineCode", lambda *given: made.append(given) or jit.MachineCode(*given))
-    monkeypatch.setattr(compilation, "_kept", OrderedDict())
+    monkeypatch.setattr(compilation, "_cache_entry", cache(lambda key: []))
     kernel._compiled.cache_clear()
     return made
 

@@ -9,9 +9,8 @@ its kernel, and a function whose global number has changed does not find a stale
 
 import copy
 import dataclasses
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -32,9 +31,11 @@ OnePass = Callable[[BatchState, Chunk], BatchState]
 """The chunk has what differs from fit to fit."""
 _Compiled = TypeVar("_Compiled")
 
-_kept: OrderedDict[Hashable, Any] = OrderedDict()
-"""What was compiled, or the text of why it could not be."""
-_lock = threading.Lock()
+
+@lru_cache(KEPT)
+def _cache_entry(key: Hashable) -> list[Any]:
+    """Empty at first. `Compiler` adds what it compiled, or the text of why it could not."""
+    return []
 
 
 class CannotCompile(Exception):
@@ -117,20 +118,12 @@ class Compiler:
             raise CannotCompile("it branches on a value, or cannot run under vmap (use torch.where for an if)")
         if self.sample.x.is_cpu and (count := len(self.sample.x)) > MOST_PARAMETERS:
             raise CannotCompile(f"it has {count} free parameters, and a kernel takes at most {MOST_PARAMETERS}")
-        key = form, _attempt(self._key)
-        with _lock:
-            found = _kept.get(key)
-        if found is None:
+        if not (entry := _cache_entry((form, _attempt(self._key)))):
             try:
-                found = _attempt(build)
+                entry.append(_attempt(build))
             except CannotCompile as reason:
-                found = str(reason)
-        with _lock:
-            _kept[key] = found
-            _kept.move_to_end(key)
-            if len(_kept) > KEPT:
-                _kept.popitem(last=False)
-        if isinstance(found, str):
+                entry.append(str(reason))
+        if isinstance(found := entry[0], str):
             raise CannotCompile(found)
         return found
 
