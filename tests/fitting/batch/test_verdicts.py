@@ -37,8 +37,8 @@ def test_no_success_on_the_shoulder_of_a_robust_loss():
     assert (fits.cost < 1.001 * polished.cost)[fits.success].all() and fits.success.mean() > 0.98
 
 
-@pytest.mark.parametrize("start", [[2, 0.5, 2, 0.5], [8, 0.32, -3.5, 0.32]])
-def test_two_rates_that_have_merged_come_apart(start):
+@pytest.mark.parametrize("start", [[2, 0.5, 2, 0.5], [8, 0.32, -3.5, 0.32], [34, 154, 1.8, 0.44]])
+def test_two_rates_that_have_merged_or_run_off_are_found(start):
     def model(t, a, k, b, m):
         return a * torch.exp(-k * t) + b * torch.exp(-m * t)
 

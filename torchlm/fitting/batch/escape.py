@@ -1,6 +1,7 @@
 """Points to go on from, for fits that ended where the data do not determine them: on a plateau, or on a saddle."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -93,3 +94,14 @@ def _rungs(point: Tensor, start: Tensor) -> Iterator[Tensor]:
     for k in range(_RUNGS + 1):
         rung = torch.lerp(low, high, k / _RUNGS).exp() * FAR ** (2 * k / _RUNGS - 1)
         yield from (rung, -rung)
+
+
+_CAUTIOUS = {"damping": "nielsen", "tau": 1.0}
+_UNSCALED = {"damping": "nielsen", "scaling": "identity"}
+"""As in SciPy's `trf`: a parameter whose column is next to nothing stays where it is."""
+WAYS: list[tuple[Callable[[Objective, Results, Tensor], Chosen], dict[str, Any]]] = [
+    (at_their_starts, _CAUTIOUS),
+    (at_their_starts, _UNSCALED),
+    *[(off_their_plateaus, _CAUTIOUS)] * 3,
+]
+"""Where to go on from, and with which options."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlm.basics.tolerances import half_digits
 from torchlm.fitting.batch.check import Disagreement, check_answers
-from torchlm.fitting.batch.escape import at_their_starts, improvable, off_their_plateaus
+from torchlm.fitting.batch.escape import WAYS, improvable, off_their_plateaus
 from torchlm.fitting.batch.gradients import attach_gradients
 from torchlm.fitting.batch.objective import Objective, Sample
 from torchlm.fitting.batch.search import started
@@ -25,10 +25,9 @@ from torchlm.reporting.progress import progress_bar
 from torchlm.solver.batch import BatchState
 from torchlm.solver.options import Options
 from torchlm.solver.records import Status
+from torchlm.solver.restart import ITERATIONS
 
-_ESCAPES = 3  # from one plateau after another
-_CAUTIOUS = {"damping": "nielsen", "tau": 1.0}
-"""Short first steps, which seldom reach a plateau that a bold one did."""
+_SLOW = 10  # How many ordinary fits an undetermined one is worth, in iterations.
 _NOTES: dict[StandIn, str] = {
     "kernel": "the compiled kernel disagreed with the model, so the batch was run without it",
     "translation": "the model's translation to torch disagreed with it, so it was called with NumPy's arrays",
@@ -165,16 +164,18 @@ class Job:
                     self._fit_alone(stage.batch.in_double() or stage.batch, position, x, results)
 
     def _escape(self, stage: Stage, results: Results, may_compile: bool) -> None:
-        """Undetermined fits start again with caution, and then look for a way on. Each keeps its lowest cost."""
+        """Undetermined fits take each of the other ways in turn, and keep their lowest cost."""
         left = improvable(stage.objective, results, (results.status == Status.UNDETERMINED).nonzero()[:, 0])
-        if not len(left):
-            return
-        stage = self._more_precise(stage) or stage
-        options = replace(self.settings.options, **_CAUTIOUS)  # type: ignore[arg-type]
-        stage = Stage(stage.objective, stage.sample, options, self.settings.max_iter, self.settings.absolute_sigma)
-        if may_compile:
-            stage.compile(only_if_it_repays=True, size=_ESCAPES * len(left))
-        for way in [at_their_starts, *[off_their_plateaus] * _ESCAPES]:
+        stage, settings = (self._more_precise(stage) if len(left) else None) or stage, self.settings
+        for way, changes in WAYS:
+            if not len(left):
+                return
+            options = replace(settings.options, **changes)
+            stage = Stage(
+                stage.objective, stage.sample, options, min(settings.max_iter, ITERATIONS), settings.absolute_sigma
+            )
+            if may_compile:
+                stage.compile(only_if_it_repays=True, size=_SLOW * len(left))
             before = results.of(left)
             self._settle(stage, results, _resume(stage, results, way(stage.objective, results, left)))
             after = results.of(left)
@@ -182,10 +183,7 @@ class Job:
             is_lower &= after.status != Status.NONFINITE
             kept = Results(*(torch.where(is_lower, *pair) for pair in zip(after, before, strict=True)))
             results.put(left, **kept._replace(iterations=after.iterations)._asdict())
-            if not len(
-                left := improvable(stage.objective, results, left if way is at_their_starts else left[is_lower])
-            ):
-                return
+            left = improvable(stage.objective, results, left[is_lower] if way is off_their_plateaus else left)
 
     def _fit_alone(self, batch: Batch, position: int, x: Tensor, results: Results) -> None:
         """A single fit has a review, which knows kinks and noise, and it can change its units."""
