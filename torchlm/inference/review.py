@@ -1,8 +1,8 @@
 """The review of a run that has come to rest, for the fitting functions and the optimizers alike.
 
 A stopping test knows only the local model. The review asks the function itself: whether a parameter has lost its
-effect, whether a valley goes on, and whether a stall is a minimum on a kink or in the function's noise. It either
-gives the verdict, or a point to go on from.
+effect, whether a valley goes on, and whether a stall is a minimum on a kink or in the function's noise. Before
+it reports a failure, it tries other roads from the start. It either gives the verdict, or a point to go on from.
 """
 
 import math
@@ -78,6 +78,12 @@ class Review(NamedTuple):
         return state.damping.mu <= max(state.pivot / 100, self.problem.options.ftol or 0.0)
 
     def _conclude(self, stop: Stop, x: Tensor, is_regular: bool) -> Conclusion:
+        found = self._examine(stop, x, is_regular)
+        if found.stop.status < 0 and self.is_thorough and (lower := restart(self.problem, self.start, x)) is not None:
+            return Conclusion(GO_ON, lower)
+        return found
+
+    def _examine(self, stop: Stop, x: Tensor, is_regular: bool) -> Conclusion:
         problem, source = self.problem, self.problem.source
         residuals, jacobian = checked(source, x)
         values = forgiving(source.values, residuals)
@@ -95,10 +101,6 @@ class Review(NamedTuple):
             with suppress(*REFUSALS):
                 if found := self._after_stall(ending, x, line()) or (None if noisy else self._with_noise(line(), x)):
                     return found
-        verdict = self._on_plateau(stop, ending)
-        is_stranded = verdict.status == Status.UNDETERMINED and self.is_thorough
-        if is_stranded and (lower := restart(problem, self.start, x)) is not None:
-            return Conclusion(GO_ON, lower)
         if stop.status > 0 and not (ending.exact or is_regular) and self.is_thorough:
             held = mask_of(ending.idle, x) | (False if problem.bounds is None else problem.bounds.active(x) != 0)
             with suppress(*REFUSALS):
@@ -106,7 +108,7 @@ class Review(NamedTuple):
                 if (lower := valley.lower_point()) is not None:
                     return Conclusion(GO_ON, lower)
         note = f"the model is noisy, to about {source.eps:.0e} of its size, and the fit is as exact as that allows"
-        return Conclusion(verdict, x, ending.idle, note * (noisy and stop.status > 0))
+        return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note * (noisy and stop.status > 0))
 
     def _with_noise(self, line: Line, x: Tensor) -> Conclusion | None:
         """If the function is noisier than its precision says, go on with tolerances and increments that suit it."""

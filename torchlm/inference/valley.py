@@ -8,6 +8,7 @@ Both tests take a long step, and let a few iterations bring it back to the floor
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -16,8 +17,10 @@ from torchlm.basics.scalars import divide, minimum, sqrt
 from torchlm.basics.tolerances import exact_column_error
 from torchlm.inference.plateau import FAINT, shaken
 from torchlm.inference.weak import WeakDirections
+from torchlm.jacobians.evaluator import forgiving
 from torchlm.solver import stopping
 from torchlm.solver.objective import Problem
+from torchlm.solver.refusals import REFUSALS
 from torchlm.solver.single import descend
 
 _WORTH = 4  # negligible reductions
@@ -32,6 +35,7 @@ class Valley:
     ) -> None:
         """`weak` gives the weak directions at any point."""
         self.problem, self.x, self.weak, self.here = problem, x, weak, weak(x)
+        self.values = forgiving(problem.source.values, residuals)
         self.cost, options = problem.costs(x, residuals)[0].item(), problem.options
         self.size = size = torch.linalg.vector_norm(self.here.norms * x * self.here.free).item()
         point = stopping.Point(self.cost, 0.0, 0.0, size, 0.0)
@@ -42,14 +46,14 @@ class Valley:
         """One that is clearly lower, if there is one."""
         for starts, iterations in ((self._along_floor(), _ITERATIONS), (self._off_merger(), 3 * _ITERATIONS)):
             for start in starts:
-                if self._cost(start) < torch.inf:
+                with suppress(*REFUSALS):  # As when the model is not defined there.
                     floor = descend(self.problem, start, iterations)[1]
                     if self._cost(floor) < self.cost - self.negligible:
                         return floor
         return None
 
     def _cost(self, x: Tensor) -> float:
-        return self.problem.costs(x, self.problem.source.values(x))[0].item()
+        return self.problem.costs(x, self.values(x))[0].item()
 
     def _along_floor(self) -> Iterator[Tensor]:
         """Shares of the Gauss-Newton step, while they promise enough. None is longer than x itself."""

@@ -189,7 +189,8 @@ class Trials:
         if stopping.leaps(step, scale, cost, ahead.diagonal, trial.costs[0], self.tolerances.eps):
             self.ahead, self.true_scale = None, torch.maximum(scale, ahead.diagonal.nan_to_num(0, 0, 0))
         elif (lost := stopping.evaporates(local.x, step, local.diagonal, ahead.diagonal)).any():
-            self.ahead, self.true_scale = None, torch.where(lost, scale * (step / local.x).square(), scale)
+            growth = (step / local.x).abs().clamp(max=1 / torch.finfo(step.dtype).eps)
+            self.ahead, self.true_scale = None, torch.where(lost, scale * growth * growth, scale)
         return self.true_scale is not None
 
     def _linearize(self, trial: Trial) -> Linearization:

@@ -90,7 +90,7 @@ class Finish:
             run = self.polish(theta.clone(), max_iter)
         except BadStart:
             return []
-        except (ArithmeticError, ValueError, RuntimeError):
+        except REFUSALS:
             if not self.exploration.basins.found:  # The model fails everywhere: its own error says why.
                 raise
             return []
