@@ -48,6 +48,7 @@ def _head_start(curve: Curve, settings: Settings) -> tuple[Tensor, Tensor, float
         prior = Prior(prior.precision * (sample.data.count / curve.data.count), prior.mean)
         sample = replace(sample, space=replace(sample.space, prior=prior))
     rough = replace(settings.quiet(), options=replace(settings.options, ftol=1e-7), max_iter=_ITERATIONS)
+    rough = replace(rough, shortfall=1e-7)  # A sample is not searched for lower points, which would fit its noise.
     found = _minimize(sample, rough)
     errors = found.information.standard_errors(2 * found.cost / sample.data.count)
     if found.status <= 0 or not errors.isfinite().all():

@@ -22,6 +22,7 @@ from torchlm.jacobians import check
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.losses import Loss
 from torchlm.problem.prior import Prior
+from torchlm.solver.refusals import REFUSALS
 
 FAINT = 1e-3  # of ‖r‖
 FAR = 1e3  # times the start
@@ -101,6 +102,6 @@ class PlateauTest:
             generic = shaken(start, share)
             try:
                 rank = maximum(rank, rank_at(generic if bounds is None else bounds.project(generic)).rank)
-            except (ArithmeticError, ValueError, RuntimeError):
+            except REFUSALS:
                 return culprits
         return culprits & (rank > now.rank)

@@ -19,6 +19,7 @@ from torch.linalg import vector_norm
 from torchlm.basics import tolerances
 from torchlm.basics.scalars import Scalar, any_of, divide, is_finite, maximum, minimum, negate, where
 from torchlm.problem.bounds import Bounds
+from torchlm.solver.refusals import REFUSALS
 
 _ROUNDS = 8
 _LARGEST_CHANGE = 1e4
@@ -165,7 +166,7 @@ class Differences:
                 break
             try:
                 values, (latest,) = self._measure([self.stencil(j, where(going, increment, before))])
-            except (ArithmeticError, ValueError):  # `math` raises where NumPy and torch give inf or NaN.
+            except REFUSALS:  # The longer increment may have left the model's domain.
                 break
             error, least = sum(latest.errors(noise, eps)), sum(best.errors(noise, eps))
             better = going & (error < least) & ((error < _USELESS) | (change < 1))

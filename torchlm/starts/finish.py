@@ -12,6 +12,7 @@ from torch.linalg import vector_norm
 from torchlm.basics.tolerances import central_error
 from torchlm.models.model import Model
 from torchlm.solver.records import Status
+from torchlm.solver.refusals import REFUSALS
 from torchlm.solver.trials import BadStart
 from torchlm.starts.basins import same_curve
 from torchlm.starts.exploration import Exploration
