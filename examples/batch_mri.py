@@ -12,7 +12,7 @@ def echo(te, density, t2):
 
 
 x, y = np.meshgrid(*[np.linspace(-1, 1, 192)] * 2)
-t2 = np.full(x.shape, np.nan)  # NaN outside the head: those pixels get their own status.
+t2 = np.full(x.shape, np.nan)  # NaN outside the head: those pixels get the status NONFINITE.
 for x0, y0, a, b, value in [
     (0, 0, 0.75, 0.92, 100),  # grey matter
     (0, 0, 0.6, 0.77, 70),  # white matter

@@ -1,4 +1,4 @@
-"""Twelve cameras round a knot of 1,500 points: refine both from the pixels, with nothing said about sparsity."""
+"""Bundle adjustment of twelve cameras and 1,500 points on a knot. The optimizer detects the sparsity by itself."""
 
 import math
 
@@ -38,5 +38,7 @@ print(f"{result.nit} steps by {optimizer.last.solver}; RMS error {error:.2f} pix
 figure, axes = plt.subplots(1, 2, figsize=(8, 4), sharex=True, sharey=True, layout="constrained")
 for panel, cloud, title in zip(axes, (start, points.detach()), ("before", "after"), strict=True):
     panel.scatter(cloud[:, 0], cloud[:, 1], c=cloud[:, 2], s=3)
-    panel.set(title=title, aspect="equal")
+    panel.set(title=title, xlabel="x", aspect="equal")
+axes[0].set_ylabel("y")
+figure.suptitle("The points of the scene, coloured by z")
 figure.savefig("bundle_adjustment.png")

@@ -1,4 +1,4 @@
-"""A circle through noisy points on an arc. It is no function y(x), so the residuals are distances to the circle."""
+"""A circle through noisy points on an arc. A circle is not a function y(x), so the residuals are distances to it."""
 
 import matplotlib.pyplot as plt
 import torch

@@ -16,7 +16,7 @@ x, y = ((table - mean) / spread).split([8, 1], 1)
 
 model = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1))
 with SummaryWriter("runs/concrete") as writer:
-    # LM fits so closely that it would learn the noise too. "evidence" finds the penalty that the data call for.
+    # Without a penalty LM overfits noisy data. "evidence" estimates the weight decay from the training data.
     optimizer = torchlm.LevenbergMarquardt(model.parameters(), weight_decay="evidence", writer=writer)
     for _ in range(80):
         optimizer.step(lambda: model(x[train]) - y[train])

@@ -21,9 +21,9 @@ diffusivity = nn.Parameter(torch.tensor(0.5))
 
 def closure():
     (slope,) = torch.autograd.grad(model(inside).sum(), inside, create_graph=True)
-    (bend,) = torch.autograd.grad(slope[:, 0].sum(), inside, create_graph=True)
-    # Each term is divided by the error that it may have, so that the error bar means what it says.
-    equation, data = slope[:, 1] - diffusivity * bend[:, 0], model(sensors)[:, 0] - temperatures
+    (curvature,) = torch.autograd.grad(slope[:, 0].sum(), inside, create_graph=True)
+    # Each term is divided by its standard deviation, which the error bar of κ relies on.
+    equation, data = slope[:, 1] - diffusivity * curvature[:, 0], model(sensors)[:, 0] - temperatures
     return {"equation": equation / 0.005, "data": data / NOISE}
 
 
@@ -33,10 +33,13 @@ optimizer.minimize(closure, max_iter=80, callback=lambda _: estimates.append(dif
 
 error = optimizer.uncertainty(closure, absolute_sigma=True).stderr(diffusivity).item()
 print(f"Jacobian: {optimizer.last.jacobian}; κ = {estimates[-1]:.4f} ± {error:.4f} (truth {TRUTH})")
-plt.plot(estimates, ".-", label="estimate")
-plt.errorbar(len(estimates) + 1, estimates[-1], 2 * error, capsize=4, label="± 2 standard errors")
-plt.ylim(TRUTH - 10 * error, TRUTH + 10 * error)
-plt.axhline(TRUTH, color="gray", linestyle="--", label="truth")
-plt.gca().set(xlabel="iteration", ylabel="κ")
-plt.legend()
-plt.savefig("diffusivity.png")
+
+figure, (whole, close) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+for panel, title in ((whole, "The whole run"), (close, "Close to the truth")):
+    panel.plot(estimates, ".-", label="estimate")
+    panel.axhline(TRUTH, color="gray", linestyle="--", label="truth")
+    panel.set(title=title, xlabel="iteration", ylabel="κ")
+close.errorbar(len(estimates) + 1, estimates[-1], 2 * error, capsize=4, label="± 2 standard errors")
+close.set_ylim(TRUTH - 10 * error, TRUTH + 10 * error)
+close.legend(loc="upper right")
+figure.savefig("diffusivity.png")

@@ -21,10 +21,11 @@ for epoch in range(1, 4):
     answers = model(images[test]).argmax(1)
     print(f"epoch {epoch}: held-out accuracy {(answers == labels[test]).float().mean():.1%}, μ {optimizer.last.mu:.1e}")
 
-figure, axes = plt.subplots(3, 8, figsize=(8, 3.8), layout="constrained")
+figure, axes = plt.subplots(3, 8, figsize=(8, 4.4), layout="constrained")
 figure.suptitle("Held-out digits and the network's answers, mistakes first")
 for panel, index in zip(axes.flat, (answers == labels[test]).argsort(stable=True), strict=False):
     panel.imshow(images[test[index], 0].numpy(), cmap="Greys")
-    panel.set_title(int(answers[index]), color="black" if answers[index] == labels[test[index]] else "red")
+    answer, label = int(answers[index]), int(labels[test[index]])
+    panel.set_title(answer if answer == label else f"{answer}, not {label}", color="k" if answer == label else "red")
     panel.set_axis_off()
 figure.savefig("digits.png")

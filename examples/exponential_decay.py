@@ -17,7 +17,8 @@ concentration = [19.21, 18.15, 15.36, 14.10, 12.89, 9.32, 7.45, 5.24, 3.01]
 fit = torchlm.fit(decay, hours, concentration, p0={"dose": 10, "rate": 0.5})
 print(fit)
 
-print("\nhalf-life {:.2f} ± {:.2f} h".format(*fit.derive(lambda rate: math.log(2) / rate)))
+half_life, error = fit.derive(lambda rate: math.log(2) / rate)
+print(f"\nhalf-life {half_life:.2f} ± {error:.2f} h")
 
 figure = fit.plot(interval="prediction")
 figure.axes[0].set_ylabel("concentration")

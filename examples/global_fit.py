@@ -1,4 +1,4 @@
-"""Four enzyme preparations, each with its own top speed, and one Michaelis constant that they share."""
+"""A global fit of four enzyme preparations: each has its own Vmax, and all share one Michaelis constant Km."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ rate = np.repeat(list(speeds.values()), 10) * substrate / (0.8 + substrate) + 0.
 fit = torchlm.fit(models.michaelis_menten, substrate, rate, groups=batch, shared=["km"])
 print(fit)
 apart = torchlm.fit(models.michaelis_menten, substrate, rate, groups=batch)
-print(f"\nagainst a constant for each: p = {torchlm.compare(fit, apart).p_value:.2f}")
+print(f"\nF-test against a separate km for each preparation: p = {torchlm.compare(fit, apart).p_value:.2f}")
 kept, error = fit.derive(lambda vmax: vmax[1] / vmax[0])
 print(f"freezing keeps {kept:.0%} ± {error:.0%} of the activity")
 

@@ -1,4 +1,4 @@
-"""Two nearly parallel lines: changing one coefficient by 0.25% moves their crossing 400 times its own size."""
+"""Two nearly parallel lines: changing one coefficient by 0.25% moves their intersection 400 times as far out."""
 
 import math
 
@@ -24,6 +24,6 @@ figure, axes = plt.subplots(layout="constrained")
 axes.loglog(changes, [condition.bound(matrix=change) for change in changes], label="the bound, for any ΔA")
 axes.loglog(changes, moves, label="changing the first entry")
 axes.axvline(1 / condition.number, color="gray", linestyle=":", label="1/K: A can be singular")
-axes.set(xlabel="‖ΔA‖ / ‖A‖", ylabel="‖Δx‖ / ‖x‖")
+axes.set(title="How far the solution of Ax = b moves when A changes", xlabel="‖ΔA‖ / ‖A‖", ylabel="‖Δx‖ / ‖x‖")
 axes.legend()
 figure.savefig("ill_conditioned.png")

@@ -32,5 +32,8 @@ print(fit)
 print("\nthe truth is", truth.tolist())
 
 figure = fit.plot()
-figure.axes[0].set_ylabel("prey, y[0], and predators, y[1]")
+curves = figure.axes[0]
+curves.set(ylabel="population", ylim=(0, 50))
+curves.legend(curves.get_legend().legend_handles, ["prey", "predators", "95% confidence band"], ncols=3)
+figure.axes[1].set_xlabel("time")
 figure.savefig("ode_parameters.png")

@@ -24,11 +24,14 @@ fit = torchlm.fit(
     bounds={"absorption": (0, None), "elimination": (0, None), "clearance": (0, None)},
 )
 print(fit)
+intervals = {}
 for method in ("profile", "bootstrap"):
-    low, high = fit.confidence_intervals(method=method, names="absorption")["absorption"]
+    low, high = intervals[method] = fit.confidence_intervals(method=method, names="absorption")["absorption"]
     print(f"95% {method} interval of absorption: {low:.2f} to {high:.2f}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+left.set(xlabel="hours since the dose", ylabel="concentration (mg/L)")
+right.set(xlabel="absorption rate (1/h)", ylabel="elimination rate (1/h)")
 fit.plot(ax=left)
 fit.plot_contours("absorption", "elimination", ax=right)
 figure.savefig("pharmacokinetics.png")

@@ -4,6 +4,7 @@ import math
 
 import matplotlib.pyplot as plt
 import torch
+from matplotlib.colors import CenteredNorm
 from torch import nn
 
 import torchlm
@@ -39,7 +40,8 @@ error = solution - exact(grid)
 print(f"Jacobian: {result.history[-1].jacobian}; costs: {result.history[-1].cost_terms}")
 print(f"relative L2 error after {result.nit} steps: {error.norm() / exact(grid).norm():.1e}")
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-for panel, values, title in zip(axes, (solution, error), ("u", "u − exact"), strict=True):
-    figure.colorbar(panel.imshow(values.view(100, 100).T.numpy(), origin="lower", extent=(0, 1, 0, 1)))
+styles = {"u": {}, "u − exact": {"cmap": "RdBu_r", "norm": CenteredNorm()}}
+for panel, values, (title, style) in zip(axes, (solution, error), styles.items(), strict=True):
+    figure.colorbar(panel.imshow(values.view(100, 100).T.numpy(), origin="lower", extent=(0, 1, 0, 1), **style))
     panel.set(title=title, xlabel="x", ylabel="y")
 figure.savefig("poisson.png")

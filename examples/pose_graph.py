@@ -1,4 +1,4 @@
-"""A robot drives three laps of a figure of eight. Its odometry drifts, and the places that it sees again mend that."""
+"""A robot drives three laps of a figure of eight. Its odometry drifts, and loop closures correct the drift."""
 
 import math
 
@@ -47,7 +47,9 @@ print(f"{result.nit} steps by {optimizer.last.solver}; mean error of position {b
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharex=True, sharey=True, layout="constrained")
 for panel, poses, title in zip(axes, (start, free.detach()), ("odometry alone", "with loop closures"), strict=True):
-    panel.plot(truth[:, 0], truth[:, 1], "--", color="gray")
-    panel.plot(poses[:, 0], poses[:, 1], linewidth=1)
-    panel.set(title=title, aspect="equal")
+    panel.plot(truth[: LAP + 1, 0], truth[: LAP + 1, 1], "k--", linewidth=1, zorder=3, label="truth")
+    panel.plot(poses[:, 0], poses[:, 1], linewidth=1, label="estimate")
+    panel.set(title=title, xlabel="x (m)", aspect="equal")
+axes[0].set_ylabel("y (m)")
+axes[1].legend(loc="upper center")
 figure.savefig("pose_graph.png")

@@ -1,4 +1,7 @@
-"""A network on 60 noisy points with a gap: the penalty comes from the data, and the band widens where they end."""
+"""A network on 60 noisy points with a gap. The weight decay is estimated, and the band widens away from the data.
+
+The band covers the truth in the gap. Beyond the data it does not, since nothing tells the network that a sine goes on.
+"""
 
 import matplotlib.pyplot as plt
 import torch
@@ -30,5 +33,5 @@ plt.plot(grid, curve, label="network")
 plt.plot(grid, torch.sin(3 * grid), "--", color="gray", label="truth")
 plt.plot(x, y, "k.", label="data")
 plt.gca().set(xlabel="x", ylabel="y")
-plt.legend()
+plt.legend(loc="upper center", bbox_to_anchor=(0.5, 1.15), ncols=2)
 plt.savefig("prediction_band.png")
