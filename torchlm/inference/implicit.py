@@ -18,6 +18,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchlm.basics.checks import warn
 from torchlm.basics.tolerances import central_increment, half_digits, near_zero
@@ -35,7 +36,13 @@ _Condition = Callable[[Tensor], Tensor]
 
 def wants_gradients(evaluate: Callable[[], Tensor]) -> bool:
     """Whether autograd is recording, and the result depends on a tensor that requires gradients."""
-    return torch.is_grad_enabled() and evaluate().requires_grad
+    return torch.is_grad_enabled() and _is_tracked(evaluate())
+
+
+def _is_tracked(sample: Tensor) -> bool:
+    if unpack_dual(sample).tangent is not None:
+        raise RuntimeError("forward-mode derivatives cannot pass through a fit; use backward() or torch.autograd.grad")
+    return sample.requires_grad
 
 
 def attach_minimum(
@@ -63,7 +70,7 @@ def _attach_in_groups(
     cost: Callable[[Tensor], Tensor], solution: Tensor, pinned: Tensor, own: Tensor, shared: Tensor
 ) -> Tensor:
     """The Hessian is [A B; Bᵀ C] with a block of A for each group, and is inverted through its Schur complement."""
-    if not torch.is_grad_enabled() or not (sample := cost(solution.detach())).requires_grad:
+    if not torch.is_grad_enabled() or not _is_tracked(sample := cost(solution.detach())):
         return solution
     solution = solution.detach()
 
@@ -103,7 +110,7 @@ def attach_minima(
     members = succeeded.nonzero()[:, 0]
     first = members[:1] if len(members) else members.new_zeros(1)
     sample = cost(solution.detach()[first], first)
-    if not sample.requires_grad:
+    if not _is_tracked(sample):
         return solution
     solution = solution.detach()
     pinned = torch.zeros_like(solution, dtype=torch.bool) if pinned is None else pinned
@@ -175,7 +182,24 @@ def _follow(
     for _ in range(orders):
         value = condition(theta if theta.requires_grad else theta.clone().requires_grad_())
         theta = theta - solve(value - value.detach())
-    return theta
+    return theta + _Remainder.apply(theta, 0, orders)
+
+
+class _Remainder(torch.autograd.Function):
+    """The derivative of some order of what the chord steps leave out: zero up to `exact`, and unknown above that."""
+
+    @staticmethod
+    def forward(ctx: Any, theta: Tensor, order: int, exact: int) -> Tensor:
+        if order > exact:
+            why = "only first and second ones are exact" if exact == _EXACT_ORDERS else _NOT_SMOOTH
+            raise RuntimeError(f"derivatives of order {order} cannot pass through this solution, because {why}")
+        ctx.save_for_backward(theta)
+        ctx.orders = order + 1, exact
+        return torch.zeros_like(theta)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return gradients[0] * _Remainder.apply(*ctx.saved_tensors, *ctx.orders), None, None
 
 
 def _pull_back(output: Tensor, theta: Tensor, create_graph: bool = False) -> Tensor:
