@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
@@ -36,6 +37,14 @@ def has_hooks(leaf: Tensor) -> bool | None:
     """Whether `register_hook` has left a function on it. Without this, the check of the Jacobian finds them."""
     hooks = getattr(leaf, "_backward_hooks", None)
     return None if hooks is None else bool(hooks)
+
+
+def is_transformed(tensor: Tensor) -> bool | None:
+    """Whether it lives inside `vmap` or another transform of `torch.func`. Without this, any tensor may."""
+    try:
+        return bool(torch._C._functorch.is_functorch_wrapped_tensor(tensor))
+    except AttributeError:
+        return None
 
 
 def intercepting(handler: Callable[[Any, Any, dict[str, Any]], Any]) -> AbstractContextManager[Any] | None:

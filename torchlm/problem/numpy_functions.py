@@ -13,6 +13,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import conv1d, pad
+
+from torchlm.basics.torch_private import is_transformed
+
+_LONG_KERNEL = 16  # taps; with fewer, `conv1d` is as quick as a convolution in blocks
 
 Table = dict[Any, Callable[..., Any]]
 
@@ -166,8 +171,25 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Tensor:
     signal, kernel = sorted(promoted(array(a), array(v)), key=len, reverse=True)
     reach = len(kernel) - 1
     padding = {"full": (reach, reach), "same": (reach - reach // 2, reach // 2), "valid": (0, 0)}[mode]
-    padded = torch.nn.functional.pad(signal, padding)
-    return torch.nn.functional.conv1d(padded[None, None], kernel.flip(0)[None, None])[0, 0]
+    # A batch keeps the one operation, which a native kernel knows.
+    is_single = all(each.ndim == 1 and each.is_cpu and is_transformed(each) is False for each in (signal, kernel))
+    if is_single and len(kernel) >= _LONG_KERNEL:
+        return _convolve_in_blocks(signal, kernel, *padding)
+    return conv1d(pad(signal, padding)[None, None], kernel.flip(0)[None, None])[0, 0]
+
+
+def _convolve_in_blocks(signal: Tensor, kernel: Tensor, before: int, after: int) -> Tensor:
+    """The same sums, as a product of two small matrices. The signal gets so many zeros `before` and `after` it.
+
+    `conv1d` copies a window of the signal for each output, in every backward pass too. Here one window serves a block
+    of √k outputs, where k is the kernel's length, and meets a Toeplitz matrix of the kernel. Unlike an FFT this keeps
+    the relative accuracy of a small tail. A NaN in the signal reaches whole blocks, and so a few more outputs.
+    """
+    block, count = math.isqrt(len(kernel)), before + len(signal) + after - len(kernel) + 1
+    width = len(kernel) + block - 1
+    windows = pad(signal, (before, after + -count % block)).unfold(0, width, block)
+    toeplitz = pad(kernel, (block - 1, block - 1)).unfold(0, block, 1).flip(0)
+    return (windows @ toeplitz).view(-1)[:count]
 
 
 def _interp(x: Tensor, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Tensor:
