@@ -29,7 +29,7 @@ from tests.support.random_problems import draw
 from tests.support.verdicts import ENTRIES, OURS, verdicts_on
 
 PROBLEMS = 2000
-EVERYDAY = range(10_000, 12_000)
+EVERYDAY = range(20_000, 22_000)
 ENDS = "minimum", "other minimum", "failure", "false success"
 OUTCOMES = {
     "success": "True success",

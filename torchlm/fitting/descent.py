@@ -42,7 +42,8 @@ class Descent:
 
     def descend(self, start: Tensor) -> Stop:
         self.x, self.last, self.failures, self.crawl = start, None, 0, 0
-        self.start = start if not self.history else self.start
+        if not self.history:
+            self.start = start
         self.max_iter = self.settings.max_iter or self.settings.max_nfev or 2000 + 100 * len(start)
         stop = run(self._step, self._observe, self._limit)
         if self._underflows():

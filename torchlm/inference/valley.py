@@ -25,6 +25,7 @@ from torchlm.solver.single import descend
 
 _WORTH = 4  # negligible reductions
 _ITERATIONS = 6
+_LONGEST = 100  # Gauss-Newton steps
 _MOST_SLIDES = 8
 _SHAKE = 0.1
 
@@ -61,7 +62,10 @@ class Valley:
         inverses = (1 / here.values).masked_fill(here.values <= exact_column_error(self.problem.source.eps) / 100, 0)
         half = inverses * (here.steps @ here.gradient)
         promise, length = (half @ half).item() / 2, torch.linalg.vector_norm(half * inverses).item()
-        share = minimum(divide(self.size + sqrt(2 * self.cost), length), 1.0)
+        # A robust loss is flatter than its weights say. Its floor may fall far, even if rounding hides the promise.
+        reach = _WORTH * divide(self.negligible, promise)
+        most = 2 * reach if self.problem.loss is not None and 1 < reach < _LONGEST else 1.0
+        share = minimum(divide(self.size + sqrt(2 * self.cost), length), most)
         while share * promise > _WORTH * self.negligible and self.problem.options.xtol in (None, 0):
             yield self.problem.move(self.x, -share * (half * inverses) @ here.steps)
             share /= 8
