@@ -76,7 +76,10 @@ def test_a_fit_of_any_release_has_every_method(version, fresh):
 @formats
 def test_an_optimizer_resumes(version):
     optimizers = load("optimizers", version)
-    assert isinstance(optimizers[-1]._options.damping, stored.Halving) and optimizers[-1]._options.loss == "soft_l1"
+    assert (
+        isinstance(optimizers[-1]._stepper.options.damping, stored.Halving)
+        and optimizers[-1]._stepper.options.loss == "soft_l1"
+    )
     for optimizer in optimizers[:-1]:
         (group,) = optimizer.param_groups
         assert (group["bounds"], optimizer.last.index, list(optimizer.last.cost_terms)) == ((0, 50), 1, ["data"])

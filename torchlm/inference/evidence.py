@@ -11,7 +11,8 @@ falls clearly below its peak while γ is above what it was there, a correction t
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,7 +22,11 @@ from torchlm.basics.scalars import divide, read
 from torchlm.basics.tolerances import is_double
 from torchlm.inference.laplace import posterior_of
 from torchlm.linear.cholesky import Cholesky
-from torchlm.solver.linearization import Linearization
+from torchlm.solver.linearization import Curvature, Linearization
+from torchlm.solver.methods import Method
+from torchlm.solver.objective import Problem
+from torchlm.solver.records import Status
+from torchlm.solver.single import Advance, iterate
 from torchlm.solver.state import State
 
 # A large λ early on would flatten a network before it has learnt anything, so λ starts low and rises slowly.
@@ -52,14 +57,43 @@ def check_same_data(state: State) -> None:
         )
 
 
-def reestimate(
+def iterate_with_evidence(
+    problem: Problem,
+    method: Method,
+    x: Tensor,
+    state: State,
+    before: Decay,
+    masks: Mapping[int, Tensor],
+    is_network: bool,
+    known_noise: Callable[[], float | None],
+) -> tuple[Advance, Decay]:
+    """One iteration, and then a new estimate for each group. The run has not ended while an estimate changes."""
+    local = Linearization(problem, x, method.needs, state)
+    advance = iterate(problem, method, problem.policy, x, state, local)
+    state, record = advance.state, advance.record
+    if advance.residuals.ndim == 0:
+        raise ValueError('weight_decay="evidence" needs the residuals, but closure returned a scalar')
+    if record.status == Status.NONFINITE:
+        return advance._replace(record=replace(record, weight_decay=dict(before.values))), before
+    if local.needs is not Curvature.GAUSS_NEWTON or advance.cost_before is not local.costs[0]:
+        local = Linearization(problem, x, Curvature.GAUSS_NEWTON, State())
+    decay, effective, added = _reestimate(local, advance.x, advance.residuals, masks, before, is_network, known_noise())
+    decays = {number: decay.values[number] for number in masks}
+    record = replace(record, weight_decay=decays, effective_parameters=effective)
+    if decay.values != before.values:
+        state = replace(state, cost=record.cost + added)  # Another λ is not new data.
+        record = replace(record, status=Status.UNFINISHED, message="")
+    return advance._replace(state=state, record=record), decay
+
+
+def _reestimate(
     local: Linearization,
     x: Tensor,
     residuals: Tensor,
     masks: Mapping[int, Tensor],
     before: Decay,
     is_network: bool,
-    known_noise: float | None = None,
+    known_noise: float | None,
 ) -> tuple[Decay, float, float]:
     """After a step from `local` to x. Also returns γ, and what the change of λ adds to the cost.
 

@@ -33,8 +33,9 @@ class Parameters:
     """The user's tensors, written from a vector of the space."""
 
     def __init__(self, tensors: Sequence[Tensor], space: Space) -> None:
-        self.tensors, self.split, self.start, self.bounds = tensors, space.split, space.start, space.bounds
-        self._loaded: Tensor | None = self.start
+        self.tensors, self.split, self.bounds = tensors, space.split, space.bounds
+        self._loaded: Tensor | None = None
+        self.start = self.refresh()
 
     def load(self, x: Tensor) -> None:
         """Writes go through `data`, so a graph made at some x is valid again once that x is loaded again."""
@@ -71,11 +72,16 @@ class Closure(Evaluator):
     subject = "closure"
 
     def __init__(
-        self, closure: Callable[[], Any], parameters: Parameters, replay: Replay, reader: LossReader | None = None
+        self,
+        closure: Callable[[], Any],
+        parameters: Parameters,
+        replay: Replay,
+        reader: LossReader | None = None,
+        may_be_empty: bool = True,
     ) -> None:
         """Without a `reader` the output is no cost, but any function of the parameters."""
         self.closure, self.parameters, self.replay, self.reader = closure, parameters, replay, reader
-        self.key = object()
+        self.may_be_empty, self.key = may_be_empty, object()
         self.detached_terms: list[str | int] = []
         """The names or places of those that the audit found to have no graph."""
         self.has_labels = False
@@ -87,6 +93,12 @@ class Closure(Evaluator):
     @property
     def is_loss(self) -> bool:
         return self.reader is not None and bool(self.reader.is_loss)
+
+    def flat(self, output: Any, x: Tensor) -> Tensor:
+        residuals = super().flat(output, x)
+        if residuals.numel() == 0 and not self.may_be_empty:
+            raise ValueError(f"{self.subject} returned no residuals; is the batch empty?")
+        return residuals
 
     def _call(self, x: Tensor) -> Any:
         self.parameters.load(x)
@@ -109,25 +121,25 @@ class Closure(Evaluator):
 
     def _meet(self, reader: LossReader, x: Tensor) -> Any:
         """The first evaluation of a step. Only residuals of a new shape, or a new kind of loss, take more."""
-        habits, subject = reader.habits, self.subject
-        is_watched = not habits.shapes
+        cache, subject = reader.cache, self.subject
+        is_watched = not cache.shapes
         output = self._watched(reader, x) if is_watched else self._call(x)
         if reader.missed_backward(output):
             output = self._call(x)
         output = reader.residuals(output, subject)
         parts = [part for _, part in tensors_in(output, subject)]
-        shapes, form = tuple(part.shape for part in parts), tuple(map(type, reader.terms))
+        shapes, kinds = tuple(part.shape for part in parts), tuple(map(type, reader.terms))
         self.has_labels = all(map(are_of_labels, parts))
-        if shapes not in habits.shapes:
+        if shapes not in cache.shapes:
             if not is_watched:
                 self._watched(reader, x)
             if not reader.is_loss:
                 reader.check_no_losses_in(parts, subject)
-            habits.shapes = {shapes, *(habits.shapes if len(habits.shapes) < _REMEMBERED else ())}
-        if form and form not in habits.forms:
+            cache.shapes = {shapes, *(cache.shapes if len(cache.shapes) < _REMEMBERED else ())}
+        if kinds and kinds not in cache.kinds:
             eps = max(torch.finfo(term.base.dtype).eps for term in reader.terms)
             check_loss(reader, self._call, x, self.parameters.nearby(x, eps), subject)
-            habits.forms.add(form)
+            cache.kinds.add(kinds)
             self.parameters.load(x)
         return output
 

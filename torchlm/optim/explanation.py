@@ -4,11 +4,16 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torchlm.basics.memory import in_words
 from torchlm.jacobians.route import Origin
+from torchlm.optim.objective import Objective
 from torchlm.reporting.summary import encodable
+from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
 from torchlm.solver.records import Iteration
+from torchlm.solver.single import Advance
 
 _WIDTH = 100
 _SOLVERS = {
@@ -22,36 +27,63 @@ _SOLVERS = {
 }
 
 
-class Account(NamedTuple):
-    """What a step knows beyond its record."""
+class StepSummary(NamedTuple):
+    """What is kept of the last step beyond its record."""
 
     options: Options
     indices: Sequence[int]
     origins: Sequence[Origin]
-    shape: tuple[int, int]
+    residuals: Tensor
+    columns: int
     memory_limit: int
     remarks: Sequence[str]
 
+    @classmethod
+    def of(cls, objective: Objective, advance: Advance) -> "StepSummary":
+        groups, problem, remarks = objective.groups, objective.problem, []
+        if objective.method is METHODS["lm"]:
+            scaling, acceleration = (
+                getattr(problem.scaling, "value", "fixed"),
+                "on" if problem.options.geodesic else "off",
+            )
+            remarks.append(f'Scaling "{scaling}"; geodesic acceleration {acceleration}.')
+            if advance.state.stream is not None:
+                remarks.append(
+                    "The data change from step to step, so a floor under μ keeps the steps from fitting noise."
+                )
+        if groups.paused or groups.shortening < 1:
+            remarks.append(f"Cure for slow progress: {groups.lr_advice()}.")
+        origins = [] if groups.paused else objective.sources[-1].origins(len(groups.indices))
+        return cls(
+            objective.options,
+            groups.indices,
+            origins,
+            advance.residuals,
+            len(advance.x),
+            objective.memory_limit,
+            remarks,
+        )
 
-def explanation(account: Account, record: Iteration, labels: Sequence[str]) -> str:
+
+def explanation(summary: StepSummary, record: Iteration, labels: Sequence[str]) -> str:
     """`labels` name all of the optimizer's parameters."""
-    options, (rows, columns) = account.options, account.shape
+    options, rows, columns = summary.options, summary.residuals.numel(), summary.columns
     lines = [f"Step {record.index}: {rows:,} residuals, {columns:,} parameters, {record.trials} trial(s)."]
     members: dict[Origin, list[str]] = {}
-    for index, origin in zip(account.indices, account.origins, strict=False):
+    for index, origin in zip(summary.indices, summary.origins, strict=False):
         members.setdefault(origin, []).append(labels[index])
     for (route, why, cure), names in members.items():
         lines.append(f'Jacobian by "{route}": {", ".join(names)}.')
         why = "; ".join(filter(None, ["you asked for it" * (options.jacobian == route), why]))
         lines += [f"    {head}: {text}." for head, text in (("Why", why), ("Cure", cure)) if text]
-    if held := [label for index, label in enumerate(labels) if index not in account.indices]:
+    if held := [label for index, label in enumerate(labels) if index not in summary.indices]:
         lines.append(f"Held still, by requires_grad=False or lr=0: {', '.join(held)}.")
-    if account.origins:
+    if summary.origins:
         why = "you asked for it" if options.solver == record.solver else _SOLVERS.get(record.solver, "it suits J")
         lines.append(
-            f'Solver "{record.solver}": {why.format(m=rows, n=columns, limit=in_words(account.memory_limit))}.'
+            f'Solver "{record.solver}": {why.format(m=rows, n=columns, limit=in_words(summary.memory_limit))}.'
         )
-    lines += account.remarks
+    lines += summary.remarks
     lines += [
         f"Weight decay of group {index}, by the evidence: {decay:.3g}." for index, decay in record.weight_decay.items()
     ]

@@ -1,6 +1,7 @@
 """Parameter groups, as the flat vectors that the iteration works on."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import zip_longest
 from typing import Any
 
@@ -101,11 +102,35 @@ def check_parameters(parameters: Sequence[Tensor]) -> None:
         raise ValueError("a parameter appears twice in a group; list each once")
 
 
+def parameters_in(groups: Sequence[dict[str, Any]]) -> list[Tensor]:
+    return [parameter for group in groups for parameter in group["params"]]
+
+
 def whole_vector(groups: Sequence[dict[str, Any]]) -> tuple[Tensor, Tensor]:
     """A flat copy of all the parameters, frozen ones too, and which bound each entry is on."""
     like = Groups(groups).parameters[0].detach()
     space = space_of(dict(enumerate((each.detach().to(like), group) for group in groups for each in group["params"])))
     return space.start, space.active(space.start)
+
+
+def _fingerprint(groups: Sequence[dict[str, Any]]) -> list[Any]:
+    """All that `Groups` reads, but the values of the parameters."""
+    return [
+        (
+            id(group),
+            tuple(group),
+            [_comparable(group[name]) for name in GROUP_OPTIONS],
+            [(id(each), each.requires_grad, each.dtype, each.device, each.shape) for each in group["params"]],
+        )
+        for group in groups
+    ]
+
+
+def _comparable(option: Any) -> Any:
+    """A tensor or an array may be changed in place, so it equals nothing."""
+    if isinstance(option, tuple | list):
+        return [_comparable(side) for side in option]
+    return option if option is None or isinstance(option, float | int | str) else object()
 
 
 class Groups:
@@ -129,14 +154,21 @@ class Groups:
         self._decays = {number: _decay_of(groups[number]) for number in self._numbers}
         self.by_evidence = [number for number, decay in self._decays.items() if decay == EVIDENCE]
         """The groups, by position, whose weight decay is estimated."""
-        self._all = groups
+        self._all, self._fingerprint = list(groups), _fingerprint(groups)
+        self._every = every  # Their ids must not pass to other objects.
         check_parameters(self.parameters)
         self.space = space_of({index: every[index] for index in self.indices})
+        """Its start is out of date after the first step."""
+
+    def describes(self, groups: Sequence[dict[str, Any]]) -> bool:
+        """Whether it is still true of the groups, and so may serve another step."""
+        return self._fingerprint == _fingerprint(groups)
 
     def _spread(self, values: Sequence[Any]) -> Any:
         """A vector, or the one value that all parameters have."""
         return values[0] if len(set(values)) == 1 else self.space.spread(values)
 
+    @cached_property
     def step_scale(self) -> Tensor | float:
         return self._spread([check_number("lr", group["lr"]) for group in self._groups])
 
@@ -153,7 +185,9 @@ class Groups:
                 labels.append(f"parameter {len(labels)}" + (f" ({name})" if name else ""))
         return labels
 
+    @cached_property
     def shortening(self) -> float:
+        """The least `lr`, if that is below 1."""
         return min(1.0, *(float(group["lr"]) or 1.0 for group in self._groups))
 
     def lr_advice(self) -> str:

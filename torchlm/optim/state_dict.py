@@ -9,7 +9,8 @@ Format 2 holds only what `torch.load(weights_only=True)` accepts:
 - "last": the fields of the last `Iteration`, or None.
 - "decay": the fields of `Decay`, for the groups whose weight decay is estimated.
 - "origin": the parameters before the first step; and "by_differences": whether autograd has failed a test.
-- "best": the fields of `BestStep` while `minimize` is watching a validation cost, or None.
+- "best": the fields of `BestStep` while `minimize` is watching a validation cost, or None. Its `state` has
+  the key "memory".
 
 Format 1 lacks the last four, the option "loss_dim" and the state's "units", which take their defaults. Under
 `torch.distributed.checkpoint` the first parameter group holds the entry too, as bytes.
@@ -23,13 +24,14 @@ import io
 import math
 from collections.abc import Container, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlm.inference.evidence import Decay
 from torchlm.optim.groups import GROUP_OPTIONS, check_group
+from torchlm.optim.state import BestStep, OptimizerState
 from torchlm.solver.damping import DampingState
 from torchlm.solver.options import Options
 from torchlm.solver.records import Iteration, Status
@@ -41,59 +43,33 @@ _ADDED = ("decay", "origin", "by_differences", "best")
 _NUMBERS = ("iteration", "pivot", "rough_pivot", "shift", "length")
 
 
-class Memory(NamedTuple):
-    """What an optimizer carries from one step to the next."""
-
-    state: State
-    moving: list[int]
-    last: Iteration | None
-    decay: Decay = Decay({})
-    origin: Tensor | None = None
-    by_differences: bool = False
-    best: "BestStep | None" = None
-
-    def with_state(self, **changes: Any) -> "Memory":
-        return self._replace(state=dataclasses.replace(self.state, **changes))
-
-    def with_record(self, **changes: Any) -> "Memory":
-        assert self.last is not None
-        return self._replace(last=dataclasses.replace(self.last, **changes))
-
-
-class BestStep(NamedTuple):
-    """The point with the least validation cost."""
-
-    cost: float
-    latest: float
-    """The validation cost now. A run that begins with the same one is the same run."""
-    waited: int
-    """The steps since."""
-    tensors: list[Tensor]
-    """The parameters, and then the buffers that training changes."""
-    memory: Memory
-
-
-def describe(options: Options, memory: Memory) -> dict[str, Any]:
+def describe(options: Options, state: OptimizerState) -> dict[str, Any]:
     """The entry as a pickle holds it, with any damping rule of the user's."""
-    return {"options": dict(vars(options)), **_describe_memory(memory)}
+    return {"options": dict(vars(options)), **_describe_state(state)}
 
 
-def _describe_memory(memory: Memory) -> dict[str, Any]:
-    state, last, best = memory.state, memory.last, memory.best
-    damping = state.damping and {name: float(value) for name, value in state.damping._asdict().items()}
+def _describe_state(state: OptimizerState) -> dict[str, Any]:
+    solver, last = state.solver, state.last
+    damping = solver.damping and {name: float(value) for name, value in solver.damping._asdict().items()}
     return {
-        "state": vars(state) | {"damping": damping, "stream": state.stream and state.stream._asdict()},
-        "moving": list(memory.moving),
+        "state": vars(solver) | {"damping": damping, "stream": solver.stream and solver.stream._asdict()},
+        "moving": list(state.moving),
         "last": None if last is None else dataclasses.asdict(last) | {"status": int(last.status)},
-        "decay": memory.decay._asdict(),
-        "origin": memory.origin,
-        "by_differences": memory.by_differences,
-        "best": best and best._asdict() | {"memory": _describe_memory(best.memory)},
+        "decay": state.decay._asdict(),
+        "origin": state.origin,
+        "by_differences": state.derivatives_in_doubt,
+        "best": state.best and _describe_best(state.best),
     }
 
 
-def save(method: str, options: Options, memory: Memory) -> dict[str, Any]:
-    entry: dict[str, Any] = {"version": VERSION, "method": method, **describe(options, memory)}
+def _describe_best(best: BestStep) -> dict[str, Any]:
+    entry = best._asdict()
+    entry["memory"] = _describe_state(entry.pop("state"))
+    return entry
+
+
+def save(method: str, options: Options, state: OptimizerState) -> dict[str, Any]:
+    entry: dict[str, Any] = {"version": VERSION, "method": method, **describe(options, state)}
     entry["options"]["damping"] = options.damping if isinstance(options.damping, str) else None
     return entry
 
@@ -112,7 +88,7 @@ def _entry_of(saved: Any) -> Any:
     )
 
 
-def load(saved: Any, method: str, options: Options, parameters: Sequence[Tensor]) -> tuple[Options, Memory]:
+def load(saved: Any, method: str, options: Options, parameters: Sequence[Tensor]) -> tuple[Options, OptimizerState]:
     """Read a whole `state_dict` without changing anything, or raise ValueError."""
     if not isinstance(entry := _entry_of(saved), Mapping):
         raise ValueError("this state dict was not saved by a torchlm optimizer; start with a new optimizer instead")
@@ -132,7 +108,7 @@ def load(saved: Any, method: str, options: Options, parameters: Sequence[Tensor]
         for group in saved["param_groups"]:
             _require(group, ("params", *GROUP_OPTIONS))
             check_group({name: group[name] for name in GROUP_OPTIONS} | {"params": []})
-        return _read_options(entry["options"], options), read_memory(entry, parameters)
+        return _read_options(entry["options"], options), read_state(entry, parameters)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"this state dict is damaged, or is of another model: {error!r}") from error
 
@@ -157,7 +133,7 @@ def _read_options(saved: Mapping[str, Any], current: Options) -> Options:
     return Options(**{**saved, "damping": saved["damping"] or current.damping, "memory_limit": current.memory_limit})
 
 
-def read_memory(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Memory:
+def read_state(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> OptimizerState:
     saved, moving, last = entry["state"], list(entry["moving"]), entry["last"]
     _require(saved, (*_NUMBERS, "scale", "cost"))
     _require(saved["stream"] or Stream._fields, Stream._fields)
@@ -172,7 +148,9 @@ def read_memory(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Memor
     optional = {"cost": saved["cost"], "last cost": last and last["cost"], "origin": origin, **(saved["stream"] or {})}
     _check_numbers({name: value for name, value in optional.items() if value is not None})
     if best is not None:
-        best = BestStep(**best | {"memory": read_memory(best["memory"], parameters)})
+        best = BestStep(
+            best["cost"], best["latest"], best["waited"], best["tensors"], read_state(best["memory"], parameters)
+        )
         _check_numbers({"validation cost": best.cost, "count of steps since the best": best.waited})
     state = State(**saved)
     state.damping = saved["damping"] and DampingState(**saved["damping"])
@@ -184,4 +162,4 @@ def read_memory(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Memor
     if state.units is not None:
         _check_numbers({"units": state.units}, 0)
     record = None if last is None else Iteration(**{**last, "status": Status(last["status"])})
-    return Memory(state, moving, record, decay, origin, bool(entry.get("by_differences")), best)
+    return OptimizerState(state, moving, record, decay, origin, bool(entry.get("by_differences")), best)

@@ -112,6 +112,10 @@ class WithoutAutocast(TorchFunctionMode):
         super().__init__()
         self.device, self.met = device, False
 
+    def call(self, closure: Callable[[], Any]) -> Any:
+        with self:
+            return closure()
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not is_autocast(self.device):
             return func(*args, **(kwargs or {}))

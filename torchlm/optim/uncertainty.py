@@ -19,10 +19,14 @@ from torchlm.jacobians.layers.factored import Factored
 from torchlm.jacobians.layout import real
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.ranks import Alone
+from torchlm.optim.derivatives import tested_jacobian
 from torchlm.optim.groups import Groups
 from torchlm.optim.loss.statistics import observations_of
-from torchlm.optim.step import RouteCache, Step
+from torchlm.optim.objective import ClosureCache, Objective, Setup
+from torchlm.optim.state import OptimizerState
+from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
+from torchlm.solver.state import State
 
 T = TypeVar("T")
 _CHANGED = (
@@ -68,39 +72,44 @@ class Uncertainty:
     _moving: list[Tensor]
     _x: Tensor
     _route: str
-    _step: Step | None
+    _objective: Objective | None = None
     _witness: Tensor | None = None
     """Jᵀu as it was, for a fixed u, if J is not our own copy and so may read the user's data again."""
 
     @classmethod
-    def _of(cls, step: Step, groups: list[dict[str, Any]], absolute_sigma: bool) -> "Uncertainty":
+    def _of(cls, objective: Objective, groups: list[dict[str, Any]], absolute_sigma: bool) -> "Uncertainty":
         """Under a robust loss the errors are Huber's, as those of `fit` are."""
-        self, problem, x = cls.__new__(cls), step.problem, step.x
-        residuals, jacobian = step.linearized()
-        seen = observations_of(step.closures, absolute_sigma, step.ranks)
+        objective.audit()
+        self, problem, x = cls.__new__(cls), objective.problem, objective.x
+        residuals, jacobian = tested_jacobian(objective)
+        seen = observations_of(objective.closures, absolute_sigma, objective.ranks)
         residuals, loss = residuals / math.sqrt(seen.unit), seen.loss or problem.loss
-        count, absolute_sigma = step.ranks.count(len(residuals)) - seen.unused, absolute_sigma or seen.is_likelihood
-        if problem.loss is not None and step.options.loss_dim is not None:  # Huber's formula is for single residuals.
+        count, absolute_sigma = (
+            objective.ranks.count(len(residuals)) - seen.unused,
+            absolute_sigma or seen.is_likelihood,
+        )
+        if (
+            problem.loss is not None and objective.options.loss_dim is not None
+        ):  # Huber's formula is for single residuals.
             weights = problem.loss.weights(residuals)
             residuals, jacobian, loss = residuals * weights, jacobian.weighted(weights), None
-        every = step.ranks.gather(residuals)
+        every = objective.ranks.gather(residuals)
         scatter = Scatter((every @ every).item() / 2, count, None, absolute_sigma, loss, every)
         curvature = float(scatter.scales(count)[1])
         if curvature != seen.unit:
             jacobian = jacobian.weighted(torch.full_like(residuals, math.sqrt(curvature / seen.unit)))
         precision = torch.zeros_like(x) if problem.prior is None else problem.prior.precision / seen.unit
-        self._error = step.ranks.largest(max(part.column_error for part in step.parts))
-        self._posterior = posterior_of(step.ranks.join(jacobian), precision, self._error, step.ranks)
+        self._error = objective.ranks.largest(max(part.column_error for part in objective.sources))
+        self._posterior = posterior_of(objective.ranks.join(jacobian), precision, self._error, objective.ranks)
         self.effective_parameters = float(self._posterior.effective()[0])
         self._variance = float(scatter.scales(count - self.effective_parameters)[0])
         self.noise = 1.0 if absolute_sigma else math.sqrt(self._variance / curvature)
         if seen.is_likelihood or not seen.is_uniform:
             self.noise = math.nan
         self._groups = [group | {"params": list(group["params"]), "weight_decay": 0.0} for group in groups]
-        self._moving, self._x, self._route = list(step.groups.parameters), x, step.options.jacobian
-        self._step = None
+        self._moving, self._x, self._route = list(objective.groups.parameters), x, objective.options.jacobian
         if self._posterior.jacobian is not None and not _own(jacobian):
-            self._step, self._witness = step, self._product()
+            self._objective, self._witness = objective, self._product()
         return self
 
     def _product(self) -> Tensor:
@@ -120,7 +129,7 @@ class Uncertainty:
                 raise ValueError(_CHANGED)
             return work()
 
-        return work() if self._step is None else self._step.observe(checked)
+        return work() if self._objective is None else self._objective.observe(checked)
 
     def _indices(self, tensor: Tensor) -> Tensor:
         """The column of each entry, in the tensor's shape; −1 for those that are held still."""
@@ -207,13 +216,14 @@ class Uncertainty:
             return value.reshape(1) if value.ndim == 0 else value
 
         def variances() -> Tensor:
-            posterior, blocks = self._posterior, step.linearized()[1].row_blocks()
+            posterior, blocks = self._posterior, tested_jacobian(objective)[1].row_blocks()
             parts = (part for block in blocks for part in block.split(posterior.chunk) if len(part))
             return torch.cat([x[:0], *(self._at_solution(partial(posterior.solve, part))[1] for part in parts)])
 
         options, limit = Options(jacobian=self._route), self._posterior.memory_limit
-        step = Step("predict", "lm", options, groups, flat, RouteCache.of(options), limit, Alone(), wanted=None)
-        deviations = (self._scaled(step.observe(variances)) + (self.noise**2 if noise else 0)).sqrt()
+        setup = Setup("predict", METHODS["lm"], options, groups, limit, Alone())
+        objective = Objective(setup, flat, ClosureCache.of(options), OptimizerState(State(), [], None), form=None)
+        deviations = (self._scaled(objective.observe(variances)) + (self.noise**2 if noise else 0)).sqrt()
         value = values[0]
         deviations = deviations.view(real(value).shape)
         return value, torch.view_as_complex(deviations) if value.is_complex() else deviations
@@ -225,8 +235,8 @@ class Uncertainty:
     def __getstate__(self) -> dict[str, Any]:
         """Pickle it together with the model, so that it still knows the parameters."""
         posterior = self._at_solution(lambda: as_plain_data(self._posterior))
-        state = {name: value for name, value in vars(self).items() if name != "_witness"}
-        return state | {"format": FORMAT, "_step": None, "_posterior": posterior}
+        state = {name: value for name, value in vars(self).items() if name not in ("_objective", "_witness")}
+        return state | {"format": FORMAT, "_posterior": posterior}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state := current_layout("Uncertainty", state))

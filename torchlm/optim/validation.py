@@ -7,77 +7,75 @@ import torch
 from torch import Tensor, nn
 
 from torchlm.optim.loss.totals import are_losses
-from torchlm.optim.state_dict import BestStep, Memory
-from torchlm.optim.step import Step
+from torchlm.optim.objective import Objective
+from torchlm.optim.state import BestStep, OptimizerState
 from torchlm.solver.records import Status
 from torchlm.solver.single import Stop
 
 
 class EarlyStopping:
-    """The best point so far is in `Memory.best`, so that a run which is resumed from a checkpoint still knows it."""
+    """The best point so far is in `OptimizerState.best`, so that a run resumed from a checkpoint knows it."""
 
-    def __init__(self, validation: Callable[[], Step], parameters: Sequence[Tensor], patience: int) -> None:
+    def __init__(self, validation: Callable[[], Objective], parameters: Sequence[Tensor], patience: int) -> None:
         self.validation, self.parameters, self.patience = validation, parameters, patience
         self.buffers: list[tuple[nn.Module, str]] = []
         self.has_losses = False
         """Whether the training closure returns losses."""
 
     def _cost(self) -> float:
-        step = self.validation()
-        for each in step.closures:
+        objective = self.validation()
+        for each in objective.closures:
             each.subject = "validation"
             if each.reader is not None:
                 each.reader.expects_losses = self.has_losses
-        return step.observe(step.misfit)
+        return objective.observe(objective.misfit)
 
     def _tensors(self) -> list[Tensor]:
         return [*self.parameters, *(getattr(module, name) for module, name in self.buffers)]
 
-    def _here(self, cost: float, memory: Memory) -> BestStep:
-        return BestStep(cost, cost, 0, [each.detach().clone() for each in self._tensors()], memory._replace(best=None))
+    def _here(self, cost: float, state: OptimizerState) -> BestStep:
+        return BestStep(cost, cost, 0, [each.detach().clone() for each in self._tensors()], state._replace(best=None))
 
-    def begin(self, training: Step, memory: Memory) -> Memory:
+    def begin(self, training: Objective, state: OptimizerState) -> OptimizerState:
         """The start is a candidate too."""
         training.observe(training.misfit)
         self.has_losses = are_losses(training.closures)
         if not math.isfinite(cost := self._cost()):
             raise ValueError("validation gives NaN or inf at the start; check its data for NaN")
         self.buffers = [key for snapshot in training.replay.before.values() for key in snapshot.buffers]
-        best = memory.best
+        best = state.best
         if best and best.latest == cost and [each.shape for each in best.tensors] == [t.shape for t in self._tensors()]:
-            return memory
-        start = self._here(cost, memory)
+            return state
+        start = self._here(cost, state)
         moved = dict(zip(map(id, training.groups.parameters), training.parameters.split(training.x), strict=True))
         tensors = [moved.get(id(live), kept) for live, kept in zip(self._tensors(), start.tensors, strict=True)]
-        return memory._replace(best=start._replace(tensors=tensors))  # Ranks begin where the first one is.
+        return state._replace(best=start._replace(tensors=tensors))  # Ranks begin where the first one is.
 
-    def follow(self, memory: Memory) -> Memory:
+    def follow(self, state: OptimizerState) -> OptimizerState:
         """After a step. One that did not move spends no patience."""
-        cost, best, last = self._cost(), memory.best, memory.last
+        cost, best, last = self._cost(), state.best, state.last
         assert last is not None
-        memory = memory.with_record(validation_cost=cost)
+        state = state.with_record(validation_cost=cost)
         if best is None or cost < best.cost or (cost == best.cost and not best.waited):
-            return memory._replace(best=self._here(cost, memory))
-        return memory._replace(
-            best=best._replace(latest=cost, waited=best.waited + max(last.accepted, not best.waited))
-        )
+            return state._replace(best=self._here(cost, state))
+        return state._replace(best=best._replace(latest=cost, waited=best.waited + max(last.accepted, not best.waited)))
 
-    def limit(self, memory: Memory) -> Stop | None:
-        if memory.best is None or memory.best.waited < self.patience:
+    def limit(self, state: OptimizerState) -> Stop | None:
+        if state.best is None or state.best.waited < self.patience:
             return None
-        return Stop(Status.VALIDATION, f"the validation cost has not fallen in {memory.best.waited} steps")
+        return Stop(Status.VALIDATION, f"the validation cost has not fallen in {state.best.waited} steps")
 
-    def end(self, memory: Memory, stop: Stop) -> tuple[Memory, Stop]:
+    def end(self, state: OptimizerState, stop: Stop) -> tuple[OptimizerState, Stop]:
         """Go back to the best point, however the run ended."""
-        best = memory.best
+        best = state.best
         if best is None or not best.waited:
-            return memory._replace(best=None), stop
+            return state._replace(best=None), stop
         with torch.no_grad():
             for tensor, value in zip(self._tensors(), best.tensors, strict=True):
                 tensor.copy_(value)
-        last = best.memory.last
+        last = best.state.last
         where = "the start" if last is None or last.validation_cost is None else f"iteration {last.index}"
         message = f"{stop.message}; restored the parameters of {where}, with validation cost {best.cost:.6g}"
         stop = Stop(Status.VALIDATION if stop.status > 0 else stop.status, message)
-        restored = best.memory._replace(last=last or memory.last).with_state(iteration=memory.state.iteration)
+        restored = best.state._replace(last=last or state.last).with_solver(iteration=state.solver.iteration)
         return restored.with_record(status=stop.status, message=message, validation_cost=best.cost), stop

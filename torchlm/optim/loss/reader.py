@@ -12,31 +12,31 @@ from torch.overrides import TorchFunctionMode
 
 from torchlm.basics.trees import leaves
 from torchlm.jacobians.layout import tensors_in
-from torchlm.optim.loss.reading import READABLE, LossReading, decay_of, mean_losses, read
+from torchlm.optim.loss.reading import READABLE, LossReading, are_all_losses, decay_of, read
 from torchlm.optim.loss.terms import Term, Unreadable
 from torchlm.optim.loss.weights import Dependence, operation
 from torchlm.solver.options import Options
 
 
-class Wanted(Enum):
+class LossForm(Enum):
     """What a loss is turned into."""
 
     RESIDUALS = auto()
-    OBJECTIVE = auto()
+    SCALAR = auto()
     """Its value, for a method that takes any scalar."""
     INFORMATION = auto()
     """Rows whose JᵀJ gives error bars."""
 
 
 @dataclass
-class Habits:
+class ReaderCache:
     """What the closures of earlier steps did. The defaults assume the dearest case."""
 
     returns_scalars: bool = True
     has_penalty: bool = True
     shapes: set[tuple[torch.Size, ...]] = field(default_factory=set)
     """Those of the residuals that were checked for accidental broadcasting."""
-    forms: set[tuple[type, ...]] = field(default_factory=set)
+    kinds: set[tuple[type, ...]] = field(default_factory=set)
     """The kinds of the terms of each loss that was checked against its value and its gradient."""
 
 
@@ -78,12 +78,14 @@ def _may_be_loss(output: Any) -> bool:
 class LossReader:
     """The first evaluation decides whether the output is a loss, and the others follow it."""
 
-    def __init__(self, name: str, leaves: Sequence[Tensor], wanted: Wanted, habits: Habits, options: Options) -> None:
+    def __init__(
+        self, name: str, leaves: Sequence[Tensor], form: LossForm, cache: ReaderCache, options: Options
+    ) -> None:
         """`name` is that of the optimizer."""
         self.options = options
-        self.name, self.leaves, self.wanted, self.habits = name, leaves, wanted, habits
+        self.name, self.leaves, self.form, self.cache = name, leaves, form, cache
         self.is_loss: bool | None = None
-        self.takes_penalty = habits.has_penalty
+        self.takes_penalty = cache.has_penalty
         """Whether squared parameters become `decay`. Otherwise they stay residuals, which is as right but slower."""
         self.decay: Tensor | None = None
         """The weight decay of each entry of the parameters that the loss holds."""
@@ -100,11 +102,11 @@ class LossReader:
 
     def call(self, closure: Callable[[], Any]) -> Any:
         """The closure's output; or, if it calls `backward()`, what it calls that on."""
-        if not (self.habits.returns_scalars if self._calls_backward is None else self._calls_backward):
+        if not (self.cache.returns_scalars if self._calls_backward is None else self._calls_backward):
             return closure()
         filled = list[Tensor]()
         with ExitStack() as stack:
-            for leaf in self.leaves if self._calls_backward is None and not self.habits.forms else ():
+            for leaf in self.leaves if self._calls_backward is None and not self.cache.kinds else ():
                 stack.enter_context(leaf.register_post_accumulate_grad_hook(filled.append))
             backward = stack.enter_context(_Backward(self.leaves))
             output = closure()
@@ -125,8 +127,8 @@ class LossReader:
     def missed_backward(self, output: Any) -> bool:
         """After the first call: whether it was not watched, although its output shows that it should have been."""
         watched = self._calls_backward is not None
-        self.habits.returns_scalars = bool(self._calls_backward) or _may_be_loss(output)
-        return self.habits.returns_scalars and not watched
+        self.cache.returns_scalars = bool(self._calls_backward) or _may_be_loss(output)
+        return self.cache.returns_scalars and not watched
 
     def readings(self, output: Any, subject: str) -> list[LossReading | None]:
         """Of each tensor in the output that is a scalar."""
@@ -137,10 +139,10 @@ class LossReader:
     def residuals(self, output: Any, subject: str) -> Any:
         """The output itself, unless it is a loss."""
         if self.is_loss is False or (self.is_loss is None and not _may_be_loss(output)):
-            self.is_loss = self.habits.has_penalty = False
+            self.is_loss = self.cache.has_penalty = False
             return output
         parts, is_first = list(tensors_in(output, subject)), self.is_loss is None
-        names, is_objective = [name for name, _ in parts], self.wanted is Wanted.OBJECTIVE
+        names, is_objective = [name for name, _ in parts], self.form is LossForm.SCALAR
         is_alone = isinstance(output, Tensor) and output.ndim == 0 and not output.is_complex()
         readings = [] if is_objective and (is_alone or not is_first) else self.readings(output, subject)
         if is_first:
@@ -151,7 +153,7 @@ class LossReader:
             self._check_options(subject)
         self.values = [(name, tensor.detach().clone()) for name, tensor in parts]
         if is_objective:
-            self.habits.has_penalty = False
+            self.cache.has_penalty = False
             return output if is_alone else torch.stack([tensor for _, tensor in parts]).sum()
         terms: list[Term] = []
         for name, reading in zip(names, readings, strict=True):
@@ -166,7 +168,7 @@ class LossReader:
                 'return the residuals, and use jacobian="central"'
             )
         self.terms = [term._replace(base=term.base.detach()) for term in terms]
-        return [term.information() if self.wanted is Wanted.INFORMATION else term.residuals() for term in terms]
+        return [term.information() if self.form is LossForm.INFORMATION else term.residuals() for term in terms]
 
     def check_no_losses_in(self, parts: Sequence[Tensor], subject: str) -> None:
         """For residuals. Losses that are stacked, or that have kept an axis of length 1, would be squared again."""
@@ -184,7 +186,7 @@ class LossReader:
             )
 
     def _check_options(self, subject: str) -> None:
-        if self.options.loss != "linear" and self.wanted is not Wanted.OBJECTIVE:
+        if self.options.loss != "linear" and self.form is not LossForm.SCALAR:
             raise ValueError(
                 f"loss= applies to residuals, but {subject} returned a scalar; return the residuals, or leave loss= "
                 "out and use huber_loss inside it"
@@ -199,9 +201,9 @@ class LossReader:
         if self.expects_losses and readings and None not in readings:
             return True
         try:
-            return bool(readings) and mean_losses(readings, names, subject)
+            return bool(readings) and are_all_losses(readings, names, subject)
         except Unreadable as error:
-            if self.wanted is Wanted.OBJECTIVE and all(each and each.has_loss_function for each in readings):
+            if self.form is LossForm.SCALAR and all(each and each.has_loss_function for each in readings):
                 return True
             raise ValueError(str(error)) from None
 
@@ -221,8 +223,8 @@ class LossReader:
         rest = [term for term, decay in zip(terms, decays, strict=True) if decay is None]
         if not is_first:
             return rest
-        self.habits.has_penalty = 0 < len(rest) < len(terms)
-        if not (self.habits.has_penalty and self.takes_penalty):
+        self.cache.has_penalty = 0 < len(rest) < len(terms)
+        if not (self.cache.has_penalty and self.takes_penalty):
             return terms
         pieces = {id(leaf): leaf.new_zeros(leaf.shape) for leaf in self.leaves}
         for key, weights in (item for decay in decays if decay is not None for item in decay.items()):

@@ -91,7 +91,7 @@ def _is_loss_function(node: Node) -> bool:
     return kind.endswith("Loss") or kind.startswith("BinaryCrossEntropy")
 
 
-def mean_losses(readings: Sequence[LossReading | None], names: Sequence[str | None], subject: str) -> bool:
+def are_all_losses(readings: Sequence[LossReading | None], names: Sequence[str | None], subject: str) -> bool:
     """For several outputs. Those that are not scalars have no reading."""
     if all(each is not None and each.is_loss() for each in readings):
         return any(each.terms for each in readings if each is not None)

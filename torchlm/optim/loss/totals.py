@@ -51,7 +51,9 @@ def losses_at(closures: Sequence[Closure], x: Tensor, ranks: Alone) -> tuple[Ten
     return total, dict(zip(names, terms, strict=True))
 
 
-def restated(advance: Advance, closures: Sequence[Closure], x: Tensor, prior: Prior | None, ranks: Alone) -> Advance:
+def in_terms_of_loss(
+    advance: Advance, closures: Sequence[Closure], x: Tensor, prior: Prior | None, ranks: Alone
+) -> Advance:
     """A step from x in terms of the user's own loss, constants and all. `prior` is the optimizer's weight decay."""
     if not are_losses(closures) or all(each.reader is None or each.reader.is_plain for each in closures):
         return advance

@@ -1,0 +1,54 @@
+"""A step that meets a stopping test is checked against its closure and reviewed, as the end of a fit is."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchlm.inference.review import GO_ON, Conclusion, Review
+from torchlm.linear.ranks import Ranks
+from torchlm.optim.derivatives import uncorrected_fault
+from torchlm.optim.objective import Objective
+from torchlm.optim.state import OptimizerState
+from torchlm.solver.records import Status
+from torchlm.solver.single import Advance, Stop
+from torchlm.solver.state import State
+
+
+def review_termination(objective: Objective, state: OptimizerState, advance: Advance) -> Advance:
+    """The step with its final status. The review may also move the point, or say that the run should go on."""
+    last, record, problem = state.last, advance.record, objective.problem
+    # The last record holds the user's own loss, if there is one, and the state holds the cost of its residuals.
+    is_same_point = last is not None and record.cost in (last.cost, state.solver.cost) and not record.accepted
+    if last is not None and last.status != Status.UNFINISHED and is_same_point:
+        return advance._replace(record=replace(record, status=last.status, message=last.message))
+    assert state.origin is not None
+    found = _conclude(objective, advance, state.origin.to(objective.x))
+    record = replace(record, status=found.stop.status, message=found.stop.message)
+    if found.stop is GO_ON:
+        advance = advance._replace(state=State(advance.state.iteration, units=advance.state.units))
+    if found.x is not advance.x:
+        residuals = problem.residuals(found.x)
+        cost, *terms = map(float, problem.costs(found.x, residuals))
+        record = replace(record, cost=cost, cost_terms=dict(zip(record.cost_terms, terms, strict=True)))
+        advance = advance._replace(x=found.x, residuals=residuals, state=replace(advance.state, cost=None))
+    return advance._replace(record=record)
+
+
+def _conclude(objective: Objective, advance: Advance, origin: Tensor) -> Conclusion:
+    stop, x = Stop(advance.record.status, advance.record.message), advance.x
+    ranks, is_network = objective.ranks, objective.cache.is_network
+    if stop.status == Status.NONFINITE:
+        return Conclusion(stop, x)
+    mismatches = ranks.together(lambda: [source.confirm(x) for source in objective.sources])
+    if fault := uncorrected_fault(objective):
+        return Conclusion(Stop(Status.STALLED, f"stalled: {fault}"), x)
+    if ranks.count(sum(each is not None for each in mismatches)):
+        return Conclusion(GO_ON, x)
+    if advance.residuals.ndim == 0 or isinstance(ranks, Ranks):
+        return Conclusion(stop, x)
+    review = Review(objective.problem, objective.sources, origin, objective.entry_labels, is_thorough=not is_network)
+    found = review.of(stop, x, advance.state)
+    objective.cache.noise = objective.closures[0].noise
+    if is_network and found.stop.status == Status.UNDETERMINED:  # A network's weights are never all determined.
+        return found._replace(stop=stop)
+    return found
