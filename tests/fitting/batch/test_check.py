@@ -130,3 +130,13 @@ def test_a_fit_at_which_the_model_raises_spoils_no_other(library):
     fits = fit_batch(model, T, 2 * np.exp(-rates * T), {"a": 1, "k": np.array([5, 5, 5, -1])})
     assert_allclose(fits.params["k"][:3], rates[:3, 0])
     assert fits.status[3] == Status.NONFINITE
+
+
+def test_a_narrow_peak_far_from_zero_raises_no_false_alarm():
+    def peak(x, a, center, width, level):
+        return a * torch.exp(-(((x - center) / width) ** 2)) + level
+
+    x, random = 7e5 + np.linspace(-0.1, 0.1, 17), np.random.default_rng(0)
+    y = 2e-4 * np.exp(-(((x - 7e5) / 0.04) ** 2)) + 1.7 + 5e-6 * random.standard_normal((100, 17))
+    fits = fit_batch(peak, x, y, [2e-4, 7e5, 0.03, 1.7])
+    assert (fits.jacobian, fits.notes) == ("pointwise", ())

@@ -171,22 +171,27 @@ class _Answers:
         return not any(map(self._contradicts, directions))
 
     def _contradicts(self, direction: Tensor) -> bool:
-        """A change that doubles with the step, and changes sign with it, is a slope. A kink, a jump or noise is not."""
+        """A change that doubles with the step, and changes sign with it, is a slope. A kink, a jump or noise is not.
+
+        A long step may pass over a narrow peak, and so seem to have a slope. A shorter one that bears J out clears it.
+        """
 
         def change_of(step: Tensor) -> Tensor:
             moved = self.objective.predict(self._at(step), self.chunk)
             return self.linear.noise.whiten(moved - self.linear.prediction)
 
         unclear = self.size.isfinite() & self.columns.sum((0, 1)).isfinite()
+        wrong, rounding = torch.zeros_like(unclear), residual_rounding(self.eps) * self.size
         for share in _STEPS:
             change = change_of(step := share * direction)
             linear = (self.columns * (self._at(step) - self.x)[:, None]).sum(0)
             error = _norm(change - linear)
-            unclear &= ~(error <= AGREEMENT * _norm(linear) + residual_rounding(self.eps) * self.size)
+            agrees = error <= AGREEMENT * _norm(linear) + rounding
+            wrong &= ~(agrees & (100 * error < _norm(linear)))
+            unclear &= wrong | ~agrees
             if not unclear.any():
                 break
             has_room = (self._at(-step) == self.x - step).all(0)
             bends = _norm(change_of(2 * step) - 2 * change), _norm(change_of(-step) + change).where(has_room, 0)
-            if (unclear & (10 * torch.maximum(*bends) < torch.minimum(error, _norm(change)))).any():
-                return True
-        return False
+            wrong |= unclear & ~agrees & (10 * torch.maximum(*bends) < torch.minimum(error, _norm(change)))
+        return bool(wrong.any())

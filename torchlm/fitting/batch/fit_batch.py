@@ -77,7 +77,8 @@ def fit_batch(
         x: A predictor, or a tuple or dict of them. Each has the shape (M,) if all fits share it, (…, M) if each has its
             own, or (…, 1) for one value a fit.
         y: Shape (…, M): a curve of M points for each index of the leading axes, which are the batch. It is read in
-            chunks, so it may be a `numpy.memmap`. NaN marks a missing point.
+            chunks, so it may be a `numpy.memmap`. NaN marks a missing point. If it is a data frame, the Series and
+            frames among the other arguments are matched with it by their labels.
         p0: The start: a dict by name, a sequence, or an array of shape (…, n). Here and in `bounds`, `fixed` and
             `prior`, each value is a number or has the batch's shape. A ready model guesses what is left out for each
             fit; for any other model, `fit` searches a few of the curves and all start from what it finds.
