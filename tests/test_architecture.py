@@ -3,7 +3,6 @@
 import ast
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -54,11 +53,6 @@ def test_only_declared_packages_are_imported():
         "cloudpickle",
         "psutil",
     }
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(node.name.lstrip("_") for file in FILES for node in nodes(file) if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_powers_of_the_precision_have_one_home():

@@ -33,27 +33,27 @@ UFUNCS = [getattr(np, name) for name in numpy_functions._NUMPY] + [
 @pytest.mark.parametrize(
     "ufunc", [each for each in UFUNCS if "d" * each.nin in str(each.types)], ids=lambda u: u.__name__
 )
-def test_each_ufunc_has_the_values_of_its_twin(ufunc):
+def test_each_ufunc_has_the_values_of_its_translation(ufunc):
     has_poles = ufunc.__name__ in ("gamma", "gammaln", "psi", "beta", "betaln", "floor_divide", "i0", "i1")
     grid = [each for each in AWKWARD if not has_poles or each % 1 > 0]
     inputs = np.array(list(itertools.product(grid, repeat=ufunc.nin))).T
     with np.errstate(all="ignore"):
         expected = ufunc(*inputs)
-    found = numpy_functions.twin_of_ufunc(ufunc)(*torch.tensor(inputs)).numpy()
+    found = numpy_functions.translate_ufunc(ufunc)(*torch.tensor(inputs)).numpy()
     known = np.isfinite(expected) & (expected != 0) if has_poles else ...
     assert_allclose(found[known], expected[known], rtol=1e-12, atol=1e-300 if not has_poles else 1e-14)
 
 
 def test_whole_results_are_whole():
     n = torch.arange(1.0, 13, dtype=torch.float64)
-    assert numpy_functions.twin_of_ufunc(np.cbrt)(-(n**3)).equal(-n)
-    assert numpy_functions.twin_of_ufunc(special.gamma)(n + 1).equal(n.cumprod(0))
-    assert numpy_functions.twin_of_ufunc(np.divide)(49, 49 * n[:1]) == 1
+    assert numpy_functions.translate_ufunc(np.cbrt)(-(n**3)).equal(-n)
+    assert numpy_functions.translate_ufunc(special.gamma)(n + 1).equal(n.cumprod(0))
+    assert numpy_functions.translate_ufunc(np.divide)(49, 49 * n[:1]) == 1
 
 
 @pytest.mark.parametrize("large", [2e5, 1e7, 1e12])
 def test_the_beta_function_keeps_its_digits_when_one_argument_is_large(large):
-    found = numpy_functions.twin_of_ufunc(special.betaln)(*torch.tensor([large, 2.0], dtype=torch.float64))
+    found = numpy_functions.translate_ufunc(special.betaln)(*torch.tensor([large, 2.0], dtype=torch.float64))
     assert_allclose(found, -math.log(large * (large + 1)), rtol=1e-10)
 
 

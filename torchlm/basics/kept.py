@@ -20,7 +20,7 @@ from torch import Tensor
 
 _BYTES, _ITEMS = 2**18, 1000  # What one snapshot copies at most, as a loop may keep thousands of results.
 _BY_STRING = frozenset({"eval", "exec", "globals"})
-_ATOMS = frozenset({int, float, complex, bool, str, type(None), np.float64, np.ufunc, type(sys)})
+ATOMS = frozenset({int, float, complex, bool, str, type(None), np.float64, np.ufunc, type(sys)})
 
 
 def snapshot(value: Any) -> Any:
@@ -57,7 +57,7 @@ class _Copier:
         self.bytes, self.items = _BYTES, _ITEMS
 
     def of(self, value: Any) -> Any:
-        if type(value) in _ATOMS:
+        if type(value) in ATOMS:
             return value
         if id(value) not in self.copies:
             self.copies[id(value)] = value  # Whatever contains itself, or cannot be copied, is shared.

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchlm.native.graph import Dataflow, Node, Type
+from torchlm.native.graph import Graph, Node, Type
 from torchlm.native.operators import maximum, minimum
 
 Entries: TypeAlias = "np.ndarray[Any, Any]"
@@ -28,12 +28,12 @@ def entries_of(node: Node, count: int) -> Entries:
     return np.arange(first, first + count, dtype=np.int64) if node.length else np.full(count, first, np.int64)
 
 
-def constants(graph: Dataflow, values: Any, type: Type) -> Entries:
+def constants(graph: Graph, values: Any, type: Type) -> Entries:
     values = np.asarray(values)
     return entries_of(graph.constant(values, type) if values.size else graph.zero, values.size).reshape(values.shape)
 
 
-def values_of(graph: Dataflow, entries: Entries, type: Type) -> Any:
+def values_of(graph: Graph, entries: Entries, type: Type) -> Any:
     """The numbers, if all are constants; otherwise None."""
     if any(graph.nodes[each].op != "constant" for each in np.flatnonzero(np.bincount(entries.ravel() >> _SHIFT))):
         return None
@@ -44,12 +44,12 @@ def from_numbers(nodes: Sequence[Node]) -> Entries:
     return np.array([node.number << _SHIFT for node in nodes], np.int64)
 
 
-def located(graph: Dataflow, entries: Entries) -> list[tuple[Node, int]]:
+def located(graph: Graph, entries: Entries) -> list[tuple[Node, int]]:
     """The node of each, and its place."""
     return [(graph.nodes[entry >> _SHIFT], entry & _PLACE) for entry in entries.ravel().tolist()]
 
 
-def numbers(graph: Dataflow, entries: Entries, type: Type) -> list[Node]:
+def numbers(graph: Graph, entries: Entries, type: Type) -> list[Node]:
     """A node for each."""
 
     def number(node: Node, place: int) -> Node:
@@ -62,7 +62,7 @@ def numbers(graph: Dataflow, entries: Entries, type: Type) -> list[Node]:
     return [number(*each).to(type) for each in located(graph, entries)]
 
 
-def row(graph: Dataflow, entries: Entries, type: Type) -> Node:
+def row(graph: Graph, entries: Entries, type: Type) -> Node:
     """One node for all: a row, or a number if they are all the same."""
     entries = entries.ravel()
     first = graph.nodes[int(entries[0]) >> _SHIFT]
@@ -79,7 +79,7 @@ def row(graph: Dataflow, entries: Entries, type: Type) -> Node:
     return graph.node("gather", type, sources, np.stack([which, places]), len(entries))
 
 
-def _are_apart(graph: Dataflow, arrays: Sequence[Entries]) -> bool:
+def _are_apart(graph: Graph, arrays: Sequence[Entries]) -> bool:
     """Whether they are best taken one by one: a few numbers, which no loop computes."""
     if arrays[0].size > UNROLLED:
         return False
@@ -89,7 +89,7 @@ def _are_apart(graph: Dataflow, arrays: Sequence[Entries]) -> bool:
 
 
 def mapped(
-    graph: Dataflow, function: Callable[..., Sequence[Node]], arrays: Sequence[Entries], type: Type
+    graph: Graph, function: Callable[..., Sequence[Node]], arrays: Sequence[Entries], type: Type
 ) -> list[Entries]:
     """The results of a function on each entry of arrays that broadcast."""
     arrays = np.broadcast_arrays(*arrays)
@@ -100,7 +100,7 @@ def mapped(
     return [entries_of(node, size).reshape(shape) for node in function(*(row(graph, each, type) for each in arrays))]
 
 
-def reduced(graph: Dataflow, op: str, table: Entries, type: Type) -> Entries:
+def reduced(graph: Graph, op: str, table: Entries, type: Type) -> Entries:
     """The sum, the largest or the least of each row of a table."""
     count, length = table.shape
     if length == 1:
@@ -116,7 +116,7 @@ def reduced(graph: Dataflow, op: str, table: Entries, type: Type) -> Entries:
     return from_numbers([total(each) for each in table])
 
 
-def accumulated(graph: Dataflow, entries: Entries, type: Type) -> Entries:
+def accumulated(graph: Graph, entries: Entries, type: Type) -> Entries:
     """The cumulative sum."""
     terms, length = row(graph, entries, type), len(entries)
     if not terms.length:

@@ -8,13 +8,13 @@ import numpy as np
 
 from torchlm.native.complexes import Complex
 from torchlm.native.entries import Entries, constants, mapped
-from torchlm.native.graph import Dataflow, Node, Type
+from torchlm.native.graph import Graph, Node, Type
 from torchlm.native.tape import Untraceable
 
 _RADICES = (8, 4, 6, 5, 3, 2, 7, 11, 13)
 
 
-def transform(graph: Dataflow, signals: Entries, sign: int, type: Type) -> Entries:
+def transform(graph: Graph, signals: Entries, sign: int, type: Type) -> Entries:
     """Σⱼ xⱼ exp(sign · 2πi jk/n) for each of some signals, (count, n, 2). Each stage is one loop."""
     count, length, _ = signals.shape
     if length == 1:

@@ -43,7 +43,7 @@ class Node:
 
     __slots__ = ("args", "data", "graph", "length", "level", "number", "op", "type")
 
-    def __init__(self, graph: "Dataflow", op: str, type: Type, args: Sequence["Node"], data: Any, length: int) -> None:
+    def __init__(self, graph: "Graph", op: str, type: Type, args: Sequence["Node"], data: Any, length: int) -> None:
         self.graph, self.op, self.type, self.args, self.data = graph, op, type, args, data
         self.number = len(graph.nodes)
         self.length = length
@@ -145,7 +145,7 @@ class Node:
         return self.apply("xor", True)
 
 
-class Dataflow:
+class Graph:
     def __init__(self, type: Type) -> None:
         self.type = type
         """The working precision, which also holds integers."""

@@ -1,4 +1,4 @@
-"""From a tape to a graph. Each storage of the tape has a twin that holds entries in place of numbers.
+"""From a tape to a graph. Each storage of the tape has a counterpart that holds entries in place of numbers.
 
 A tensor is read as a list of *parts*: one array of entries if it is real, and two if it is complex.
 """
@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import as_strided
 from torchlm.native import fourier, products
 from torchlm.native.complexes import COMPLEX_OPERATORS, Complex
 from torchlm.native.entries import Entries, accumulated, constants, mapped, reduced, row
-from torchlm.native.graph import BOOL, DOUBLE, SINGLE, Dataflow, Node, Type
+from torchlm.native.graph import BOOL, DOUBLE, SINGLE, Graph, Node, Type
 from torchlm.native.operators import OPERATORS, looked_up, searched
 from torchlm.native.signed_zeros import SIGNED_COMPLEX_OPERATORS, SIGNED_OPERATORS, leading_to_cuts
 from torchlm.native.tape import Constant, Statement, Tape, Untraceable, Varying
@@ -41,7 +41,7 @@ Arguments = dict[str, Any]
 Parts = list[Entries]
 
 
-def lower(tape: Tape, graph: Dataflow, inputs: Sequence[Entries]) -> list[Entries]:
+def lower(tape: Tape, graph: Graph, inputs: Sequence[Entries]) -> list[Entries]:
     """The outputs of a tape from its inputs, all of them real."""
     lowering = _Lowering(graph)
     for tensor, entries in zip(tape.inputs, inputs, strict=True):
@@ -55,7 +55,7 @@ def lower(tape: Tape, graph: Dataflow, inputs: Sequence[Entries]) -> list[Entrie
 
 
 class _Lowering:
-    def __init__(self, graph: Dataflow) -> None:
+    def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.storages: dict[int, Entries] = {}
 

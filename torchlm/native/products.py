@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torchlm.native.elementary import fused
 from torchlm.native.entries import Entries, entries_of, mapped, reduced, row, values_of
-from torchlm.native.graph import Dataflow, Node, Type
+from torchlm.native.graph import Graph, Node, Type
 from torchlm.native.tape import Untraceable
 
 _FEW = 16  # So many terms, or rows, are written out.
@@ -18,13 +18,13 @@ _ROWS = 6  # at a time: their sums, two registers each, and the operands just fi
 _LARGEST = 1 << 23  # entries of a matrix
 
 
-def matrix_product(graph: Dataflow, left: Entries, right: Entries, type: Type) -> Entries:
+def matrix_product(graph: Graph, left: Entries, right: Entries, type: Type) -> Entries:
     if len(left) < right.shape[1]:
         return matrix_product(graph, right.T, left.T, type).T
     return np.stack([times(graph, left, column, type) for column in right.T], 1)
 
 
-def times(graph: Dataflow, matrix: Entries, vector: Entries, type: Type) -> Entries:
+def times(graph: Graph, matrix: Entries, vector: Entries, type: Type) -> Entries:
     """The product of a matrix and a vector."""
     count, length = matrix.shape
     if length <= _FEW < count:
@@ -50,7 +50,7 @@ def _dot(*operands: Node) -> list[Node]:
     return [reduce(lambda total, pair: fused(pair[0], pair[1], total), rest, a * b)]
 
 
-def _dots(graph: Dataflow, matrix: Entries, vector: Entries, type: Type) -> Entries:
+def _dots(graph: Graph, matrix: Entries, vector: Entries, type: Type) -> Entries:
     """The matrix holds entries, or numbers. Its zeros on either side of a band are skipped.
 
     That of a convolution has constant diagonals or antidiagonals, and only one of each is kept.
@@ -75,7 +75,7 @@ def _dots(graph: Dataflow, matrix: Entries, vector: Entries, type: Type) -> Entr
 
 
 def convolution(
-    graph: Dataflow,
+    graph: Graph,
     signal: Entries,
     weight: Entries,
     type: Type,

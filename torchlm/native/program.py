@@ -13,7 +13,7 @@ import numpy as np
 from torchlm.basics.jit import IRBuilder
 from torchlm.native.assembly import SCALARS, Assembler
 from torchlm.native.entries import entries_of, from_numbers, located, numbers
-from torchlm.native.graph import BOOL, Dataflow, Node, Type
+from torchlm.native.graph import BOOL, Graph, Node, Type
 from torchlm.native.lowering import lower
 from torchlm.native.tape import Tape
 
@@ -39,7 +39,7 @@ class Program(NamedTuple):
 @np.errstate(all="ignore")
 def program_of(tape: Tape, carried: int, type: Type, lanes: int) -> Program:
     """From a tape of (fresh, *state, *inputs) → (running, *state, *outputs), with `carried` tensors of state."""
-    graph, sizes = Dataflow(type), [math.prod(each.shape) for each in tape.inputs[1:]]
+    graph, sizes = Graph(type), [math.prod(each.shape) for each in tape.inputs[1:]]
     fresh = graph.node("input", BOOL, data="fresh")
     state = [[graph.node("input", type, data=(i, j)) for j in range(size)] for i, size in enumerate(sizes[:carried])]
     inputs = [graph.node("input", type, data=i, length=size * (size > 1)) for i, size in enumerate(sizes[carried:])]

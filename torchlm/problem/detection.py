@@ -18,7 +18,7 @@ from torchlm.basics.tolerances import half_digits
 from torchlm.basics.trees import leaves, map_arrays
 from torchlm.problem.arrays import agree, in_double, placed
 from torchlm.problem.call_errors import likeliest_error, raise_if_out_of_memory
-from torchlm.problem.effects import observed
+from torchlm.problem.effects import call_and_detect_effects
 from torchlm.problem.model import Adapter, with_tensor_scalars
 from torchlm.problem.trace import Trace
 from torchlm.problem.translation import Translated
@@ -65,7 +65,7 @@ def _in_numpy(model: Adapter, x: Any, parameters: Sequence[Tensor]) -> _Attempt:
         own = [array for array in arrays if not any(array is each for each in leaves(x, np.ndarray))]
         for array in () if model.mutates_arguments else own:
             array.flags.writeable = False
-        calls.append(observed(model.function, *arguments, scratch=own))
+        calls.append(call_and_detect_effects(model.function, *arguments, scratch=own))
         return calls[-1][0]
 
     try:

@@ -8,16 +8,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count, islice
-from types import BuiltinMethodType, FrameType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, FrameType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 
-from torchlm.basics.kept import names_in
+from torchlm.basics.kept import ATOMS, names_in
 
 _NUMERICAL = ("numpy", "scipy", "torch", "pandas")
 _OUTPUT = frozenset({"print", "write"})
-_ATOMS = frozenset({int, float, complex, bool, str, type(None), np.float64, np.ufunc, ModuleType})
 _OBJECTS, _ITEMS = 2000, 64  # How far the search goes: in all, and in one container.
 
 
@@ -32,7 +31,7 @@ class Reachable:
         seen, queue = {id(each) for each in scratch if isinstance(each, np.ndarray)}, deque(roots)
         while queue and len(self.objects) < _OBJECTS:
             self.objects.append(each := queue.popleft())
-            if type(each) not in _ATOMS and id(each) not in seen:
+            if type(each) not in ATOMS and id(each) not in seen:
                 seen.add(id(each))
                 queue.extend(self._inside(each))
 
@@ -78,7 +77,9 @@ class Reachable:
         return [*found, function.__defaults__, function.__kwdefaults__, *vars(function).values()]
 
 
-def observed(function: Callable[..., Any], x: Any, *parameters: Any, scratch: Sequence[Any]) -> tuple[Any, bool]:
+def call_and_detect_effects(
+    function: Callable[..., Any], x: Any, *parameters: Any, scratch: Sequence[Any]
+) -> tuple[Any, bool]:
     """function(x, *parameters), and whether that call had a side effect."""
     before = Reachable(function, x, scratch=scratch)
     if not before.may_print or sys.getprofile() is not None:  # Another's profiler cannot be put back.

@@ -31,7 +31,7 @@ ARITHMETIC: Table = {
     **{"power": operator.pow, "float_power": operator.pow, "equal": operator.eq, "not_equal": operator.ne},
     **{"less": operator.lt, "less_equal": operator.le, "greater": operator.gt, "greater_equal": operator.ge},
 }
-"""The ufuncs whose twins take a Python number on either side. torch's own 49 / x is 49 · (1 / x), rounded twice."""
+"""Their translations take a Python number on either side. torch's own 49 / x is 49 · (1 / x), rounded twice."""
 
 
 def promoted(*tensors: Tensor) -> list[Tensor]:
@@ -105,7 +105,7 @@ _SPECIAL: Table = {
 }
 
 
-def twin_of_ufunc(ufunc: np.ufunc) -> Callable[..., Any] | None:
+def translate_ufunc(ufunc: np.ufunc) -> Callable[..., Any] | None:
     """By name, so that `scipy.special` need not be imported for a model that does not use it."""
     for module, table in ((np, _NUMPY), (sys.modules.get("scipy.special"), _SPECIAL)):
         if ufunc.__name__ in table and getattr(module, ufunc.__name__, None) is ufunc:

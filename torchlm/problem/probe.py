@@ -1,6 +1,6 @@
 """The structure of a model whose trace proves none, judged from its values at random points.
 
-A start is no place to look: it tends to hold zeros, which hide terms. A probe can still be deceived, so whoever relies
+A start is no place to look: it tends to hold zeros, which hide terms. A probe can still be wrong, so whoever relies
 on one asks again at the solution.
 """
 
@@ -22,7 +22,7 @@ from torchlm.problem.space import Space
 SAMPLE = 2048
 """Points on which a model is tried first."""
 _SPREADS = (0.3, 0.03, 1e-10)  # The last keeps a narrow peak that stands far from 0 among the data.
-_WITNESSES = 3
+_EVALUATIONS = 3  # at different parameters
 
 
 def points_near(x: Tensor, space: Space) -> Tensor:
@@ -44,7 +44,7 @@ class Probe:
         """Whether all that was found so far is so at other points too."""
         found = [name for name in ("separable", "broadcasts", "elementwise") if vars(self).get(name)]
         other = Probe(self.model, self.whole, self.space, points)
-        return not found or not other._witnesses or all(getattr(other, name) for name in found)
+        return not found or not other._evaluations or all(getattr(other, name) for name in found)
 
     @cached_property
     def separable(self) -> bool:
@@ -53,9 +53,9 @@ class Probe:
             return False
         order = torch.as_tensor(np.random.default_rng(0).permutation(len(self._data.y)), device=self._data.y.device)
         halves = [(rows, self._data.take(rows)) for rows in (half.sort().values for half in order.chunk(2))]
-        return bool(self._witnesses) and all(
+        return bool(self._evaluations) and all(
             self._gives(output[rows], lambda: self.model(half.x, *values))
-            for values, output in self._witnesses
+            for values, output in self._evaluations
             for rows, half in halves
         )
 
@@ -72,12 +72,12 @@ class Probe:
         return self._takes_many(lambda columns: self.model(self._data.x, *(c.view(shape) for c in columns))[:, 0], 0)
 
     def _takes_many(self, call: Callable[[list[Tensor]], Tensor], axis: int) -> bool:
-        if not self._witnesses:
+        if not self._evaluations:
             return False
-        count = next(count for count in range(_WITNESSES, 99) if count not in self._data.y.shape)
-        values, outputs = zip(*(self._witnesses[k % len(self._witnesses)] for k in range(count)), strict=True)
+        count = next(count for count in range(_EVALUATIONS, 99) if count not in self._data.y.shape)
+        values, outputs = zip(*(self._evaluations[k % len(self._evaluations)] for k in range(count)), strict=True)
         columns = [torch.stack(column) for column in zip(*values, strict=True)]
-        return len(self._witnesses) > 1 and self._gives(torch.stack(outputs, axis), lambda: call(columns))
+        return len(self._evaluations) > 1 and self._gives(torch.stack(outputs, axis), lambda: call(columns))
 
     @cached_property
     def _data(self) -> Data:
@@ -88,7 +88,7 @@ class Probe:
         return whole
 
     @cached_property
-    def _witnesses(self) -> list[tuple[Sequence[Tensor], Tensor]]:
+    def _evaluations(self) -> list[tuple[Sequence[Tensor], Tensor]]:
         return self._outputs(self._data)
 
     def _outputs(self, data: Data) -> list[tuple[Sequence[Tensor], Tensor]]:
@@ -99,9 +99,9 @@ class Probe:
             output = _attempt(lambda: self.model(data.x, *values), data.y.shape)
             if output is not None and output.isfinite().all():
                 (flat if agree(output, output.flatten()[0].expand_as(output)) else varied).append((values, output))
-            if len(varied) == _WITNESSES:
+            if len(varied) == _EVALUATIONS:
                 break
-        return (varied + sorted(flat, key=lambda each: not each[1].any()))[:_WITNESSES]
+        return (varied + sorted(flat, key=lambda each: not each[1].any()))[:_EVALUATIONS]
 
     def _gives(self, expected: Tensor, call: Callable[[], Tensor]) -> bool:
         output = _attempt(call, expected.shape)

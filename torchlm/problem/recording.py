@@ -1,8 +1,8 @@
 """One call of a NumPy function, recorded as a list of steps.
 
-The function gets stand-ins, which hold NumPy's own values and note what is done with them. Whatever cannot be noted (an
+The function gets proxies, which hold NumPy's own values and note what is done with them. Whatever cannot be noted (an
 unknown function, a value that Python looks at) abandons the recording. Nothing is raised inside the user's code: from
-then on the stand-ins act as the values that they hold.
+then on the proxies act as the values that they hold.
 """
 
 import dis
@@ -27,7 +27,7 @@ from torchlm.problem.numpy_functions import (
     assigned,
     assigned_in_turn,
     item,
-    twin_of_ufunc,
+    translate_ufunc,
 )
 
 LONGEST = 500
@@ -88,7 +88,7 @@ def _packed(kind: Callable[..., Any], *values: Any) -> Any:
 
 
 def _plain(tree: Any) -> Any:
-    return map_arrays(operator.attrgetter("_value"), tree, _StandIn)
+    return map_arrays(operator.attrgetter("_value"), tree, _Proxy)
 
 
 class _ReferenceCount:
@@ -119,18 +119,18 @@ class _Recorder:
         self.constants: dict[int, Any] = {}
         self.arrays: dict[int, ArrayType] = {}
         self.count, self.abandoned = 0, False
-        self.issued: list[weakref.ref[_StandIn]] = []
+        self.issued: list[weakref.ref[_Proxy]] = []
 
     def _next(self) -> int:
         self.count += 1
         return self.count - 1
 
-    def stand_in(self, value: Any, slot: int | None = None) -> "_StandIn":
-        kind = _ArrayStandIn if type(value) is np.ndarray else _StandIn
-        stand_in = kind(self, value, self._next() if slot is None else slot)
-        self.issued.append(weakref.ref(stand_in))
-        self.arrays[stand_in._slot] = ArrayType(value.shape, value.dtype)
-        return stand_in
+    def proxy(self, value: Any, slot: int | None = None) -> "_Proxy":
+        kind = _ArrayProxy if type(value) is np.ndarray else _Proxy
+        proxy = kind(self, value, self._next() if slot is None else slot)
+        self.issued.append(weakref.ref(proxy))
+        self.arrays[proxy._slot] = ArrayType(value.shape, value.dtype)
+        return proxy
 
     def constant(self, value: Any) -> int:
         self.constants[slot := self._next()] = value
@@ -143,7 +143,7 @@ class _Recorder:
 
     def slot(self, value: Any) -> int:
         """Of an argument. Whole numbers stay Python's, as they may be axes or indices."""
-        if isinstance(value, _StandIn):
+        if isinstance(value, _Proxy):
             self.abandoned |= value._recorder is not self
             return value._slot
         if isinstance(value, np.integer | np.bool_):
@@ -161,9 +161,9 @@ class _Recorder:
 
     def operand(self, value: Any, kind: str, takes_numbers: bool = False) -> int:
         """Of a ufunc, as the kind of number that NumPy computes with. torch would make float32 of a mask times 2.0."""
-        if takes_numbers and isinstance(value, int | float | complex | np.number) and not isinstance(value, _StandIn):
+        if takes_numbers and isinstance(value, int | float | complex | np.number) and not isinstance(value, _Proxy):
             return self.constant(value.item() if isinstance(value, np.number) else value)
-        if not isinstance(value, _StandIn):
+        if not isinstance(value, _Proxy):
             if type(value) in (list, tuple) and _plain(value) is not value:
                 return self.step("array", array, self.slot(value))
             if isinstance(value, int | np.integer | np.bool_ | list | tuple) or type(value) is np.ndarray:
@@ -175,48 +175,48 @@ class _Recorder:
             return self.cast(value, float if kind in "fc" else int)
         return self.slot(value)
 
-    def cast(self, value: "_StandIn", kind: Any) -> int:
+    def cast(self, value: "_Proxy", kind: Any) -> int:
         return self.step("astype", Tensor.type_as, self.slot(value), self.constant(np.zeros((), kind)))
 
     def result(self, value: Any, slot: int, sources: Any = ()) -> Any:
-        """The stand-in for what a step gave, or the value itself if the recording has ended."""
+        """The proxy for what a step gave, or the value itself if the recording has ended."""
         self.abandoned |= not (type(value) is np.ndarray or isinstance(value, np.number | np.bool_))
         if self.abandoned:
             return value
-        stand_in = self.stand_in(value, slot)
-        for source in leaves(sources, _StandIn):
+        proxy = self.proxy(value, slot)
+        for source in leaves(sources, _Proxy):
             if np.may_share_memory(value, source._value):
-                source._is_shared = stand_in._is_shared = True
-        return stand_in
+                source._is_shared = proxy._is_shared = True
+        return proxy
 
-    def call(self, name: str, value: Any, twin: Any, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    def call(self, name: str, value: Any, in_torch: Any, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
         """Note a call that gave `value`."""
-        self.abandoned |= twin is None
+        self.abandoned |= in_torch is None
         if self.abandoned:
             return value
-        twin = partial(_with_keywords, twin, tuple(keywords)) if keywords else twin
-        slot = self.step(name, twin, *map(self.slot, (*arguments, *keywords.values())))
+        in_torch = partial(_with_keywords, in_torch, tuple(keywords)) if keywords else in_torch
+        slot = self.step(name, in_torch, *map(self.slot, (*arguments, *keywords.values())))
         return self.result(value, slot, (arguments, keywords))
 
     def ufunc(self, ufunc: np.ufunc, *inputs: Any) -> Any:
-        value = ufunc(*(plain := [each._value if isinstance(each, _StandIn) else _plain(each) for each in inputs]))
-        twin = twin_of_ufunc(ufunc)
-        if self.abandoned or twin is None or not isinstance(value, np.ndarray | np.generic):
+        value = ufunc(*(plain := [each._value if isinstance(each, _Proxy) else _plain(each) for each in inputs]))
+        in_torch = translate_ufunc(ufunc)
+        if self.abandoned or in_torch is None or not isinstance(value, np.ndarray | np.generic):
             self.abandoned = True
             return value
         kind, takes_numbers = value.dtype.kind, ufunc.__name__ in ARITHMETIC
         if kind == "b" and takes_numbers:  # A comparison is made in the common type of its operands.
             kind = np.result_type(*map(np.asarray, plain)).kind
         operands = [self.operand(each, kind, takes_numbers) for each in inputs]
-        return self.result(value, self.step(ufunc.__name__, twin, *operands))
+        return self.result(value, self.step(ufunc.__name__, in_torch, *operands))
 
-    def indexes(self, index: Any) -> None:
+    def check_index(self, index: Any) -> None:
         """Abandon the recording unless torch reads the index as NumPy does, and gives a shape that no value changes."""
         for part in leaves(index):
             ends = (part.start, part.stop, part.step) if type(part) is slice else ()
-            self.abandoned |= any(isinstance(end, _StandIn) for end in ends)
+            self.abandoned |= any(isinstance(end, _Proxy) for end in ends)
             # torch takes bytes for a mask.
-            self.abandoned |= isinstance(part, _StandIn) and part._value.dtype not in (np.int32, np.int64)
+            self.abandoned |= isinstance(part, _Proxy) and part._value.dtype not in (np.int32, np.int64)
         # NumPy puts the axis of the list in a[0, :, [1, 2]] first, and torch leaves it in its place.
         parts = _plain(index) if type(index) is tuple else ()
         picks = {k: np.ndim(part) for k, part in enumerate(parts) if not isinstance(part, _NO_PICKS)}
@@ -224,7 +224,7 @@ class _Recorder:
         self.abandoned |= is_mixed and max(picks) - min(picks) >= len(picks)
 
 
-class _StandIn:
+class _Proxy:
     """For one of NumPy's scalars."""
 
     _recorder: _Recorder
@@ -239,45 +239,47 @@ class _StandIn:
         if name in vars(self):
             vars(self)[name] = value
         else:  # As in `z.imag = …`.
-            setattr(self._revealed(), name, _plain(value))
+            setattr(self._escaped(), name, _plain(value))
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         """So that `isinstance` and `np.isscalar` take the branch that they take for the value."""
         return type(self._value)
 
-    def _revealed(self) -> Any:
+    def _escaped(self) -> Any:
+        """The value, for a use that cannot be recorded."""
         self._recorder.abandoned = True
         return self._value
 
-    def _shaped(self) -> Any:
+    def _with_shape_guard(self) -> Any:
+        """The value, for a look at its shape, which every replay must then find again."""
         recorder = self._recorder
         if not recorder.abandoned:
             recorder.step("shape", _require_shape, self._slot, recorder.constant(self._value.shape))
         return self._value
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return (np.array if copy else np.asarray)(self._revealed(), dtype)
+        return (np.array if copy else np.asarray)(self._escaped(), dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         references, recorder = sys.getrefcount(inputs[0]), self._recorder
         recorder.abandoned |= "raise" in np.geterr().values()  # The function may catch the error, and branch.
         if method == "__call__" and not keywords:
             return recorder.ufunc(ufunc, *inputs)
-        # A write to a plain array cannot be followed. But where nothing can see the array again, a stand-in may take
+        # A write to a plain array cannot be followed. But where nothing can see the array again, a proxy may take
         # its place.
         total = inputs[0]
         is_own = type(total) is np.ndarray and total.flags.owndata and not recorder.abandoned
         if is_own and _replaces_its_array(inspect.currentframe(), references):
             result = recorder.ufunc(ufunc, *inputs)
-            if isinstance(result, _ArrayStandIn) and _is_like(result._value, total):
+            if isinstance(result, _ArrayProxy) and _is_like(result._value, total):
                 return result
         recorder.abandoned = True
         return getattr(ufunc, method)(*_plain(inputs), **_plain(keywords))
 
     def __array_function__(self, function: Any, types: Any, arguments: Sequence[Any], keywords: Any) -> Any:
         if function in (np.shape, np.ndim, np.size) and arguments and arguments[0] is self:
-            return function(self._shaped(), *arguments[1:], **keywords)
+            return function(self._with_shape_guard(), *arguments[1:], **keywords)
         plain = _plain(tuple(arguments))
         value = getattr(function, "__wrapped__", function)(*plain, **_plain(keywords))
         return self._recorder.call(function.__name__, value, FUNCTIONS.get(function), arguments, keywords)
@@ -287,13 +289,13 @@ class _StandIn:
             raise AttributeError(name)
         found = getattr(self._value, name)
         if name in ("shape", "ndim", "size"):
-            self._shaped()
+            self._with_shape_guard()
         elif name in _ATTRIBUTES:
             return _ATTRIBUTES[name](self)
         elif name in _METHODS and not self._recorder.abandoned:
             return partial(_METHODS[name], self)
         elif name != "dtype":
-            self._revealed()
+            self._escaped()
         return found
 
     def _conjugate(self) -> Any:
@@ -301,7 +303,7 @@ class _StandIn:
         return np.conjugate(self) if self._value.dtype.kind == "c" else self
 
     def __getitem__(self, index: Any) -> Any:
-        self._recorder.indexes(index)
+        self._recorder.check_index(index)
         return self._recorder.call("getitem", self._value[_plain(index)], item, (self, index), {})
 
     def _astype(self, dtype: Any, **keywords: Any) -> Any:
@@ -310,11 +312,11 @@ class _StandIn:
         return recorder.result(value, recorder.cast(self, value.dtype), [self])
 
 
-class _ArrayStandIn(_StandIn):
+class _ArrayProxy(_Proxy):
     """A write makes it stand for a new value, which is right as long as no view shares the old one."""
 
     def __len__(self) -> int:
-        return len(self._shaped())
+        return len(self._with_shape_guard())
 
     def __iter__(self) -> Iterator[Any]:
         recorder = self._recorder
@@ -331,12 +333,12 @@ class _ArrayStandIn(_StandIn):
 
     def __setitem__(self, index: Any, value: Any) -> None:
         recorder = self._recorder
-        recorder.indexes(index)
+        recorder.check_index(index)
         recorder.abandoned |= self._is_shared
         self._value[_plain(index)] = _plain(value)
         if not recorder.abandoned:
-            twin = assigned_in_turn if self._may_repeat(index) else assigned
-            self._slot = recorder.step("setitem", twin, self._slot, recorder.slot(index), recorder.slot(value))
+            in_torch = assigned_in_turn if self._may_repeat(index) else assigned
+            self._slot = recorder.step("setitem", in_torch, self._slot, recorder.slot(index), recorder.slot(value))
 
     def _may_repeat(self, index: Any) -> bool:
         """Whether an index names a place twice, or is computed and so may come to."""
@@ -346,11 +348,11 @@ class _ArrayStandIn(_StandIn):
         named[index] = True
         return bool(np.count_nonzero(named) < named[index].size)
 
-    def _update(self, ufunc: np.ufunc, other: Any) -> "_ArrayStandIn":
+    def _update(self, ufunc: np.ufunc, other: Any) -> "_ArrayProxy":
         result = self._recorder.ufunc(ufunc, self, other)
         self._recorder.abandoned |= self._is_shared or not _is_like(_plain(result), self._value)
         self._value[...] = _plain(result)
-        self._slot = result._slot if isinstance(result, _StandIn) else self._slot
+        self._slot = result._slot if isinstance(result, _Proxy) else self._slot
         return self
 
     def __pow__(self, exponent: Any) -> Any:
@@ -368,11 +370,11 @@ _METHODS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sum", "mean", "std", "var", "prod", "max", "min", "cumsum", "cumprod")},
     "clip": lambda array, min=None, max=None: np.clip(array, min, max),
     **{name: getattr(np, name) for name in ("dot", "ravel", "squeeze", "copy", "round")},
-    **dict.fromkeys(("conj", "conjugate"), _StandIn._conjugate),
+    **dict.fromkeys(("conj", "conjugate"), _Proxy._conjugate),
     "flatten": lambda a, *order: np.copy(np.ravel(a, *order)),
     "reshape": lambda a, *shape, **order: np.reshape(a, shape[0] if len(shape) == 1 else shape, **order),
     "transpose": lambda a, *axes: np.transpose(a, axes[0] if len(axes) == 1 else axes or None),
-    "astype": _StandIn._astype,
+    "astype": _Proxy._astype,
 }
 _BINARY: dict[str, np.ufunc] = {
     "add": np.add,
@@ -392,7 +394,7 @@ _OTHERS: dict[str, np.ufunc] = {
     "eq": np.equal,
 }
 _OTHERS |= {"ne": np.not_equal, "neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
-_REVEALING = "bool float int complex index round hash str repr format contains copy deepcopy reduce_ex"
+_ESCAPING = "bool float int complex index round hash str repr format contains copy deepcopy reduce_ex"
 
 
 def _define_operators() -> None:
@@ -400,14 +402,12 @@ def _define_operators() -> None:
         setattr(kind, f"__{name}__", lambda self, *others: method(self, detail, *others))
 
     for name, ufunc in (_BINARY | _OTHERS).items():
-        define(_StandIn, name, lambda self, ufunc, *other: self.__array_ufunc__(ufunc, "__call__", self, *other), ufunc)
+        define(_Proxy, name, lambda self, ufunc, *other: self.__array_ufunc__(ufunc, "__call__", self, *other), ufunc)
     for name, ufunc in _BINARY.items():
-        define(
-            _StandIn, f"r{name}", lambda self, ufunc, left: self.__array_ufunc__(ufunc, "__call__", left, self), ufunc
-        )
-        define(_ArrayStandIn, f"i{name}", _ArrayStandIn._update, ufunc)
-    for name in _REVEALING.split():
-        define(_StandIn, name, lambda self, name, *others: getattr(self._revealed(), name)(*others), f"__{name}__")
+        define(_Proxy, f"r{name}", lambda self, ufunc, left: self.__array_ufunc__(ufunc, "__call__", left, self), ufunc)
+        define(_ArrayProxy, f"i{name}", _ArrayProxy._update, ufunc)
+    for name in _ESCAPING.split():
+        define(_Proxy, name, lambda self, name, *others: getattr(self._escaped(), name)(*others), f"__{name}__")
 
 
 _define_operators()
@@ -418,10 +418,10 @@ def record(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Recordin
     recorder = _Recorder()
     try:
         with np.errstate(all="ignore"):
-            output = function(*map_arrays(lambda each: recorder.stand_in(to_numpy(each).copy()[()]), arguments))
+            output = function(*map_arrays(lambda each: recorder.proxy(to_numpy(each).copy()[()]), arguments))
         output = list(output.values()) if isinstance(output, dict) else output
         slot = recorder.operand(output, "f")
-    except Exception:  # It ran on plain arrays, so the stand-ins are at fault.
+    except Exception:  # It ran on plain arrays, so the proxies are at fault.
         return None
     finally:
         output, is_whole, recorder.abandoned = None, not recorder.abandoned, True

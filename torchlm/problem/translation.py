@@ -21,7 +21,7 @@ _DTYPES: dict[type, tuple[torch.dtype, ...]] = {
 """Those that may stand for each of NumPy's: none rounds more, truncates, or wraps around elsewhere."""
 
 
-class _Script:
+class _Replayer:
     """A recording, with the arguments other than arrays that it holds for."""
 
     def __init__(self, recording: Recording, layout: list[Any]) -> None:
@@ -58,7 +58,7 @@ class _Script:
         for function, operands, result, spent in self._steps:
             try:
                 values[result] = function(*[values[slot] for slot in operands])
-            except Exception:  # An argument that the twin lacks, or a dtype that torch refuses.
+            except Exception:  # An argument that the translation lacks, or a dtype that torch refuses.
                 return False
             if result in arrays and not _stands_for(values[result], arrays[result]):
                 return False
@@ -93,7 +93,7 @@ class Translated:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._scripts: list[_Script] = []
+        self._replayers: list[_Replayer] = []
 
     def learn(self, *arguments: Any) -> bool:
         """Record a call, if that can be done."""
@@ -101,23 +101,23 @@ class Translated:
         if (recording := record(self.function, arguments)) is None:
             return False
         inputs, layout = flatten(arguments)
-        if not (script := _Script(recording, layout)).keeps_types(inputs):
+        if not (replayer := _Replayer(recording, layout)).keeps_types(inputs):
             return False
-        self._scripts[_RECORDINGS - 1 :] = [script]
+        self._replayers[_RECORDINGS - 1 :] = [replayer]
         return True
 
     def __call__(self, *arguments: Any) -> Tensor:
         inputs, layout = flatten(arguments)
-        for script in self._scripts:
-            if _is_same(script.layout, layout):
+        for replayer in self._replayers:
+            if _is_same(replayer.layout, layout):
                 try:
-                    return script.replay(inputs)
+                    return replayer.replay(inputs)
                 except OtherShape:
                     continue
         # No step depends on a value, and a tensor inside `vmap` has none to give.
         if not self.learn(*map_arrays(lambda each: _ones(tuple(each.shape), each.dtype), arguments)):
             raise RuntimeError("the model cannot be translated from NumPy for these arguments")
-        return self._scripts[-1].replay(inputs)
+        return self._replayers[-1].replay(inputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Translated, (self.function,)
