@@ -298,8 +298,7 @@ class Estimate:
     def variances(self, x: Any, prediction: Tensor, index: Tensor | None = None) -> Tensor:
         """Of the fitted curve at x, for each real number in it."""
         jacobian = self.settings.derivatives.of_prediction(self.curve, self.x, x, prediction, index)
-        variances = self.information.deviations_of(jacobian).square()
-        return (self.variance * variances).nan_to_num(math.inf, math.inf)
+        return self.information.propagate(jacobian, self.variance).square().nan_to_num(math.inf, math.inf)
 
     def scatter(self, prediction: Tensor, sigma: Tensor | None, at_data: bool) -> Tensor | None:
         """The variance of a new measurement, for each real number of a prediction. None if it takes a `sigma`."""

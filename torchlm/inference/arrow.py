@@ -14,8 +14,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
-from torchlm.basics.scalars import Scalar
-from torchlm.inference.covariance import FactoredCovariance
+from torchlm.inference.covariance import FactoredCovariance, scaled_errors
 from torchlm.jacobians.grouped import Arrow
 from torchlm.linear.operator import Jacobian, safe_norm, triangle
 from torchlm.problem.prior import Prior
@@ -85,9 +84,8 @@ class BlockInformation(FactoredCovariance):
         lengths[self._shared] = vector_norm(shared, dim=0)
         return lengths
 
-    def standard_errors(self, variance: Scalar) -> Tensor:
-        errors = variance**0.5 * self._lengths(self._root, self._shared_root) / self.norms
-        return errors.masked_fill(self.undetermined | (variance == math.inf), math.inf)
+    def unit_deviations(self) -> Tensor:
+        return self._lengths(self._root, self._shared_root)
 
     def factor(self, gradients: Tensor | None) -> tuple[Tensor, Tensor]:
         scaled = self.norms.reciprocal().diag() if gradients is None else gradients / self.norms
@@ -100,10 +98,10 @@ class BlockInformation(FactoredCovariance):
         lost = safe_norm(through(self._null, self._shared_null), 1) > self._tolerance * safe_norm(scaled, 1)
         return through(self._root, self._shared_root), lost
 
-    def deviations_of(self, jacobian: Jacobian) -> Tensor:
+    def propagate(self, jacobian: Jacobian, variance: float) -> Tensor:
         """Quickly, if each row depends on one group alone."""
         if (arrow := Arrow.of(self.space, jacobian)) is None:
-            return super().deviations_of(jacobian)
+            return super().propagate(jacobian, variance)
         scaled, index = (arrow.entries(jacobian) / self.norms[arrow.columns])[:, _own_first(self.space)], arrow.index
         own, shared = scaled.tensor_split([self._own.shape[1]], 1)
         shared = shared - (own[..., None] * self._coupling[index]).sum(1)
@@ -112,4 +110,4 @@ class BlockInformation(FactoredCovariance):
             return safe_norm(torch.cat([(blocks[index] * own[:, None]).sum(2), shared @ common.T], 1), 1)
 
         lost = through(self._null, self._shared_null) > self._tolerance * safe_norm(scaled, 1)
-        return through(self._root, self._shared_root).masked_fill(lost, math.inf)
+        return scaled_errors(through(self._root, self._shared_root).masked_fill(lost, math.inf), variance)

@@ -1,7 +1,11 @@
-"""(JᵀJ)⁻¹ from the SVD of the undamped J with unit columns, so that neither units nor μ can change it.
+"""The covariance of the parameters, and the delta method: var f = v ∇fᵀ A⁺ ∇f, with A = JᵀJ + Λ and v the noise.
 
-A singular value that cannot be told from zero is a direction in which the data say nothing. The parameters that take
-part in one get an infinite variance. The others are estimable, and the pseudo-inverse gives theirs exactly.
+`Covariance` is what every form of A⁺ answers. A fit holds it as a factor: `Information` here, or `BlockInformation` in
+`arrow.py` for groups. The forms in `laplace.py` serve an optimizer, whose parameters may be too many for that.
+
+`Information` takes the SVD of the undamped J with unit columns, so that neither units nor μ can change it. A singular
+value that cannot be told from zero is a direction in which the data say nothing. The parameters that take part in one
+get an infinite variance. The others are estimable, and the pseudo-inverse gives theirs exactly.
 """
 
 import math
@@ -49,37 +53,62 @@ def reduced(jacobian: Jacobian) -> Tensor:
     return matrix if matrix.isfinite().all() else torch.zeros_like(matrix)
 
 
-class FactoredCovariance(ABC):
-    """A covariance that is held as a factor. `gradients` has a row for each of some functions of the parameters.
+def scaled_errors(deviations: Tensor, variance: float) -> Tensor:
+    """From deviations for unit variance. What is undetermined stays so in an exact fit, and all is if v is unknown."""
+    return (variance**0.5 * deviations).masked_fill(deviations.isinf() | (variance == math.inf), math.inf)
 
-    None stands for the parameters themselves.
-    """
+
+def mark_undetermined(covariance: Tensor, lost: Tensor, variance: float) -> Tensor:
+    """The same rule for the rows and columns of a matrix, in place."""
+    return covariance.masked_fill_(lost[:, None] | lost | (not variance < math.inf), math.inf)
+
+
+class Covariance(ABC):
+    """A⁺, in any form. `gradients` has a row for each of some functions of the parameters."""
+
+    @abstractmethod
+    def deviations(self, gradients: Tensor) -> Tensor:
+        """√(gᵀA⁺g) for each row g; infinite for a function that is not estimable."""
+
+    def propagate(self, jacobian: Jacobian, variance: float) -> Tensor:
+        """The delta method: the standard errors of the functions whose Jacobian this is."""
+        deviations = [self.deviations(block) for block in jacobian.row_blocks()]
+        return scaled_errors(torch.cat(deviations), variance)
+
+
+class FactoredCovariance(Covariance):
+    """One whose factor can be applied. For `gradients`, None stands for the parameters themselves."""
+
+    norms: Tensor
+    """Of the columns of J. They come in last, as their squares may not be representable."""
+    undetermined: Tensor
 
     @abstractmethod
     def factor(self, gradients: Tensor | None) -> tuple[Tensor, Tensor]:
         """F, with FFᵀ the covariance of the functions for unit variance; and which of them are not estimable."""
 
+    @abstractmethod
+    def unit_deviations(self) -> Tensor:
+        """Of the parameters, if the columns of J had unit length."""
+
+    def deviations(self, gradients: Tensor) -> Tensor:
+        factor, lost = self.factor(gradients)
+        return safe_norm(factor, 1).masked_fill(lost, math.inf)
+
+    def standard_errors(self, variance: Scalar) -> Tensor:
+        errors = variance**0.5 * self.unit_deviations() / self.norms
+        return errors.masked_fill(self.undetermined | (variance == math.inf), math.inf)
+
     def covariance(self, variance: float, gradients: Tensor | None = None) -> Tensor:
-        """The rows and columns of what is not estimable are infinite."""
         factor, lost = self.factor(gradients)
         factor = factor * variance**0.5
-        return (factor @ factor.T).masked_fill_(lost[:, None] | lost | (not variance < math.inf), math.inf)
+        return mark_undetermined(factor @ factor.T, lost, variance)
 
     def correlation(self, gradients: Tensor | None = None) -> Tensor:
         """NaN between what is not estimable and anything else."""
         factor, lost = self.factor(gradients)
         unit = (factor / safe_norm(factor, 1)[:, None]).nan_to_num_(0)
         return (unit @ unit.T).clamp_(-1, 1).masked_fill_(lost[:, None] | lost, math.nan).fill_diagonal_(1)
-
-    def deviations(self, gradients: Tensor) -> Tensor:
-        factor, lost = self.factor(gradients)
-        return safe_norm(factor, 1).masked_fill(lost, math.inf)
-
-    def variances(self, gradients: Tensor) -> Tensor:
-        return self.deviations(gradients).square()
-
-    def deviations_of(self, jacobian: Jacobian) -> Tensor:
-        return torch.cat([self.deviations(block) for block in jacobian.row_blocks()])
 
 
 class Information(FactoredCovariance):
@@ -109,11 +138,10 @@ class Information(FactoredCovariance):
         self.norms, self.singular_values = norms.t(), values.t()
         self.rank: Scalar = kept.sum(-1) if kept.ndim > 1 else int(kept.sum())
         self._root = self.directions / values.masked_fill(~kept, math.inf)[..., None]
-        """For unit columns. The norms come in last, as their squares may not be representable."""
+        """For unit columns."""
 
-    def standard_errors(self, variance: Scalar) -> Tensor:
-        errors = variance**0.5 * vector_norm(self._root, dim=-2).t() / self.norms
-        return errors.masked_fill(self.undetermined | (variance == math.inf), math.inf)
+    def unit_deviations(self) -> Tensor:
+        return vector_norm(self._root, dim=-2).t()
 
     def covariances(self, variance: Tensor) -> Tensor:
         """(B, n, n) for a batch. Only the entries of parameters that are determined mean anything."""

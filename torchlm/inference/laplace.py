@@ -8,8 +8,8 @@ add their rank.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from torch.linalg import solve_triangular, vector_norm
 
 from torchlm.basics.memory import chunk_length
 from torchlm.basics.tolerances import column_tolerance, rounding, singular_pivot
-from torchlm.inference.covariance import Information
+from torchlm.inference.covariance import Covariance, Information, mark_undetermined, scaled_errors
 from torchlm.jacobians import check
 from torchlm.linear.cg import ConjugateGradients
 from torchlm.linear.choice import choose_solver
@@ -34,8 +34,8 @@ _DAMPED_SHARE = 0.05  # A variance of which the damping decides more is infinite
 _CG_REMAINDER = 1e-2
 
 
-class Posterior(ABC):
-    """A⁺, for residuals of unit variance. Functions of the parameters are given by their gradients, as rows."""
+class Posterior(Covariance):
+    """A covariance that is applied by solves, a few functions at a time."""
 
     jacobian: Jacobian | None = None
     """J, if the answers still need it."""
@@ -44,6 +44,8 @@ class Posterior(ABC):
 
     def __init__(self, precision: Tensor, memory_limit: int) -> None:
         self.precision, self.memory_limit = precision, memory_limit
+        self.guard: Callable[[Callable[[], Any]], Any] = lambda work: work()
+        """Runs the work of each answer. A `jacobian` that calls the user's code needs the model put back for it."""
 
     @abstractmethod
     def solve(self, gradients: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,25 +56,33 @@ class Posterior(ABC):
         """γ, and then its part in each of some masks of parameters that have a prior."""
 
     @property
-    def chunk(self) -> int:
+    def _chunk(self) -> int:
         """How many functions to take at once."""
         length = len(self.precision) + (0 if self.jacobian is None else self.jacobian.shape[0])
         return chunk_length(2 * length * self.precision.element_size(), self.memory_limit)
 
     def _units(self, indices: Tensor) -> Iterator[Tensor]:
-        for part in indices.split(self.chunk):
+        for part in indices.split(self._chunk):
             yield self.precision.new_zeros(len(part), len(self.precision)).scatter_(1, part[:, None], 1.0)
 
-    def variances(self, indices: Tensor) -> Tensor:
+    def _variances(self, indices: Tensor) -> Tensor:
+        """Entries of the diagonal of A⁺."""
         return torch.cat([self.solve(units)[1] for units in self._units(indices)])
 
-    def covariance(self, indices: Tensor) -> Tensor:
-        """The rows and columns of undetermined parameters are infinite."""
-        parts = [(rows[:, indices], variances) for rows, variances in map(self.solve, self._units(indices))]
+    def deviations(self, gradients: Tensor) -> Tensor:
+        parts = [part for part in gradients.split(self._chunk) if len(part)]
+        return torch.cat([self.precision[:0], *self.guard(lambda: [self.solve(part)[1] for part in parts])]).sqrt()
+
+    def standard_errors(self, variance: float, indices: Tensor) -> Tensor:
+        return scaled_errors(self.guard(lambda: self._variances(indices)).sqrt(), variance)
+
+    def covariance(self, variance: float, indices: Tensor) -> Tensor:
+        solved = map(self.solve, self._units(indices))
+        parts = self.guard(lambda: [(rows[:, indices], variances) for rows, variances in solved])
         matrix, variances = (torch.cat(each) for each in zip(*parts, strict=True))
-        matrix, lost = (matrix + matrix.T) / 2, variances.isinf()
+        matrix = (matrix + matrix.T) / 2
         matrix.diagonal().copy_(variances)
-        return matrix.masked_fill_(lost[:, None] | lost, math.inf)
+        return mark_undetermined(matrix.mul_(variance), variances.isinf(), variance)
 
 
 class _Free:
@@ -94,7 +104,7 @@ class _Free:
     def mark(self, variances: Tensor, gradients: Tensor) -> Tensor:
         if self.information is None:
             return variances
-        return variances.masked_fill(self.information.variances(gradients[:, self.indices]).isinf(), math.inf)
+        return variances.masked_fill(self.information.deviations(gradients[:, self.indices]).isinf(), math.inf)
 
 
 class Rooted(Posterior):
@@ -136,7 +146,7 @@ class Rooted(Posterior):
         half = gradients @ self.root.T
         return half @ self.root, self.free.mark(half.square().sum(1), gradients)
 
-    def variances(self, indices: Tensor) -> Tensor:
+    def _variances(self, indices: Tensor) -> Tensor:
         lost = torch.zeros_like(self.diagonal, dtype=torch.bool)
         if self.free.information is not None:
             lost[self.free.indices] = self.free.information.undetermined
@@ -182,7 +192,7 @@ class Woodbury(Posterior):
         products[:, free.indices] = whitened @ free.root
         return products, free.mark(variances, gradients)
 
-    def variances(self, indices: Tensor) -> Tensor:
+    def _variances(self, indices: Tensor) -> Tensor:
         """The prior's variance less what the data take from it, wherever that leaves digits."""
         parts = []
         for part in indices.split(self.jacobian.chunk(len(self.lower))):
@@ -190,7 +200,7 @@ class Woodbury(Posterior):
             taken = solve_triangular(self.lower, columns, upper=False).square().sum(0)
             parts.append(prior - taken + (columns.T @ self.coupling).square().sum(1))
             if (cancelled := taken >= 0.9 * prior).any():
-                parts[-1][cancelled] = super().variances(part[cancelled])
+                parts[-1][cancelled] = super()._variances(part[cancelled])
         return torch.cat(parts)
 
     def _columns(self, indices: Tensor) -> Tensor:
@@ -249,9 +259,9 @@ class Implicit(Posterior):
         second = self._solve(self.mu * self.scale * first) if self.scale.any() else torch.zeros_like(first)
         return first + second, _undamped((gradients * first).sum(1), (gradients * second).sum(1))
 
-    def variances(self, indices: Tensor) -> Tensor:
+    def _variances(self, indices: Tensor) -> Tensor:
         if self.is_iterative or len(indices) <= _PROBES:
-            return super().variances(indices)
+            return super()._variances(indices)
         first = self.solver.inverse_diagonal(indices)
         if not self.scale.any():
             return first
@@ -324,8 +334,8 @@ def as_plain_data(posterior: Posterior) -> dict[str, Any]:
             "free": (posterior.free.indices, posterior.free.rows, posterior.free.error),
         }
     assert posterior.jacobian is not None
-    sparse = posterior.jacobian.sparse()
-    return data | {"jacobian": posterior.jacobian.dense() if sparse is None else sparse}
+    sparse = posterior.guard(posterior.jacobian.sparse)
+    return data | {"jacobian": posterior.guard(posterior.jacobian.dense) if sparse is None else sparse}
 
 
 def from_plain_data(data: dict[str, Any], error: float) -> Posterior:

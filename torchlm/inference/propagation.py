@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlm.inference.covariance import FactoredCovariance
+from torchlm.inference.covariance import Covariance
 from torchlm.inference.derived import SUBJECT, formula_of
 from torchlm.jacobians import check
 from torchlm.jacobians.choice import choose_routes
@@ -46,9 +46,7 @@ class OfParameters:
 
 
 class Derived:
-    def __init__(
-        self, function: OfParameters, x: Tensor, information: FactoredCovariance, variance: float, limit: int
-    ) -> None:
+    def __init__(self, function: OfParameters, x: Tensor, information: Covariance, variance: float, limit: int) -> None:
         """`limit` is that on memory."""
         self.function, self.x, self.information, self.variance, self.limit = function, x, information, variance, limit
         self.value = function(x).detach()
@@ -87,6 +85,7 @@ class Derived:
     @property
     def errors(self) -> Tensor:
         """In the shape of the value; 0 where it depends on no free parameter."""
-        deviations = self.information.deviations_of(self.jacobian).view(self.value.shape)
-        errors = (self.variance**0.5 * deviations).masked_fill(deviations == 0, 0)
-        return errors.masked_fill(deviations.isinf(), math.inf).masked_fill(self.value.isnan(), math.nan)
+        errors = self.information.propagate(self.jacobian, self.variance)
+        if self.variance == math.inf:
+            errors = errors.masked_fill(self.information.propagate(self.jacobian, 1.0) == 0, 0)
+        return errors.view(self.value.shape).masked_fill(self.value.isnan(), math.nan)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -12,7 +11,7 @@ from torchlm.basics.memory import in_words
 from torchlm.basics.stored import FORMAT, current_layout, public
 from torchlm.basics.tolerances import rounding
 from torchlm.inference.errors import Scatter
-from torchlm.inference.laplace import as_plain_data, from_plain_data, posterior_of
+from torchlm.inference.laplace import Posterior, as_plain_data, from_plain_data, posterior_of
 from torchlm.jacobians.check import probe
 from torchlm.jacobians.layers.columns import Columns
 from torchlm.jacobians.layers.factored import Factored
@@ -44,6 +43,31 @@ def _own(jacobian: Jacobian) -> bool:
     return isinstance(jacobian, Factored | Dense)
 
 
+class _AtSolution:
+    """Runs work with a Jacobian that is not stored, and so calls the closure and reads the user's data again."""
+
+    def __init__(self, objective: Objective, jacobian: Jacobian) -> None:
+        self.objective, self.jacobian = objective, jacobian
+        self.witness = self._product()
+
+    def _product(self) -> Tensor:
+        """Jᵀu, for a fixed u."""
+        x = self.objective.x
+        return self.jacobian.transposed_times(probe(self.jacobian.shape[0], x.dtype, x.device))
+
+    def __call__(self, work: Callable[[], T]) -> T:
+        def checked() -> T:
+            try:
+                change = (self._product() - self.witness).norm()
+            except (RuntimeError, ValueError) as error:
+                raise ValueError(_CHANGED) from error
+            if not change <= rounding(torch.finfo(change.dtype).eps) * self.witness.norm():
+                raise ValueError(_CHANGED)
+            return work()
+
+        return self.objective.observe(checked)
+
+
 @public()
 class Uncertainty:
     """The Laplace approximation at the parameters of an optimizer, from its method `uncertainty`.
@@ -65,16 +89,13 @@ class Uncertainty:
     what the loss squares; NaN if its entries have different weights, or are labels."""
     effective_parameters: float
     """γ, the number of directions that the data determine. Without weight decay it is the rank of J."""
-    _posterior: Any
+    _posterior: Posterior
     _error: float
     _variance: float
     _groups: list[dict[str, Any]]
     _moving: list[Tensor]
     _x: Tensor
     _route: str
-    _objective: Objective | None = None
-    _witness: Tensor | None = None
-    """Jᵀu as it was, for a fixed u, if J is not our own copy and so may read the user's data again."""
 
     @classmethod
     def _of(cls, objective: Objective, groups: list[dict[str, Any]], absolute_sigma: bool) -> "Uncertainty":
@@ -109,27 +130,8 @@ class Uncertainty:
         self._groups = [group | {"params": list(group["params"]), "weight_decay": 0.0} for group in groups]
         self._moving, self._x, self._route = list(objective.groups.parameters), x, objective.options.jacobian
         if self._posterior.jacobian is not None and not _own(jacobian):
-            self._objective, self._witness = objective, self._product()
+            self._posterior.guard = _AtSolution(objective, self._posterior.jacobian)
         return self
-
-    def _product(self) -> Tensor:
-        jacobian = self._posterior.jacobian
-        return jacobian.transposed_times(probe(jacobian.shape[0], self._x.dtype, self._x.device))
-
-    def _at_solution(self, work: Callable[[], T]) -> T:
-        """A Jacobian that is not stored calls the closure for each product."""
-
-        def checked() -> T:
-            assert self._witness is not None
-            try:
-                change = (self._product() - self._witness).norm()
-            except (RuntimeError, ValueError) as error:
-                raise ValueError(_CHANGED) from error
-            if not change <= rounding(torch.finfo(self._x.dtype).eps) * self._witness.norm():
-                raise ValueError(_CHANGED)
-            return work()
-
-        return work() if self._objective is None else self._objective.observe(checked)
 
     def _indices(self, tensor: Tensor) -> Tensor:
         """The column of each entry, in the tensor's shape; −1 for those that are held still."""
@@ -155,18 +157,12 @@ class Uncertainty:
             "for anything computed from them, use predict(lambda: ...)"
         )
 
-    def _scaled(self, values: Tensor) -> Tensor:
-        """What is undetermined stays so in an exact fit, and all is if the noise cannot be estimated."""
-        if self._variance == math.inf:
-            return torch.full_like(values, math.inf)
-        return torch.where(values.isinf(), math.inf, self._variance * values)
-
     def stderr(self, parameter: Tensor) -> Tensor:
         """The standard errors of a parameter, or of a slice of one such as `cameras[3]`, in its shape."""
         indices = self._indices(parameter)
         errors, moving = self._x.new_zeros(indices.shape), indices >= 0
         if moving.any():
-            errors[moving] = self._scaled(self._at_solution(lambda: self._posterior.variances(indices[moving]))).sqrt()
+            errors[moving] = self._posterior.standard_errors(self._variance, indices[moving])
         return errors
 
     def covariance(self, *parameters: Tensor) -> Tensor:
@@ -182,7 +178,7 @@ class Uncertainty:
                 f"a {count:,} × {count:,} covariance needs {in_words(need)}, but memory_limit is {in_words(limit)}; "
                 "name fewer parameters or slices of them, or use stderr"
             )
-        matrix = self._scaled(self._at_solution(lambda: self._posterior.covariance(indices.clamp(min=0))))
+        matrix = self._posterior.covariance(self._variance, indices.clamp(min=0))
         return matrix.masked_fill_((indices < 0)[:, None] | (indices < 0), 0)
 
     def predict(self, function: Callable[[], Tensor], noise: bool = False) -> tuple[Tensor, Tensor]:
@@ -215,15 +211,12 @@ class Uncertainty:
             values[:] = values or [value.detach().clone()]
             return value.reshape(1) if value.ndim == 0 else value
 
-        def variances() -> Tensor:
-            posterior, blocks = self._posterior, tested_jacobian(objective)[1].row_blocks()
-            parts = (part for block in blocks for part in block.split(posterior.chunk) if len(part))
-            return torch.cat([x[:0], *(self._at_solution(partial(posterior.solve, part))[1] for part in parts)])
-
         options, limit = Options(jacobian=self._route), self._posterior.memory_limit
         setup = Setup("predict", METHODS["lm"], options, groups, limit, Alone())
         objective = Objective(setup, flat, ClosureCache.of(options), OptimizerState(State(), [], None), form=None)
-        deviations = (self._scaled(objective.observe(variances)) + (self.noise**2 if noise else 0)).sqrt()
+        deviations = objective.observe(lambda: self._posterior.propagate(tested_jacobian(objective)[1], self._variance))
+        if noise:
+            deviations = (deviations.square() + self.noise**2).sqrt()
         value = values[0]
         deviations = deviations.view(real(value).shape)
         return value, torch.view_as_complex(deviations) if value.is_complex() else deviations
@@ -234,9 +227,7 @@ class Uncertainty:
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle it together with the model, so that it still knows the parameters."""
-        posterior = self._at_solution(lambda: as_plain_data(self._posterior))
-        state = {name: value for name, value in vars(self).items() if name not in ("_objective", "_witness")}
-        return state | {"format": FORMAT, "_posterior": posterior}
+        return vars(self) | {"format": FORMAT, "_posterior": as_plain_data(self._posterior)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state := current_layout("Uncertainty", state))
