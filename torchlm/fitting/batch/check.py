@@ -165,10 +165,14 @@ class _Answers:
         return True
 
     def have_its_slopes(self) -> bool:
-        """Along a random direction, and along the parameters whose derivatives are zero."""
-        hidden = self.norms == 0
-        directions = [self.direction, *[self.direction * hidden] * bool(hidden.any())]
-        return not any(map(self._contradicts, directions))
+        """Along a random direction. Parameters whose derivatives are zero go apart, as others would hide them.
+
+        So do those at a bound, since without a step back a kink in any other would pass for a slope.
+        """
+        back = -_STEPS[0] * self.direction
+        hidden, walled = self.norms == 0, self._at(back) != self.x + back
+        kinds = (a & b for a in (~hidden, hidden) for b in (~walled, walled))
+        return not any(self._contradicts(self.direction * each) for each in kinds if each.any())
 
     def _contradicts(self, direction: Tensor) -> bool:
         """A change that doubles with the step, and changes sign with it, is a slope. A kink, a jump or noise is not.
