@@ -79,14 +79,18 @@ def test_other_errors_surface(entry, error, least):
 
 @pytest.mark.parametrize("times", [1, 1000])
 def test_an_error_that_does_not_belong_to_the_point_surfaces(times):
-    calls = []
+    p, calls = T.new_tensor([1.0, 1.0]).requires_grad_(), []
+    optimizer = torchlm.LevenbergMarquardt([p])
+    optimizer.step(lambda: decay(*p) - decay(3, 0.3))
+    origin = p.detach().clone()
 
-    def model(a, k):
-        if calls or k != 4:
-            calls.append(k)
+    def closure():
+        if calls or not p.equal(origin):
+            calls.append(p.detach().clone())
         if 0 < len(calls) <= times:
             raise RuntimeError("the disk is full")
-        return decay(a, k)
+        return decay(*p) - decay(3, 0.3)
 
     with pytest.raises(RuntimeError, match="disk"):
-        by_optimizer(model, decay(3, 0.3), [1.0, 4.0])
+        optimizer.step(closure)
+    assert p.equal(origin)
