@@ -64,7 +64,7 @@ class Statement(NamedTuple):
 
     @property
     def operands(self) -> list[Varying]:
-        return leaves(self.arguments, Varying)
+        return leaves([value for _, value in self.arguments], Varying)
 
 
 class Tape(NamedTuple):
@@ -130,7 +130,7 @@ class _Recorder:
         results = leaves(result, Tensor) or targets
         if torch.Tag.data_dependent_output in tags or (torch.Tag.dynamic_output_shape in tags and name != "index"):
             self.obstacle = "it branches on a value (use torch.where for an if)"
-        elif name == "index" and any(each.dtype == torch.bool for each in leaves(arguments[1], Varying)):
+        elif name == "index" and any(each.dtype == torch.bool for each in leaves(arguments[1][1], Varying)):
             self.obstacle = "it picks points by a mask that differs from fit to fit (use torch.where)"
         elif targets or not all(map(self.varies, results)):
             self.statements.append(Statement(operator, arguments, tuple(map(self.vary, results))))

@@ -11,7 +11,6 @@ Two recorders make these, because torch has two hooks and neither shows what the
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -72,9 +71,10 @@ def storage_of(tensor: Tensor) -> int:
     A tensor without memory gets a negative number of its own: an empty or sparse one, the zeros of autograd, or one
     inside a `torch.func` transform.
     """
-    with suppress(RuntimeError):
+    try:
         return tensor.untyped_storage().data_ptr() or -id(tensor)
-    return -id(tensor)
+    except RuntimeError:
+        return -id(tensor)
 
 
 def _spelling(function: Any) -> str:
