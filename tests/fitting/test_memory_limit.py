@@ -40,7 +40,7 @@ def test_free_memory_is_the_least_that_any_enclosing_group_has(membership, limit
 
 @pytest.mark.parametrize("count", [1500, 60_000])
 def test_errors_that_would_not_fit_are_refused_before_the_model_is_called(count):
-    with pytest.raises(MemoryError, match=rf"{count:,} parameters.*memory_limit is 10 MB.*least_squares"):
+    with pytest.raises(MemoryError, match=rf"{count:,} parameters.*memory_limit is 10.0MB.*least_squares"):
         torchlm.fit(lambda x, c: 1 / 0, None, np.ones(count), {"c": np.ones(count)}, memory_limit=10e6)
 
 

@@ -159,5 +159,5 @@ def test_impossible_sizes_are_refused_with_the_size():
     for x in (long, long.numpy()):
         with pytest.raises(ValueError, match=r"shape \(1000000, 1000000\)"):
             torchlm.fit(lambda x, a: a * x[:, None] - x, x, x, [1])
-    with pytest.raises(MemoryError, match=r"\(1000000, 1\) and \(1000000,\).* 8 TB.*flatten"):
+    with pytest.raises(MemoryError, match=r"\(1000000, 1\) and \(1000000,\).* 8.00TB.*flatten"):
         torchlm.least_squares(lambda a: a * long[:, None] - long, torch.ones(1))

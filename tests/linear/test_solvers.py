@@ -111,14 +111,14 @@ def test_a_float32_factor_still_gives_the_float64_step(tau, monkeypatch):
 )
 def test_a_solver_that_cannot_fit_is_refused_before_any_evaluation(optimizer, options):
     p = torch.zeros(2_000_000, requires_grad=True)
-    with pytest.raises(MemoryError, match=r"2,000,000 × 2,000,000 matrices of 16 TB each.*use"):
+    with pytest.raises(MemoryError, match=r"2,000,000 × 2,000,000 matrices of 16.0TB each.*use"):
         optimizer([p], **options).step(lambda: pytest.fail("the closure was called"))
 
 
 @pytest.mark.parametrize("options", [{"solver": "kernel"}, {"jacobian": "jacrev"}, {"jacobian": "central"}])
 def test_a_choice_that_cannot_hold_the_residuals_is_refused(options):
     model, x, y = regression(1, 20, 1, count=5000)
-    with pytest.raises(MemoryError, match=r'5,000 ×.*memory_limit is 2 MB.*"auto"'):
+    with pytest.raises(MemoryError, match=r'5,000 ×.*memory_limit is 2.00MB.*"auto"'):
         torchlm.LevenbergMarquardt(model.parameters(), memory_limit=2e6, **options).step(lambda: model(x) - y)
 
 

@@ -94,7 +94,7 @@ def test_explain_gives_a_cure():
     optimizer.step(lambda: model(x) - y)
     text = " ".join(optimizer.explain().split())
     assert (
-        '"autograd": parameter 0 (net.0.weight)' in text and "Why: " in text and "memory_limit, which is 5 kB" in text
+        '"autograd": parameter 0 (net.0.weight)' in text and "Why: " in text and "memory_limit, which is 5.00kB" in text
     )
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import psutil
 import torch
+from tqdm import tqdm
 
 _CGROUPS = {"": ("memory.max", "memory.current"), "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes")}
 """The files of version 2, which names no controller, and of version 1."""
@@ -56,8 +57,4 @@ def chunk_length(bytes_each: int, limit: int) -> int:
 
 
 def in_words(size: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB", "TB"):
-        if size < 1000:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:,.0f} PB"
+    return tqdm.format_sizeof(size, "B")

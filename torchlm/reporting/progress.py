@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torchlm.reporting.summary import encodable
+from tqdm import tqdm
+
 from torchlm.solver.records import Iteration
 
 _PATIENCE = 2.0  # seconds
@@ -18,8 +19,6 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterato
     if not (watched if progress is None else progress):
         yield None
         return
-    from tqdm import tqdm
-
     with tqdm(total=total, unit=unit, delay=0 if progress else _PATIENCE, leave=bool(progress)) as bar:
         yield bar
 
@@ -33,7 +32,7 @@ def watching(
 
         def watch(record: Iteration) -> object:
             if bar is not None:
-                bar.set_postfix_str(encodable(f"cost={record.cost:.6g} μ={record.mu:.2g}", sys.stderr), refresh=False)
+                bar.set_postfix_str(f"cost={record.cost:.6g} mu={record.mu:.2g}", refresh=False)
                 bar.update()
             return callback is not None and callback(record)
 

@@ -5,7 +5,7 @@ import sys
 import textwrap
 from collections.abc import Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 _WIDTH = 100
 _MOST_DIGITS = 14
@@ -13,9 +13,9 @@ _SPELLINGS = {"χ²": "chi^2", "χ": "chi", "Δ": "d ", "μ": "mu", "ρ": "rho",
 _SPELLINGS |= {"ε": "eps", "²": "^2", "±": "+/-", "×": "x", "−": "-", "…": "...", "√": "sqrt ", "‖": "||", "½": "1/2"}
 
 
-def encodable(text: str, stream: Any = None) -> str:
-    """With the symbols spelled out that a stream cannot encode, as a redirected one on Windows cannot Greek."""
-    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+def encodable(text: str) -> str:
+    """With the symbols spelled out that standard output cannot encode, such as Greek in a pipe on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     for symbol, spelling in _SPELLINGS.items():
         if symbol in text and "?" in symbol.encode(encoding, "replace").decode(encoding):
             text = text.replace(symbol, spelling)
