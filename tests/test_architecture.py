@@ -1,8 +1,9 @@
-"""Imports point down, private names of torch live in one file, and heavy packages load on first use."""
+"""Imports point down and in no circle, private names of torch have one file, and heavy packages load late."""
 
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,8 +11,8 @@ import pytest
 import torchlm
 
 PACKAGE = Path(torchlm.__file__).parent
-LAYERS = ["__init__", "optim", "fitting", "starts", "models", "reporting", "inference", "native", "jacobians"]
-LAYERS += ["solver", "linear", "problem", "residuals", "basics", "legacy"]
+LAYERS = ["__init__", "optim", "fitting", "scipy", "results", "batch", "starts", "models", "solver", "logs"]
+LAYERS += ["inference", "jacobians", "linear", "native", "problem", "tracing", "residuals", "basics", "legacy"]
 FILES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -37,6 +38,17 @@ def test_imports_point_down():
         and LAYERS.index(name.split(".")[1]) < LAYERS.index(file.relative_to(PACKAGE).parts[0].removesuffix(".py"))
     ]
     assert upward == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions, and those for type checkers, count too."""
+    modules = {".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file for file in FILES}
+    modules = {name.removesuffix(".__init__"): file for name, file in modules.items()}
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(file)} & modules.keys()
+        for module, file in modules.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(FILES)  # A circle raises CycleError.
 
 
 def test_only_declared_packages_are_imported():

@@ -20,18 +20,18 @@ _HOMES = {  # In the order of the API reference.
     "SteepestDescent": "optim.optimizers",
     "Uncertainty": "optim.uncertainty",
     "DampingRule": "solver.damping",
-    "Iteration": "solver.records",
-    "Status": "solver.records",
-    "Result": "fitting.result",
+    "Iteration": "basics.records",
+    "Status": "basics.records",
+    "Result": "results.result",
     "fit": "fitting.fit",
-    "Fit": "fitting.fit_result",
-    "compare": "fitting.comparison",
-    "Comparison": "fitting.comparison",
-    "fit_batch": "fitting.batch.fit_batch",
-    "BatchFit": "fitting.batch.result",
-    "curve_fit": "fitting.curve_fit",
-    "least_squares": "fitting.least_squares",
-    "leastsq": "fitting.leastsq",
+    "Fit": "results.fit",
+    "compare": "results.comparison",
+    "Comparison": "results.comparison",
+    "fit_batch": "fitting.fit_batch",
+    "BatchFit": "results.batch_fit",
+    "curve_fit": "scipy.curve_fit",
+    "least_squares": "scipy.least_squares",
+    "leastsq": "scipy.leastsq",
     "solve": "fitting.solve",
     "linear_least_squares": "fitting.linear",
     "conditioning": "fitting.linear",
@@ -43,18 +43,12 @@ _HOMES = {  # In the order of the API reference.
 if TYPE_CHECKING:
     from torchlm import models as models
     from torchlm import residuals as residuals
-    from torchlm.fitting.batch.fit_batch import fit_batch as fit_batch
-    from torchlm.fitting.batch.result import BatchFit as BatchFit
-    from torchlm.fitting.comparison import Comparison as Comparison
-    from torchlm.fitting.comparison import compare as compare
-    from torchlm.fitting.curve_fit import curve_fit as curve_fit
+    from torchlm.basics.records import Iteration as Iteration
+    from torchlm.basics.records import Status as Status
     from torchlm.fitting.fit import fit as fit
-    from torchlm.fitting.fit_result import Fit as Fit
-    from torchlm.fitting.least_squares import least_squares as least_squares
-    from torchlm.fitting.leastsq import leastsq as leastsq
+    from torchlm.fitting.fit_batch import fit_batch as fit_batch
     from torchlm.fitting.linear import conditioning as conditioning
     from torchlm.fitting.linear import linear_least_squares as linear_least_squares
-    from torchlm.fitting.result import Result as Result
     from torchlm.fitting.solve import solve as solve
     from torchlm.inference.conditioning import Conditioning as Conditioning
     from torchlm.optim.optimizers import GaussNewton as GaussNewton
@@ -62,9 +56,15 @@ if TYPE_CHECKING:
     from torchlm.optim.optimizers import Newton as Newton
     from torchlm.optim.optimizers import SteepestDescent as SteepestDescent
     from torchlm.optim.uncertainty import Uncertainty as Uncertainty
+    from torchlm.results.batch_fit import BatchFit as BatchFit
+    from torchlm.results.comparison import Comparison as Comparison
+    from torchlm.results.comparison import compare as compare
+    from torchlm.results.fit import Fit as Fit
+    from torchlm.results.result import Result as Result
+    from torchlm.scipy.curve_fit import curve_fit as curve_fit
+    from torchlm.scipy.least_squares import least_squares as least_squares
+    from torchlm.scipy.leastsq import leastsq as leastsq
     from torchlm.solver.damping import DampingRule as DampingRule
-    from torchlm.solver.records import Iteration as Iteration
-    from torchlm.solver.records import Status as Status
 else:
     __all__ = list(_HOMES)
 

@@ -10,7 +10,7 @@ from torch import nn
 
 import torchlm
 from torchlm import Status
-from torchlm.problem.translation import Translated
+from torchlm.tracing.translation import Translated
 
 DOUBLE = {"dtype": torch.float64}
 T = torch.linspace(0, 4, 30, **DOUBLE)

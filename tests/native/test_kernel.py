@@ -11,7 +11,7 @@ import torch
 from torch.nn import functional
 
 from torchlm.native.kernel import NativeKernel
-from torchlm.native.tape import Untraceable, record
+from torchlm.tracing.tape import Untraceable, record
 
 SPECIAL = [math.nan, math.inf, -math.inf, 0.0]
 UNARY = [torch.exp, torch.log, torch.sin, torch.cos, torch.sqrt, torch.abs, torch.neg, torch.atan, torch.tanh]

@@ -1,1 +1,1 @@
-"""The fitting functions, their input checks and their results."""
+"""The fitting functions. Each reads its arguments, and hands the problem down."""

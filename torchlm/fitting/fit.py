@@ -1,6 +1,5 @@
 """Curve fitting with named parameters."""
 
-import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -8,18 +7,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from torchlm.basics.arrays import Kind, as_predictors
 from torchlm.basics.checks import check_choice
+from torchlm.basics.modes import fitting_mode
+from torchlm.basics.records import Status
 from torchlm.basics.wording import counted
-from torchlm.fitting.estimate import Estimate
-from torchlm.fitting.fit_result import Fit
-from torchlm.fitting.gradients import attached
-from torchlm.fitting.large_data import confirmed
-from torchlm.fitting.plan import solve_curve
-from torchlm.fitting.run import Solution
-from torchlm.fitting.settings import Settings, outside_inference_mode
-from torchlm.fitting.starts import Search
 from torchlm.inference.covariance import require_room_for_errors
-from torchlm.problem.arrays import Kind, as_predictors
+from torchlm.inference.gradients import attached
 from torchlm.problem.columns import columns_read
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
@@ -30,17 +24,13 @@ from torchlm.problem.names import declare, limits_of_ties, read_signature, space
 from torchlm.problem.noise import Noise
 from torchlm.problem.orthogonal import with_sigma_x
 from torchlm.problem.space import Space
-from torchlm.solver.records import Status
-
-
-def labels_of(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
-    """For the report and the plot. A pandas column has a name."""
-    name, first = getattr(model, "__name__", "<"), "x"
-    with suppress(ValueError, StopIteration):
-        first = next(iter(inspect.signature(model).parameters))
-    x_name, y_name = (getattr(each, "name", None) for each in (x, y))
-    x_name = x_name if isinstance(x_name, str) else first if first != "args" else "x"
-    return "" if name.startswith("<") else f" of {name}", x_name, y_name if isinstance(y_name, str) else "y"
+from torchlm.results.estimate import Estimate
+from torchlm.results.fit import Fit, labels_of
+from torchlm.solver.large_data import confirmed
+from torchlm.solver.run import Solution
+from torchlm.solver.settings import Settings
+from torchlm.starts.curve_search import Search
+from torchlm.starts.plan import solve_curve
 
 
 def _in_either_shape(curve_of: Callable[[Space], Curve], space: Space, with_axes: Callable[[], Space]) -> Curve:
@@ -170,7 +160,7 @@ def fit(
     check_choice("loss", loss, (*LOSSES, "poisson"))
     if absolute_sigma not in (True, False):
         raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; the errors go in sigma")
-    with outside_inference_mode():
+    with fitting_mode():
         given = options | {"loss": "linear" if loss == "poisson" else loss, "f_scale": f_scale}
         settings = Settings.of(fit, given, kind.device)
         signature = read_signature(model, p0, fixed, tied)
@@ -213,7 +203,7 @@ def fit(
         if data.sigma_x is not None:
             curve.check_errors_in_x(solution.x[None])
         solution = _within_bounds(solution, space, bounds)
-        values = attached(curve, solution)
+        values = attached(curve, solution.x, solution.pinned)
         kind = kind._replace(tensors=kind.tensors or values.requires_grad)
         estimate = Estimate.of(curve.detached(), settings, solution, bool(absolute_sigma))
         return Fit(estimate, solution, space.values(values), kind, labels_of(model, x, y))

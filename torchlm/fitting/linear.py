@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchlm.fitting.result import Result
+from torchlm.basics.arrays import Kind, first_index
+from torchlm.basics.records import Status
 from torchlm.inference.conditioning import Conditioning, condition_of, rank_of
-from torchlm.problem.arrays import Kind, first_index
-from torchlm.solver.records import Status
+from torchlm.results.result import Result
 
 
 def _finite(value: Any, name: str, kind: Kind, *, real: bool = False) -> Tensor:

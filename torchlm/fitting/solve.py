@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.arrays import real_vector
 from torchlm.basics.checks import check_number
+from torchlm.basics.modes import fitting_mode
+from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits, residual_rounding
-from torchlm.fitting.equations import Equations
-from torchlm.fitting.result import Result
-from torchlm.fitting.run import Solution
-from torchlm.fitting.settings import outside_inference_mode
 from torchlm.inference.implicit import attach_root
-from torchlm.problem.arrays import real_vector
-from torchlm.solver.records import Status
+from torchlm.results.result import Result
+from torchlm.scipy.equations import Equations
+from torchlm.solver.run import Solution
 
 _MOST = 10**7  # entries of a Jacobian whose pseudo-inverse is affordable
 
@@ -102,7 +102,7 @@ def solve(
     'NOT_A_ROOT'
     """
     tol = None if tol is None else check_number("tol", tol)
-    with outside_inference_mode():
+    with fitting_mode():
         equations = Equations(solve, fun, x0, jac, bounds, args, kwargs, {"xtol": 0.0} | options)
         solution = _judge(equations.minimize(), equations.start, tol)
         x = solution.x

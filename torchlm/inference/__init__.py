@@ -1,1 +1,1 @@
-"""What a solution says: standard errors, plateaus, intervals, conditioning and derivatives."""
+"""What a solution says: covariance, standard errors, conditioning and derivatives."""

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import agree
 from torchlm.jacobians.differences import Differences, one_by_one
-from torchlm.problem.arrays import agree
-from torchlm.problem.detection import adapt
 from torchlm.problem.ties import Formula, Ties
+from torchlm.tracing.detection import adapt
 
 SUBJECT = "the derived function"
 _TRIES = 100  # fits, among which one must lie in the function's domain

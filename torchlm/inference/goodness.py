@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import to_numpy
+from torchlm.basics.arrays import to_numpy
 
 _NEGLIGIBLE = 0.1
 """The shift of a deviance, in standard deviations, below which the χ² distribution serves as it is."""

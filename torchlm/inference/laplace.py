@@ -22,10 +22,9 @@ from torchlm.inference.covariance import Covariance, Information, mark_undetermi
 from torchlm.jacobians import check
 from torchlm.linear.cg import ConjugateGradients
 from torchlm.linear.choice import choose_solver
-from torchlm.linear.operator import Dense, Jacobian, mirror, triangle
+from torchlm.linear.operator import Dense, Jacobian, mirror, positive, triangle
 from torchlm.linear.ranks import Alone
 from torchlm.linear.system import System
-from torchlm.solver.scaling import positive
 
 _SMALL = 300  # parameters; up to here a sparse problem is treated as a dense one
 _SQUARES, _SQUARES_OF_SVD = 4.3, 17  # the matrices that are held at once, with room for J

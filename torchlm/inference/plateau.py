@@ -16,13 +16,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchlm.basics.refusals import REFUSALS
 from torchlm.basics.scalars import Scalar, maximum
 from torchlm.basics.tolerances import is_double, residual_rounding
 from torchlm.jacobians import check
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.losses import Loss
 from torchlm.problem.prior import Prior
-from torchlm.solver.refusals import REFUSALS
 
 FAINT = 1e-3  # of ‖r‖
 FAR = 1e3  # times the start

@@ -17,11 +17,11 @@ from torchlm.jacobians.grouped import FEW_COLUMNS, Arrow, group_routes
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.source import CachedSource
 from torchlm.linear.operator import Jacobian
-from torchlm.problem.detection import adapt
 from torchlm.problem.probe import points_near
 from torchlm.problem.space import Space
-from torchlm.problem.structure import Structure
 from torchlm.problem.ties import Formula
+from torchlm.tracing.detection import adapt
+from torchlm.tracing.structure import Structure
 
 
 class OfParameters:

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import real_vector
 from torchlm.inference.covariance import Information, reduced
 from torchlm.jacobians.curves import Derivatives
-from torchlm.problem.arrays import real_vector
 from torchlm.problem.curve import Curve
 from torchlm.problem.losses import misfit
 from torchlm.problem.noise import Poisson

@@ -16,10 +16,10 @@ from torchlm.basics.memory import chunk_length
 from torchlm.jacobians import check
 from torchlm.jacobians.evaluator import Evaluation, Gradient
 from torchlm.jacobians.graph import Graph, entries_in
+from torchlm.jacobians.interface import Expansion
 from torchlm.jacobians.route import Many, Route, Total
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.objective import Expansion
 
 _FEW_PASSES = 4  # Up to here a loop is faster than vmap.
 _SMALL = 2**14  # entries of J; below this the graph is not worth measuring

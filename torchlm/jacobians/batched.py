@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import ignoring
+from torchlm.basics.refusals import REFUSALS, is_fault
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.pointwise import Pointwise
 from torchlm.jacobians.route import Route
 from torchlm.problem.bounds import Bounds
-from torchlm.problem.structure import Structure
-from torchlm.solver.refusals import REFUSALS, is_fault
+from torchlm.tracing.structure import Structure
 
 Inputs = Mapping[str, Tensor]
 """For a batch, each tensor has one more axis at the end: the fits, or 1 if they share it."""

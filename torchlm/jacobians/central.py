@@ -9,10 +9,10 @@ from torchlm.basics import tolerances
 from torchlm.jacobians.autograd import pull_back
 from torchlm.jacobians.differences import Differences, Stencil, differences, forward, one_by_one
 from torchlm.jacobians.evaluator import Evaluation
+from torchlm.jacobians.interface import Expansion
 from torchlm.jacobians.route import Many, Route, Total
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.objective import Expansion
 
 
 class Central(Route):

@@ -12,7 +12,7 @@ from torchlm.jacobians.pointwise import Pointwise
 from torchlm.jacobians.route import Route
 from torchlm.jacobians.sparse.differences import ColouredDifferences
 from torchlm.jacobians.sparse.path import Sparse
-from torchlm.problem.structure import Structure
+from torchlm.tracing.structure import Structure
 
 CLOSURE = Structure(differentiable=True)
 """A closure is not traced: its routes read the autograd graph."""

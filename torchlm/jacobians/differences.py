@@ -17,9 +17,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchlm.basics import tolerances
+from torchlm.basics.refusals import REFUSALS
 from torchlm.basics.scalars import Scalar, any_of, divide, is_finite, maximum, minimum, negate, where
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.refusals import REFUSALS
 
 _ROUNDS = 8
 _LARGEST_CHANGE = 1e4

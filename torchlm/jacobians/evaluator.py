@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import real_vector
 from torchlm.basics.memory import in_words
+from torchlm.basics.refusals import REFUSALS
 from torchlm.jacobians.differences import Evaluate, Moves, one_by_one
 from torchlm.jacobians.graph import Graph
 from torchlm.jacobians.layout import Layout, flatten
 from torchlm.linear.operator import Dense
-from torchlm.problem.arrays import real_vector
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.refusals import REFUSALS
 
 
 def forgiving(function: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:

@@ -53,7 +53,7 @@ class Fallback:
                 if not test.slopes_differ():
                     return coloured, found
         try:
-            return next((route, found) for route in routes if (found := route.jacobian(at)) is not None)
+            return next((route, dense) for route in routes if (dense := route.jacobian(at)) is not None)
         except MemoryError:
             return None
 

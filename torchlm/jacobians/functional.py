@@ -6,9 +6,9 @@ from torch import Tensor
 from torchlm.basics.checks import ignoring
 from torchlm.jacobians import autograd, check
 from torchlm.jacobians.evaluator import Evaluation, Evaluator, Gradient
+from torchlm.jacobians.interface import Expansion
 from torchlm.jacobians.route import Route, Total
 from torchlm.linear.operator import Dense
-from torchlm.solver.objective import Expansion
 
 
 class Jacrev(Route):

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import real_vector
 from torchlm.jacobians.autograd import pull_back
 from torchlm.jacobians.differences import differences
 from torchlm.jacobians.evaluator import Evaluation, Function
 from torchlm.jacobians.route import Many, Route
 from torchlm.linear.operator import Jacobian
-from torchlm.problem.arrays import real_vector
 from torchlm.problem.bounds import Bounds
 
 

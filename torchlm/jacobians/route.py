@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchlm.basics.tolerances import exact_column_error
 from torchlm.jacobians.evaluator import Evaluation
+from torchlm.jacobians.interface import Expansion
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.objective import Expansion
 
 Total = Callable[[Tensor], Tensor]
 """A sum over the residuals."""

@@ -9,12 +9,12 @@ from torchlm.jacobians import check
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.evaluator import REFUSALS, Evaluation, Evaluator
 from torchlm.jacobians.fallback import Fallback
+from torchlm.jacobians.interface import Expansion
 from torchlm.jacobians.route import Origin, Reason, Route, Total
 from torchlm.jacobians.sparse.path import Sparse
 from torchlm.jacobians.supplied import Supplied
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.objective import Expansion
 
 _NONFINITE = Reason(
     "autograd's derivatives were NaN or inf at this point",
@@ -125,7 +125,7 @@ class Router:
             step = 1e-2 * at.x.abs().masked_fill(at.x == 0, 1) * check.probe(len(at.x), at.x.dtype, at.x.device)
             nearby = at.x + step if self.bounds is None else self.bounds.project(at.x + step)
             with suppress(*REFUSALS):
-                pattern = (there := route.jacobian(self._at(nearby))) and there.sparse()
+                pattern = None if (there := route.jacobian(self._at(nearby))) is None else there.sparse()
         if (found := self.fallback.jacobian(at, pattern)) is None:
             return None
         self.route, self._name, self._reasons = found[0], found[1].name, [reason]

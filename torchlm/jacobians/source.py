@@ -15,12 +15,12 @@ from torch import Tensor
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.evaluator import REFUSALS, Evaluation
 from torchlm.jacobians.fallback import Fallback, Mismatch, differing_columns
+from torchlm.jacobians.interface import Expansion, Residuals
 from torchlm.jacobians.route import Reason, Total
 from torchlm.jacobians.router import Router
 from torchlm.jacobians.slopes import SlopeTest
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.objective import Expansion, Residuals
 
 _WRONG = Reason(
     "autograd's derivatives did not match the function at this point",

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchlm.jacobians.interface import Expansion
 from torchlm.jacobians.source import Source
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.stacked import Stacked, summed
-from torchlm.solver.objective import Expansion
 
 
 class _SummedHessian(Jacobian):

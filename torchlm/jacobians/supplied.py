@@ -12,12 +12,12 @@ from torch import Tensor
 from torchlm.basics.memory import default_limit
 from torchlm.jacobians.central import expand_by_differences
 from torchlm.jacobians.evaluator import Evaluation
+from torchlm.jacobians.interface import Expansion
 from torchlm.jacobians.route import Route, Total
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse, canonical, from_scipy
 from torchlm.linear.sparse.products import Products
-from torchlm.problem.detection import adapt
-from torchlm.solver.objective import Expansion
+from torchlm.tracing.detection import adapt
 
 _NOT_REAL = "jac returned complex values, but the residuals are real"
 

@@ -49,6 +49,11 @@ def safe_norm(values: Tensor, dim: int) -> Tensor:
     return torch.linalg.vector_norm(values / largest.masked_fill(largest == 0, 1), dim=dim) * largest.squeeze(dim)
 
 
+def positive(scale: Tensor) -> Tensor:
+    """A parameter without influence has no gradient, so any positive scale leaves it where it is."""
+    return scale.masked_fill(scale == 0, 1)
+
+
 def triangle(block: Tensor) -> Tensor:
     """R of the QR decomposition."""
     return torch.linalg.qr(block, mode="r").R

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import to_numpy
 from torchlm.basics.stored import FORMAT, current_layout, public
 from torchlm.basics.trees import leaves, map_arrays
 from torchlm.models import composition
 from torchlm.models.composition import Leaf, OwnTerm, Part, Product, by_part
 from torchlm.models.guess import guess, tidied
 from torchlm.models.terms.term import Points, Term
-from torchlm.problem.arrays import to_numpy
 
 
 @public("torchlm.models")

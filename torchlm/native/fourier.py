@@ -9,7 +9,7 @@ import numpy as np
 from torchlm.native.complexes import Complex
 from torchlm.native.entries import Entries, constants, mapped
 from torchlm.native.graph import Graph, Node, Type
-from torchlm.native.tape import Untraceable
+from torchlm.tracing.tape import Untraceable
 
 _RADICES = (8, 4, 6, 5, 3, 2, 7, 11, 13)
 

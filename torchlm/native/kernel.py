@@ -16,7 +16,7 @@ from torchlm.native.assembly import ALIGNMENT
 from torchlm.native.graph import DOUBLE, SINGLE
 from torchlm.native.program import CLAIM, STOP, TOTAL, program_of
 from torchlm.native.symbols import address_of
-from torchlm.native.tape import Untraceable, record
+from torchlm.tracing.tape import Untraceable, record
 
 Pass = Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], tuple[Tensor, Sequence[Tensor], Sequence[Tensor]]]
 """(fresh, state, inputs) → (running, state, outputs). In a fit's first pass `fresh` holds, and the state is rubbish."""

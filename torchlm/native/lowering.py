@@ -17,7 +17,7 @@ from torchlm.native.entries import Entries, accumulated, constants, mapped, redu
 from torchlm.native.graph import BOOL, DOUBLE, SINGLE, Graph, Node, Type
 from torchlm.native.operators import OPERATORS, looked_up, searched
 from torchlm.native.signed_zeros import SIGNED_COMPLEX_OPERATORS, SIGNED_OPERATORS, leading_to_cuts
-from torchlm.native.tape import Constant, Statement, Tape, Untraceable, Varying
+from torchlm.tracing.tape import Constant, Statement, Tape, Untraceable, Varying
 
 _TYPES = {torch.float32: SINGLE, torch.float64: DOUBLE, torch.bool: BOOL}
 _INTEGERS = (torch.int32, torch.int64)

@@ -11,7 +11,7 @@ from functools import partial
 from torchlm.native import elementary
 from torchlm.native.elementary import at_least, at_most, exp, fused, library, log, log1p
 from torchlm.native.graph import BOOL, Node, Operand
-from torchlm.native.tape import Untraceable
+from torchlm.tracing.tape import Untraceable
 
 C_FUNCTIONS = ("sin", "cos", "asin", "acos", "asinh", "acosh", "atanh", "lgamma", "hypot", "fmod")
 SCIPY_FUNCTIONS = {

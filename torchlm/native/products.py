@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torchlm.native.elementary import fused
 from torchlm.native.entries import Entries, entries_of, mapped, reduced, row, values_of
 from torchlm.native.graph import Graph, Node, Type
-from torchlm.native.tape import Untraceable
+from torchlm.tracing.tape import Untraceable
 
 _FEW = 16  # So many terms, or rows, are written out.
 _ROWS = 6  # at a time: their sums, two registers each, and the operands just fit in 16

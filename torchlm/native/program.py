@@ -15,7 +15,7 @@ from torchlm.native.assembly import SCALARS, Assembler
 from torchlm.native.entries import entries_of, from_numbers, located, numbers
 from torchlm.native.graph import BOOL, Graph, Node, Type
 from torchlm.native.lowering import lower
-from torchlm.native.tape import Tape
+from torchlm.tracing.tape import Tape
 
 NEXT, TOTAL, CLAIM, STOP = range(4)
 """The entries of `%control`: the first fit not claimed; their number; how many to claim at once; whether to give up."""

@@ -12,7 +12,7 @@ from torchlm.native.complexes import COMPLEX_OPERATORS, Complex, exp, log, sqrt
 from torchlm.native.elementary import at_least, at_most, cos, cosh, sinh
 from torchlm.native.graph import Node
 from torchlm.native.operators import OPERATORS
-from torchlm.native.tape import Statement
+from torchlm.tracing.tape import Statement
 
 _REAL_CUTS = ("atan2", "copysign", "signbit")
 _COMPLEX_CUTS = ("sqrt", "rsqrt", "log", "pow", "angle")

@@ -4,7 +4,7 @@ import ctypes
 import sys
 
 from torchlm.native.operators import SCIPY_FUNCTIONS
-from torchlm.native.tape import Untraceable
+from torchlm.tracing.tape import Untraceable
 
 
 def address_of(name: str) -> int:

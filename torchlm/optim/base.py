@@ -9,7 +9,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchlm.basics.checks import check_choice, check_count
+from torchlm.basics.records import Iteration
 from torchlm.basics.stored import FORMAT, current_layout
+from torchlm.logs import tensorboard
 from torchlm.optim import frameworks
 from torchlm.optim import state_dict as checkpoint
 from torchlm.optim.configure import configure
@@ -21,13 +23,11 @@ from torchlm.optim.minimize import minimize
 from torchlm.optim.state import OptimizerState
 from torchlm.optim.step import Stepper
 from torchlm.optim.uncertainty import Uncertainty
-from torchlm.reporting import tensorboard
 from torchlm.solver.options import SCALINGS, Options
-from torchlm.solver.records import Iteration
 from torchlm.solver.state import State
 
 if TYPE_CHECKING:
-    from torchlm.fitting.result import Result
+    from torchlm.results.result import Result
 
 Closures = Callable[[], Any] | Sequence[Callable[[], Any]]
 

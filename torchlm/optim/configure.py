@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from torchlm.basics.checks import suggestion
+from torchlm.logs import tensorboard
 from torchlm.optim import frameworks
 from torchlm.optim.groups import GROUP_OPTIONS, check_group
 from torchlm.optim.objective import ClosureCache
 from torchlm.optim.step import Stepper
-from torchlm.reporting import tensorboard
 from torchlm.solver.options import Options
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlm.basics.memory import in_words
+from torchlm.basics.records import Iteration
 from torchlm.jacobians.route import Origin
 from torchlm.optim.objective import Objective
-from torchlm.reporting.summary import encodable
+from torchlm.results.summary import encodable
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
-from torchlm.solver.records import Iteration
 from torchlm.solver.single import Advance
 
 _WIDTH = 100

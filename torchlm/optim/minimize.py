@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.records import Iteration
+from torchlm.logs import tensorboard
+from torchlm.logs.progress import watching
 from torchlm.optim.groups import Groups, parameters_in, whole_vector
 from torchlm.optim.loss.totals import are_losses, losses_at
 from torchlm.optim.objective import ClosureCache, Objective, closures_in
 from torchlm.optim.step import Stepper
 from torchlm.optim.validation import EarlyStopping
-from torchlm.reporting import tensorboard
-from torchlm.reporting.progress import watching
-from torchlm.solver.records import Iteration
 from torchlm.solver.single import Stop, run
 
 if TYPE_CHECKING:
-    from torchlm.fitting.result import Result
+    from torchlm.results.result import Result
 
 
 def minimize(
@@ -31,7 +31,7 @@ def minimize(
     patience: int,
 ) -> "Result":
     """The steps go through `optimizer.step`, so that its hooks and schedulers see them."""
-    from torchlm.fitting.result import Result  # It imports SciPy, which `step` has no need of.
+    from torchlm.results.result import Result  # It imports SciPy, which `step` has no need of.
 
     def training() -> Objective:
         return stepper.objective(optimizer.param_groups, closure, stepper.method)

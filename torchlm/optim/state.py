@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchlm.inference.evidence import Decay
-from torchlm.solver.records import Iteration
+from torchlm.basics.records import Iteration
+from torchlm.optim.evidence import Decay
 from torchlm.solver.state import State
 
 

@@ -29,12 +29,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlm.inference.evidence import Decay
+from torchlm.basics.records import Iteration, Status
+from torchlm.optim.evidence import Decay
 from torchlm.optim.groups import GROUP_OPTIONS, check_group
 from torchlm.optim.state import BestStep, OptimizerState
 from torchlm.solver.damping import DampingState
 from torchlm.solver.options import Options
-from torchlm.solver.records import Iteration, Status
 from torchlm.solver.state import State, Stream
 
 KEY = "torchlm"

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchlm.basics.checks import warn
 from torchlm.basics.memory import default_limit
-from torchlm.inference.evidence import Decay, check_same_data, iterate_with_evidence
+from torchlm.basics.records import Status
 from torchlm.jacobians.source import defined_start
 from torchlm.linear.choice import SOLVERS, require_memory
 from torchlm.linear.hessian import Hessian
 from torchlm.linear.ranks import Alone, Ranks
+from torchlm.logs import tensorboard
 from torchlm.optim import frameworks
 from torchlm.optim.derivatives import warn_if_replaced
+from torchlm.optim.evidence import Decay, check_same_data, iterate_with_evidence
 from torchlm.optim.explanation import StepSummary
 from torchlm.optim.groups import Groups
 from torchlm.optim.loss.reader import LossForm
@@ -23,11 +25,9 @@ from torchlm.optim.loss.totals import check_same_terms, in_terms_of_loss
 from torchlm.optim.objective import ClosureCache, Objective, Setup
 from torchlm.optim.state import OptimizerState
 from torchlm.optim.termination import review_termination
-from torchlm.reporting import tensorboard
 from torchlm.solver.linearization import Curvature
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
-from torchlm.solver.records import Status
 from torchlm.solver.single import Advance, iterate, pause
 
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchlm.inference.review import GO_ON, Conclusion, Review
+from torchlm.basics.records import Status
 from torchlm.linear.ranks import Ranks
 from torchlm.optim.derivatives import uncorrected_fault
 from torchlm.optim.objective import Objective
 from torchlm.optim.state import OptimizerState
-from torchlm.solver.records import Status
+from torchlm.solver.review.review import GO_ON, Conclusion, Review
 from torchlm.solver.single import Advance, Stop
 from torchlm.solver.state import State
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchlm.basics.records import Status
 from torchlm.optim.loss.totals import are_losses
 from torchlm.optim.objective import Objective
 from torchlm.optim.state import BestStep, OptimizerState
-from torchlm.solver.records import Status
 from torchlm.solver.single import Stop
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import Kind, Refuse, as_predictors
 from torchlm.basics.trees import leaves, map_arrays
-from torchlm.problem.arrays import Kind, Refuse, as_predictors
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlm.problem.detection import adapt
-from torchlm.problem.effects import Reachable
+from torchlm.tracing.detection import adapt
+from torchlm.tracing.effects import Reachable
 
 _LONGEST = 1000
 

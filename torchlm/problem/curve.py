@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import placed, real_vector, to_numpy
 from torchlm.basics.trees import map_arrays
 from torchlm.basics.wording import listed
-from torchlm.problem.arrays import placed, real_vector, to_numpy
 from torchlm.problem.data import Data
-from torchlm.problem.detection import adapt
 from torchlm.problem.losses import Loss, misfit
-from torchlm.problem.model import Adapter
 from torchlm.problem.orthogonal import Displacements, Feet
 from torchlm.problem.probe import SAMPLE, Probe, points_near
 from torchlm.problem.space import Space
-from torchlm.problem.structure import Structure
+from torchlm.tracing.adapter import Adapter
+from torchlm.tracing.detection import adapt
+from torchlm.tracing.structure import Structure
 
 LARGE = 100_000
 """Points from which a pass over all the data is worth avoiding."""

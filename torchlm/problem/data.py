@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import Kind, named_predictors, refuse, to_numpy
 from torchlm.basics.checks import check_choice
 from torchlm.basics.trees import map_arrays
-from torchlm.problem.arrays import Kind, named_predictors, refuse, to_numpy
 from torchlm.problem.noise import Correlated, Noise, Relative, noise_kind, read_noise
 
 _OMIT = 'remove those points, or pass nan_policy="omit"'

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.problem.arrays import as_tensor, placed
+from torchlm.basics.arrays import as_tensor, placed
 from torchlm.problem.names import is_named
 
 Array = Tensor | np.ndarray

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import agree
 from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
 from torchlm.basics.trees import leaves, map_arrays
-from torchlm.problem.arrays import agree
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
 from torchlm.problem.groups import Grouping, Partition, read_groups
@@ -24,7 +24,7 @@ from torchlm.problem.losses import Loss
 from torchlm.problem.noise import Noise
 from torchlm.problem.probe import Probe, points_near
 from torchlm.problem.space import Space
-from torchlm.problem.structure import Structure
+from torchlm.tracing.structure import Structure
 
 _FEW = 3  # groups, for which a loop is faster than vmap
 _WITNESSES = 4

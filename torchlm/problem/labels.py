@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlm.problem.arrays import as_predictors
+from torchlm.basics.arrays import as_predictors
 
 
 def is_labelled(value: Any) -> bool:

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import Kind
 from torchlm.basics.checks import suggestion
 from torchlm.basics.wording import listed
-from torchlm.problem.arrays import Kind
 from torchlm.problem.groups import Grouping
 from torchlm.problem.space import Parameter, Space, check_inside
 from torchlm.problem.ties import Tied, Ties

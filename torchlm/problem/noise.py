@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import Refuse
 from torchlm.basics.checks import check_choice
-from torchlm.problem.arrays import Refuse
 from torchlm.residuals import poisson
 
 

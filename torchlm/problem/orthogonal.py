@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import Kind, agree, named_predictors, refuse
 from torchlm.basics.checks import suggestion
 from torchlm.basics.tolerances import central_increment, half_digits
-from torchlm.problem.arrays import Kind, agree, named_predictors, refuse
 from torchlm.problem.data import Data
 
 _ITERATIONS = 50

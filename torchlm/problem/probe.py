@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import agree
 from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
 from torchlm.basics.trees import map_arrays
-from torchlm.problem.arrays import agree
 from torchlm.problem.data import Data
-from torchlm.problem.model import Adapter
 from torchlm.problem.space import Space
+from torchlm.tracing.adapter import Adapter
 
 SAMPLE = 2048
 """Points on which a model is tried first."""

@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import Refuse, refuse
 from torchlm.basics.trees import map_arrays
-from torchlm.problem.arrays import Refuse, refuse
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.groups import Grouping
 from torchlm.problem.prior import Prior

@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.arrays import agree, to_numpy
 from torchlm.basics.checks import suggestion
-from torchlm.problem.arrays import agree, to_numpy
-from torchlm.problem.detection import adapt
-from torchlm.problem.model import Adapter
+from torchlm.tracing.adapter import Adapter
+from torchlm.tracing.detection import adapt
 
 _ROUNDINGS = 8
 

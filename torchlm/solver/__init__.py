@@ -1,1 +1,1 @@
-"""The two loops, for one problem and for a batch, with the verdict, stopping tests and damping that they share."""
+"""The two loops, for one problem and for a batch; the run of a fit; and the review of its end."""

@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchlm.basics.records import Status
 from torchlm.basics.scalars import is_finite
 from torchlm.linear.normal import Normal
 from torchlm.linear.system import is_sound
@@ -23,7 +24,6 @@ from torchlm.problem.bounds import Bounds, binds
 from torchlm.solver import stopping
 from torchlm.solver.damping import DampingState, effective_damping, first_damping
 from torchlm.solver.options import Options
-from torchlm.solver.records import Status
 from torchlm.solver.scaling import extremes_of, scale_of, scaling_of
 from torchlm.solver.stopping import Change, Tolerances
 from torchlm.solver.verdict import Evidence, judge, outcome_of

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.records import Status
 from torchlm.basics.scalars import divide
+from torchlm.linear.operator import positive
 from torchlm.solver.damping import DampingState, TrustRegion, effective_damping, first_damping
 from torchlm.solver.geodesic import accelerate
 from torchlm.solver.line_search import next_length, search_line
-from torchlm.solver.records import Status
-from torchlm.solver.scaling import extremes_of, positive, scale_of
+from torchlm.solver.scaling import extremes_of, scale_of
 from torchlm.solver.state import State
 from torchlm.solver.stopping import is_lost_in
 from torchlm.solver.trials import Acceptance, Decision, Proposal, Trials

@@ -5,6 +5,7 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
+from torchlm.basics.refusals import Refusals
 from torchlm.basics.tolerances import weak_pivot
 from torchlm.linear.cg import ConjugateGradients
 from torchlm.linear.choice import affords_qr, choose_solver, repays_refinement
@@ -18,7 +19,6 @@ from torchlm.linear.system import Solver, System
 from torchlm.problem.bounds import binds
 from torchlm.solver import stopping
 from torchlm.solver.objective import Problem
-from torchlm.solver.refusals import Refusals
 from torchlm.solver.scaling import Scaling
 from torchlm.solver.state import State
 

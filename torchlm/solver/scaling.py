@@ -5,6 +5,8 @@ from enum import Enum
 import torch
 from torch import Tensor
 
+from torchlm.linear.operator import positive
+
 _FADING = 0.25
 
 
@@ -35,11 +37,6 @@ def scale_of(
     if scaling in (Scaling.RUNNING_MAX, Scaling.FADING_MAX):
         diagonal = largest = diagonal.clone() if largest is None else torch.maximum(largest, diagonal)
     return None if scaling is Scaling.IDENTITY else positive(diagonal), largest
-
-
-def positive(scale: Tensor) -> Tensor:
-    """A parameter without influence has no gradient, so any positive scale leaves it where it is."""
-    return scale.masked_fill(scale == 0, 1)
 
 
 def extremes_of(diagonal: Tensor) -> list[Tensor]:

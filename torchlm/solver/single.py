@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlm.basics.records import Iteration, Status
 from torchlm.linear.operator import safe_norm
 from torchlm.linear.ranks import Ranks
 from torchlm.solver import minibatch
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.methods import METHODS, Method
 from torchlm.solver.objective import Policy, Problem
-from torchlm.solver.records import Iteration, Status
 from torchlm.solver.state import State
 from torchlm.solver.trials import BadJacobian, BadStart, OutOfRange, Trials
 from torchlm.solver.units import in_units, units_at

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.records import Status
 from torchlm.basics.scalars import Scalar, divide, is_finite, maximum, negate, sqrt, where
 from torchlm.basics.tolerances import (
     central_error,
@@ -22,7 +23,6 @@ from torchlm.basics.tolerances import (
     near_zero,
     rounding,
 )
-from torchlm.solver.records import Status
 
 LEAP = 1e2
 

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.records import Status
 from torchlm.basics.scalars import read
 from torchlm.basics.tolerances import half_digits
+from torchlm.linear.operator import positive
 from torchlm.solver import stopping
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.objective import Policy
-from torchlm.solver.records import Status
-from torchlm.solver.scaling import Scaling, positive
+from torchlm.solver.scaling import Scaling
 from torchlm.solver.state import State
 from torchlm.solver.stopping import Change, Point, Tolerances
 from torchlm.solver.verdict import Evidence, judge

@@ -10,10 +10,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlm.jacobians.interface import Expansion
 from torchlm.linear.operator import Dense, Jacobian, safe_norm
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.prior import Prior
-from torchlm.solver.objective import Expansion, Problem
+from torchlm.solver.objective import Problem
 from torchlm.solver.scaling import Scaling
 
 _MOST_ENTRIES = 2**26  # of J

@@ -8,11 +8,11 @@ local model, which pure noise cannot do for long. That is where the last digits 
 from collections.abc import Callable
 from typing import NamedTuple
 
+from torchlm.basics.records import Status
 from torchlm.basics.scalars import Scalar, known, maximum, negate, sqrt, where
 from torchlm.basics.tolerances import half_digits
 from torchlm.solver import stopping
 from torchlm.solver.damping import DampingState, Outcome
-from torchlm.solver.records import Status
 from torchlm.solver.stopping import Change, Point, Tolerances
 
 _GRADIENT_TRIALS = 4  # So many steps from a stationary point may fail to shrink the gradient; then it has converged.

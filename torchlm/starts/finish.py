@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.records import Status
+from torchlm.basics.refusals import REFUSALS
 from torchlm.basics.tolerances import central_error
 from torchlm.models.model import Model
-from torchlm.solver.records import Status
-from torchlm.solver.refusals import REFUSALS
 from torchlm.solver.trials import BadStart
 from torchlm.starts.basins import same_curve
 from torchlm.starts.exploration import Exploration

@@ -7,24 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.records import Minimum, Status
 from torchlm.basics.wording import listed
-from torchlm.solver.records import Status
 from torchlm.starts.exploration import Exploration
 from torchlm.starts.finish import End
 from torchlm.starts.landscape import Landscape
 
 _RIVAL = 4.0
 """The rise of χ² within which another minimum fits about as well: two standard deviations."""
-
-
-class Minimum(NamedTuple):
-    """A local minimum that the search reached."""
-
-    params: dict[str, float]
-    """The parameters that are not fixed."""
-    cost: float
-    count: int  # type: ignore[assignment]
-    """How many starts ended there, or at other values that give the same curve."""
 
 
 class Found(NamedTuple):

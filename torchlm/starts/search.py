@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.checks import check_count
+from torchlm.basics.records import Minimum
+from torchlm.logs.progress import progress_bar
 from torchlm.models.model import Model
 from torchlm.problem.curve import Curve
-from torchlm.reporting.progress import progress_bar
 from torchlm.starts.exploration import Exploration
 from torchlm.starts.finish import Finish, Polish
-from torchlm.starts.outcome import Found, Minimum, notes_on, status_of
+from torchlm.starts.outcome import Found, notes_on, status_of
 
 
 def search(

@@ -1,0 +1,175 @@
+"""The iteration of a batch, compiled, and kept for every later batch that computes the same thing.
+
+On the CPU it becomes a native kernel, which takes each fit from its start to its standard errors. On other devices
+`make_fx` flattens one pass, the model's backward pass included, and `torch.compile` fuses that.
+
+What is compiled is filed under the tape of the model, and not under the function. So a lambda that is made anew finds
+its kernel, and a function whose global number has changed does not find a stale one.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.checks import ignoring
+from torchlm.batch.examination import Examination
+from torchlm.batch.objective import Sample
+from torchlm.jacobians.batched import looped
+from torchlm.native.kernel import KEPT, NativeKernel
+from torchlm.native.lowering import MOST_PARAMETERS
+from torchlm.problem.batch import Chunk
+from torchlm.solver.batch import BatchProblem, BatchState, advance
+from torchlm.solver.damping import RULES, DampingState, Outcome
+from torchlm.tracing.tape import Untraceable, record
+
+OnePass = Callable[[BatchState, Chunk], BatchState]
+"""The chunk has what differs from fit to fit."""
+_Compiled = TypeVar("_Compiled")
+
+
+@lru_cache(KEPT)
+def _cache_entry(key: Hashable) -> list[Any]:
+    """Empty at first. `Compiler` adds what it compiled, or the text of why it could not."""
+    return []
+
+
+class CannotCompile(Exception):
+    pass
+
+
+class Ends(NamedTuple):
+    """How some fits ended."""
+
+    x: Tensor
+    stderr: Tensor
+    cost: Tensor
+    status: Tensor
+    iterations: Tensor
+    clear: Tensor
+    """Not 0 where the errors need no closer look."""
+
+
+class Compiler:
+    """For one kind of batch: its model, shapes and options. The methods raise CannotCompile, with the reason."""
+
+    def __init__(self, problem: BatchProblem, examination: Examination, sample: Sample) -> None:
+        self.problem, self.examination, self.sample = problem, examination, sample
+        self.objective, own = examination.objective, examination.objective.batch.own
+        self.own = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name in own}
+        self.shared = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name not in own}
+
+    def whole_fits(self) -> Callable[[Tensor, Chunk], Ends]:
+        """A native kernel from the starts and the data to the ends."""
+        kernel, names = self._once("fits", self._build_fits), list(self.own)
+        return lambda x, data: Ends(*kernel(x, *(data[name] for name in names)))
+
+    def native_pass(self) -> OnePass:
+        """For a caller who watches every pass."""
+        return self._with_names(self._once("pass", lambda: NativeKernel.of_function(self._flat_pass, self._example(1))))
+
+    def fused_pass(self, width: int) -> OnePass:
+        return self._with_names(self._once(width, lambda: self._build_fused(self._example(width))))
+
+    def _with_names(self, flat: Callable[..., Sequence[Tensor]]) -> OnePass:
+        return lambda state, data: BatchState(*flat(*state, *(data[name] for name in self.own)))
+
+    def _chunk(self, own: Sequence[Tensor]) -> Chunk:
+        return self.shared | dict(zip(self.own, own, strict=True))
+
+    def _example(self, width: int) -> list[Tensor]:
+        x, chunk = self.sample.widened(set(self.own), width)
+        return [*BatchState.at(x), *(chunk[name] for name in self.own)]
+
+    def _flat_pass(self, *tensors: Tensor) -> list[Tensor]:
+        count = len(BatchState._fields)
+        state = advance(self.problem, BatchState(*tensors[:count]), self._chunk(tensors[count:]))
+        return [each.contiguous() for each in state]
+
+    def _build_fits(self) -> NativeKernel:
+        def one_pass(
+            fresh: Tensor, carried: Sequence[Tensor], inputs: Sequence[Tensor]
+        ) -> tuple[Tensor, BatchState, Ends]:
+            pairs, chunk = zip(BatchState.at(inputs[0]), carried, strict=True), self._chunk(inputs[1:])
+            state = advance(self.problem, BatchState(*(torch.where(fresh, *pair) for pair in pairs)), chunk)
+            stderr, clear = self.examination.quick(state, chunk)
+            return state.running, state, Ends(state.x, stderr, state.cost, state.status, state.iterations, clear)
+
+        x, own = self.sample.x, list(self.own.values())
+        return NativeKernel(one_pass, BatchState.at(x), [x, *own])
+
+    def _build_fused(self, example: list[Tensor]) -> Callable[..., Sequence[Tensor]]:
+        from torch.fx.experimental.proxy_tensor import make_fx
+
+        graph = copy.deepcopy(make_fx(self._flat_pass)(*example))  # With its own copies of the model's tensors.
+        fused = torch.compile(graph.forward, fullgraph=True, dynamic=False)
+        fused(*example)
+        return fused
+
+    def _once(self, form: Hashable, build: Callable[[], _Compiled]) -> _Compiled:
+        model = self.objective.model
+        if not model.is_exact:
+            raise CannotCompile("its derivatives come from central differences")
+        if model.call is looped:
+            raise CannotCompile("it branches on a value, or cannot run under vmap (use torch.where for an if)")
+        if self.sample.x.is_cpu and (count := len(self.sample.x)) > MOST_PARAMETERS:
+            raise CannotCompile(f"it has {count} free parameters, and a kernel takes at most {MOST_PARAMETERS}")
+        if not (entry := _cache_entry((form, _attempt(self._key)))):
+            try:
+                entry.append(_attempt(build))
+            except CannotCompile as reason:
+                entry.append(str(reason))
+        if isinstance(found := entry[0], str):
+            raise CannotCompile(found)
+        return found
+
+    def _key(self) -> tuple[Any, ...]:
+        """All that is built into a kernel."""
+        objective, problem, batch = self.objective, self.problem, self.objective.batch
+
+        def computed(x: Tensor, *own: Tensor) -> list[Tensor]:
+            values, columns = objective.model.linearize(objective.inputs(self._chunk(own)), x)
+            return [values, *columns, *self.shared.values(), *_damping(problem, x[0])]
+
+        tape = record(computed, [self.sample.x, *self.own.values()])
+        options = dataclasses.replace(problem.options, damping="nielsen", scaling="auto")
+        scaling = tuple(s.tolist()) if isinstance(s := problem.options.scaling, Tensor) else s
+        rest = (
+            problem.tolerances,
+            problem.max_iter,
+            repr(options),
+            scaling,
+            self.examination.known_noise,
+            objective.gaps,
+        )
+        return tape, tuple(self.own), tuple(self.shared), batch.noise_kind, self.sample.x.device, *rest
+
+
+def _damping(problem: BatchProblem, number: Tensor) -> list[Tensor]:
+    """What the damping rule computes, as a user's may read anything."""
+    rule = problem.options.rule
+    if any(rule is each for each in RULES.values()):
+        return [number.new_tensor([rule is each for each in RULES.values()])]
+    a, b, c, d, e, f = (number.clone() for _ in range(6))
+    state = DampingState(a, b, c)
+    values = (
+        *rule.start(a, b),
+        rule.choose(state, lambda mu: (mu + d, mu + e)),
+        *rule.update(state, Outcome(d, e, a > 0, f)),
+    )
+    return [torch.as_tensor(each) for each in values]
+
+
+def _attempt(work: Callable[[], _Compiled]) -> _Compiled:
+    try:
+        with ignoring():
+            return work()
+    except Untraceable as reason:
+        raise CannotCompile(str(reason)) from reason
+    except Exception as error:  # Tracing and compiling fail in many ways, and the eager pass is always there.
+        first_line = str(error).strip().partition("\n")[0][:300]
+        raise CannotCompile(f"{type(error).__name__}: {first_line}") from error

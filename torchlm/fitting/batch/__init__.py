@@ -1,1 +1,0 @@
-"""`fit_batch`: many independent fits of one model."""

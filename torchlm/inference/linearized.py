@@ -1,0 +1,60 @@
+"""A curve at its solution, reduced to what its standard errors need."""
+
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchlm.inference.arrow import BlockInformation, Triangles
+from torchlm.inference.covariance import Information, reduced, require_room_for_errors
+from torchlm.inference.errors import Scatter, block_errors, errors_of
+from torchlm.jacobians.curves import Derivatives
+from torchlm.jacobians.grouped import FEW_COLUMNS, Arrow
+from torchlm.linear.operator import Jacobian
+from torchlm.problem.curve import Curve
+from torchlm.problem.space import Space
+
+
+class Run(Protocol):
+    residuals: Tensor
+    jacobian: Jacobian
+    column_error: float
+    cost: float
+
+
+class Linearized(NamedTuple):
+    """What the errors of a fit need of its model, at the solution."""
+
+    residuals: Tensor
+    cost: float
+    rows: Tensor
+    """A matrix of few rows with the same JᵀJ; or for many groups, one such matrix for each."""
+    column_error: float
+    eps: float
+    means: Tensor | None
+    """The prediction, if the noise depends on it."""
+
+    @classmethod
+    def of(cls, curve: Curve, derivatives: Derivatives, x: Tensor, run: Run | None) -> "Linearized":
+        """The `run` that found x, if it is at hand, has its Jacobian."""
+        data = curve.data
+        if run is None:
+            source = derivatives.source(curve)
+            (residuals, jacobian), error, cost = source.checked(x), source.column_error, curve.cost(x).item()
+        else:
+            residuals, jacobian, error, cost = run.residuals, run.jacobian, run.column_error, run.cost
+        means = curve.fitted(x).clone() if data.noise.known else None
+        if means is not None and data.sigma_x is None and (scoring := data.noise.scoring(means)):
+            jacobian = derivatives.of_prediction(curve, x, data.x, data.y).weighted(scoring[1].reshape(-1))
+        arrow = Arrow.of(curve.space, jacobian) if len(x) > FEW_COLUMNS else None
+        if arrow is None:
+            require_room_for_errors(len(x), x, derivatives.memory_limit)
+        rows = reduced(jacobian) if arrow is None else Triangles.of(arrow, arrow.entries(jacobian)).matrices
+        return cls(residuals, cost, rows, error, curve.eps, means)
+
+    def errors(
+        self, space: Space, idle: Tensor, scatter: Scatter
+    ) -> tuple[Information | BlockInformation, Any, Any, Any]:
+        """As `errors_of` gives them. `idle` marks the parameters without effect."""
+        if self.rows.ndim > 2:
+            return block_errors(Triangles(self.rows, space), self.column_error, idle, scatter)
+        return errors_of(self.rows, self.column_error, idle, scatter)

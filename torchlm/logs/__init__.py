@@ -1,0 +1,1 @@
+"""TensorBoard and progress bars. They read records, never the solver."""

@@ -1,1 +1,0 @@
-"""Logs, progress bars, text and plots. They read records and results, never the solver."""

@@ -1,0 +1,1 @@
+"""Stand-ins for SciPy's `curve_fit`, `least_squares` and `leastsq`."""

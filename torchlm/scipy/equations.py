@@ -1,0 +1,206 @@
+"""A function of one vector as a least-squares problem: what `least_squares` and `solve` share."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlm.basics.arrays import Kind, real_vector
+from torchlm.basics.trees import leaves, map_arrays
+from torchlm.inference.gradients import without_gradients
+from torchlm.inference.implicit import wants_gradients
+from torchlm.jacobians.choice import choose_routes
+from torchlm.jacobians.evaluator import REFUSALS, Function
+from torchlm.jacobians.fallback import Fallback
+from torchlm.jacobians.route import Route
+from torchlm.jacobians.source import CachedSource, defined_start
+from torchlm.jacobians.sparse.differences import ColouredDifferences, read_pattern
+from torchlm.jacobians.supplied import ComplexStep, SuppliedSparse, user_route
+from torchlm.linear.operator import Dense, Jacobian
+from torchlm.linear.sparse.matrix import BlockSparse
+from torchlm.linear.sparse.products import Products
+from torchlm.problem.names import space_of_vector
+from torchlm.results.result import Result
+from torchlm.scipy.options import translate
+from torchlm.scipy.workers import in_workers
+from torchlm.solver.run import Solution, minimize
+from torchlm.tracing.adapter import Adapter
+from torchlm.tracing.detection import adapt
+from torchlm.tracing.structure import Structure
+
+_MANY = 100  # parameters
+
+
+class _Call:
+    """fun(x, *args, **kwargs) in the form of a model."""
+
+    def __init__(self, function: Callable[..., Any], extras: Any = None) -> None:
+        self.function, self.extras = function, extras
+
+    def __call__(self, extras: Any, x: Any) -> Any:
+        args, kwargs = self.extras or extras
+        return self.function(x, *args, **kwargs)
+
+
+def scipy_jacobian(solution: Solution) -> Jacobian:
+    """Under a robust loss SciPy scales each row by the root of the loss's curvature."""
+    if (loss := solution.problem.loss) is None:
+        return solution.jacobian
+    curvature = loss.curvature(solution.residuals)
+    return solution.jacobian.weighted(curvature.clamp(min=torch.finfo(curvature.dtype).eps).sqrt())
+
+
+class Equations:
+    def __init__(
+        self, caller: Callable[..., Any], fun: Any, x0: Any, jac: Any, bounds: Any, args: Any, kwargs: Any, given: Any
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be a function that returns the residuals, not a {type(fun).__name__}")
+        if not isinstance(args, tuple | list | np.ndarray | Tensor) or not isinstance(kwargs or {}, Mapping):
+            raise TypeError("args must be a tuple and kwargs a dict; for one argument write args=(value,)")
+        self.given = tuple(args), dict(kwargs or {})
+        self.kind = kind = Kind.of(x0=x0, args=args, kwargs=kwargs)
+        self.space = space_of_vector(x0, bounds, kind)
+        self.start = self.space.start
+        self.translation = translate(caller, given, jac, len(self.start), kind)
+        settings = self.translation.settings
+        requested = "central" if callable(jac) or jac == "cs" else settings.options.jacobian
+        try:
+            self.model, self.output = self._adapt(fun, requested)
+        except REFUSALS:
+            if self.space.bounds is None or not self.space.active(self.start).any():
+                raise
+            self.start = self.space.bounds.inside(self.start)
+            self.model, self.output = self._adapt(fun, requested)
+        self.constants = map_arrays(Tensor.detach, self.extras)
+        shape = tuple(self.output.shape)
+        if not self.output.numel():
+            raise ValueError("fun returned no residuals; there is nothing to fit")
+        if len(shape) == 2 and shape[0] == shape[1] > 1 and self.output.numel() != len(self.start):
+            raise ValueError(
+                f"fun returned shape {shape}, as when a column ({shape[0]}, 1) and a vector ({shape[0]},) broadcast by "
+                "accident; give them one shape, or flatten the residuals if the matrix is meant"
+            )
+        self.pattern = self.translation.pattern
+        if self.pattern is not None:
+            self.pattern = read_pattern(self.pattern, (self.output.numel(), len(self.start)), self.output.is_complex())
+        self.supplied = self._supplied(jac)
+
+    def _adapt(self, fun: Callable[..., Any], requested: str) -> tuple[Adapter, Tensor]:
+        """The extra arguments go to the function in its own library, or exactly as they came if that is NumPy."""
+
+        def convert(array: Any) -> Any:
+            if isinstance(array, np.ndarray):
+                if type(array) is not np.ndarray or array.dtype.kind not in "biufc":
+                    return array
+                array = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+            return array.to(self.kind.device, self.kind.dtype if array.is_floating_point() else array.dtype)
+
+        self.extras = map_arrays(convert, self.given, Tensor | np.ndarray)
+        given = {"prefers_numpy": not self.kind.tensors, "subject": "fun", "jacobian": requested}
+        model, output = adapt(_Call(fun), self.extras, [self.start], **given)  # type: ignore[arg-type]
+        self.untouched = partial(model.plain, self.extras)
+        if (model.is_numpy or model.has_numpy_fallback) and not self.kind.tensors:
+            own = Adapter(_Call(fun, self.given), "fun", is_numpy=True)
+            self.untouched = partial(own, None)
+            may_write = model.mutates_arguments and any(isinstance(each, Tensor) for each in leaves(self.extras))
+            if model.is_numpy or may_write:  # What it writes to its arguments must reach the caller's arrays.
+                self.extras, model = None, own
+        return model, output
+
+    def _supplied(self, jac: Any) -> list[Route]:
+        if callable(jac):
+            call = _Call(jac, self.given if self.extras is None else None)
+            return [user_route(call, self.constants, self.start, self.output, not self.kind.tensors)]
+        if jac != "cs" or self.model.differentiable:
+            return []
+        dense = ComplexStep(self.residuals, self.output.is_complex())
+        return [dense] if self.pattern is None else [ColouredDifferences(self.pattern, None, self.residuals), dense]
+
+    def residuals(self, x: Tensor) -> Tensor:
+        output = self.model(self.constants, x)
+        if output.shape != self.output.shape:
+            raise ValueError(
+                f"fun returned shape {tuple(self.output.shape)}, then shape {tuple(output.shape)}; the number of "
+                "residuals must not change, so mask them to zero instead of dropping them"
+            )
+        return output
+
+    def attached(self, x: Tensor) -> Tensor:
+        """The residuals as a function of the caller's own tensors."""
+        return self.model(self.extras, x)
+
+    def wants_gradients(self, x: Tensor) -> bool:
+        return self.model.differentiable and wants_gradients(lambda: self.attached(x))
+
+    def minimize(self) -> Solution:
+        settings = self.translation.settings
+        requested, limit, shares, *_ = settings.derivatives
+        routes = choose_routes(requested, self.model.structure, tuple(self.output.shape), shares, self.pattern)
+        is_plain = self.extras is None  # Only differences of a NumPy function have work to share.
+        with in_workers(partial(self.model.function, None), self.translation.workers if is_plain else None) as around:
+            function = Function(self.residuals, torch.finfo(self.output.dtype).eps, around)
+            source = CachedSource(function, self.supplied or routes, limit, self.space.bounds, requested == "auto")
+            plain = Function(self.untouched, function.eps) if self.model.has_numpy_fallback else function
+            source.fallback = Fallback(
+                plain.values if self.model.has_numpy_fallback else None,
+                lambda: (plain, choose_routes("central", self.model.structure, pattern=self.pattern)),
+            )
+            if self.model.is_numpy:
+                source.know(self.start, real_vector(self.output).to(self.start.dtype))
+            start = defined_start(source, self.start, self.space.bounds)
+            if len(start) >= _MANY and isinstance(source.linearize(start)[1], BlockSparse):
+                settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
+            solution = minimize(source, replace(self.space, start=start), settings, wants_errors=False)
+            function.in_bulk = None
+        if source.mismatch is not None:  # Gradients through the solution would rest on the same derivatives.
+            self.model = replace(self.model, structure=Structure())
+        return solution
+
+    def result(self, solution: Solution, x: Tensor) -> Result:
+        """`x` is the solution with any gradients attached."""
+        self.translation.conclude(solution)
+        x = x if self.model.differentiable else without_gradients(x, self.model.subject, self.extras)
+        problem, residuals, give = solution.problem, solution.residuals, self.kind.give
+        if x.requires_grad:
+            give = self.kind._replace(tensors=True).give
+        jacobian, gradient = scipy_jacobian(solution), solution.gradient
+        room = torch.ones_like(gradient) if problem.bounds is None else problem.bounds.room(solution.x, gradient)
+        return Result(
+            give(x),
+            solution.cost,
+            solution.status,
+            solution.message,
+            solution.history,
+            give(torch.view_as_complex(residuals.view(-1, 2)) if self.output.is_complex() else residuals),
+            solution.nfev,
+            solution.njev,
+            self._as_given(jacobian, give),
+            give(gradient),
+            (gradient * room.nan_to_num(posinf=1)).abs().amax().item(),
+            give(solution.active),
+        )
+
+    def _as_given(self, jacobian: Jacobian, give: Callable[[Tensor], Any]) -> Any:
+        """Sparse or an operator if the caller's is, or has a pattern; and sparse if it is too large to be dense."""
+        if isinstance(jacobian, Products):
+            return jacobian.as_operator()
+        is_sparse = self.pattern is not None or any(isinstance(each, SuppliedSparse) for each in self.supplied)
+        fits = 4 * math.prod(jacobian.shape) * self.start.element_size() <= jacobian.memory_limit
+        sparse = jacobian.sparse() if is_sparse or not fits else None
+        if is_sparse and sparse is None and isinstance(jacobian, Dense):
+            sparse = jacobian.dense().to_sparse()
+        if sparse is not None:
+            if self.kind.tensors:
+                return sparse
+            from scipy.sparse import csr_matrix
+
+            return csr_matrix((give(sparse.values()), tuple(give(sparse.indices()))), jacobian.shape)
+        if self.supplied and isinstance(jacobian, Dense):
+            return give(jacobian.dense().clone())  # It may be the caller's own matrix.
+        return give(jacobian.dense()) if isinstance(jacobian, Dense) or fits else None

@@ -1,0 +1,1 @@
+"""What the point at which a run has come to rest is worth, and where it might go on."""

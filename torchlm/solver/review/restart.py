@@ -1,0 +1,38 @@
+"""Other runs from the start, for one that has stalled, has ended on a plateau or crawls towards one.
+
+Damping that is scaled by the columns of J lets a weak parameter move far, which is fast but may strand it. The other
+runs measure their steps without J, and so take other roads: one has a trust region in the parameters' own units, as
+SciPy's `trf` does, and one is heavily damped in units of the start's values.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.refusals import REFUSALS
+from torchlm.basics.tolerances import half_digits
+from torchlm.solver.objective import Problem
+from torchlm.solver.single import descend
+
+ITERATIONS = 100
+
+
+def restart(problem: Problem, start: Tensor, x: Tensor) -> Tensor | None:
+    """The lowest of their ends, if that is lower than x."""
+
+    def cost(point: Tensor) -> float:
+        return problem.costs(point, problem.source.values(point))[0].item()
+
+    start = torch.where(torch.as_tensor(problem.step_scale, device=x.device) == 0, x, start)
+    start = start if problem.bounds is None else problem.bounds.project(start)
+    least, lowest = (1 - half_digits(problem.source.eps)) * cost(x), None
+    relative = start.abs().masked_fill(start == 0, 1).reciprocal()
+    for damping, scaling in (("trust_region", torch.ones_like(x)), ("nielsen", relative)):
+        options = replace(problem.options, damping=damping, scaling=scaling, tau=1.0)
+        with suppress(*REFUSALS):
+            end = descend(replace(problem, options=options, scaling=scaling), start, ITERATIONS)[1]
+            if (reached := cost(end)) < least:
+                least, lowest = reached, end
+    return lowest

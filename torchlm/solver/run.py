@@ -1,0 +1,120 @@
+"""One run of the single loop for the fitting functions: its budget, its policy, and the verdict on its end."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from torchlm.basics.records import Iteration, Minimum, Status
+from torchlm.inference.covariance import Information, reduced
+from torchlm.jacobians.evaluator import REFUSALS, forgiving
+from torchlm.jacobians.source import CachedSource, defined_start
+from torchlm.linear.operator import Jacobian
+from torchlm.logs import tensorboard
+from torchlm.logs.progress import watching
+from torchlm.problem.space import Space
+from torchlm.solver.descent import Descent
+from torchlm.solver.objective import Problem
+from torchlm.solver.review.ending import examine, mask_of
+from torchlm.solver.review.ladder import Idle
+from torchlm.solver.review.review import GO_ON, Conclusion, Review
+from torchlm.solver.scaling import Scaling, scaling_of
+from torchlm.solver.settings import Settings
+from torchlm.solver.single import Stop
+
+_RESUMPTIONS = 30
+
+
+@dataclass
+class Solution:
+    problem: Problem
+    source: CachedSource
+    x: Tensor
+    active: Tensor
+    cost: float
+    residuals: Tensor
+    jacobian: Jacobian
+    """At x, without the weights of a robust loss."""
+    column_error: float
+    status: Status
+    message: str
+    history: list[Iteration]
+    nfev: int
+    njev: int
+    idle: dict[int, Idle]
+    minima: Sequence[Minimum] = ()
+    notes: Sequence[str] = ()
+    warning: str = ""
+    """The note that a caller who has no notes must be given another way."""
+
+    @property
+    def gradient(self) -> Tensor:
+        """Of the cost without its prior."""
+        loss = self.problem.loss
+        return self.jacobian.transposed_times(self.residuals if loss is None else loss.influence(self.residuals))
+
+    @property
+    def pinned(self) -> Tensor:
+        """The parameters that get no gradient: those at a bound, and all if the run failed."""
+        return (self.active != 0) | (self.status <= 0)
+
+    @cached_property
+    def information(self) -> Information:
+        return Information(reduced(self.jacobian), self.column_error, self.problem.prior, mask_of(self.idle, self.x))
+
+
+def minimize(source: CachedSource, space: Space, settings: Settings, wants_errors: bool = True) -> Solution:
+    """Descend from the space's start, and again for as long as the check or the review finds a way on.
+
+    If errors are wanted, parameters without effect are looked for even in an exact fit.
+    """
+    options = settings.options
+    problem = Problem(source, options, scaling_of(options.scaling), space.prior, space.bounds)
+    review = Review(problem, [source], space.start, lambda: space.labels, wants_errors, settings.shortfall is None)
+    notes, x = list[str](), (start := defined_start(source, space.start, space.bounds))
+    with watching(settings.progress, settings.callback) as watch:
+        descent = Descent(problem, source, settings, watch)
+        for _ in range(_RESUMPTIONS):
+            stop = descent.descend(x)
+            # A run that spent max_nfev on the user's own function claims no success, and may not call it again.
+            is_spent = stop.status == Status.UNFINISHED and settings.max_nfev and source.fallback.untouched is None
+            if (mismatch := None if is_spent or stop.status == Status.CALLBACK else source.confirm(descent.x)) is None:
+                found = review.of(stop, descent.x, descent.last and descent.last.state)
+            elif mismatch.is_mended:
+                found = Conclusion(GO_ON, _lower(problem, descent.x, start) if mismatch.in_values else descent.x)
+            else:
+                found = Conclusion(Stop(Status.STALLED, f"stalled: {mismatch.describe(space.labels)}"), descent.x)
+            x, notes = found.x, [*notes, found.note]
+            if (stop := found.stop) is not GO_ON or (stop := descent.spent() or GO_ON) is not GO_ON:
+                break
+        else:
+            stop = Stop(
+                Status.STALLED, "stalled: lower points keep turning up off the derivatives' way; is the model smooth?"
+            )
+    tensorboard.flush(settings.writer)
+    residuals, jacobian = source.checked(x)
+    warning = source.mismatch.describe(space.labels) if source.mismatch and source.mismatch.is_mended else ""
+    last = descent.last if x is descent.x and not warning else None
+    cost, notes = last.record.cost if last else problem.costs(x, residuals)[0].item(), [warning, *notes]
+    end = x, space.active(x), cost, residuals, jacobian, source.column_error, *stop
+    counts = descent.history, descent.nfev, source.linearizations
+    return Solution(problem, source, *end, *counts, found.idle, notes=list(filter(None, notes)), warning=warning)
+
+
+def _lower(problem: Problem, end: Tensor, start: Tensor) -> Tensor:
+    """A stand-in that was wrong may have led anywhere."""
+    with suppress(*REFUSALS):
+        if problem.costs(end, problem.residuals(end))[0] <= problem.costs(start, problem.residuals(start))[0]:
+            return end
+    return start
+
+
+def standing(source: CachedSource, space: Space, settings: Settings, stop: Stop) -> Solution:
+    """The solution that a run which is not ours, such as a batch's, has left at the space's start."""
+    problem, x = Problem(source, settings.options, Scaling.RUNNING_MAX, space.prior, space.bounds), space.start
+    residuals, jacobian = source.verified(x)
+    idle = examine(problem, forgiving(source.values, residuals), x, residuals, jacobian, x, True).idle
+    end = x, space.active(x), problem.costs(x, residuals)[0].item(), residuals, jacobian, source.column_error, *stop
+    return Solution(problem, source, *end, [], 1, 1, idle)

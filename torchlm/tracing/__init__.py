@@ -1,0 +1,1 @@
+"""How to call the user's function: its trace, and its translation from NumPy."""
