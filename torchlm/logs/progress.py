@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from tqdm import tqdm
+
 from torchlm.basics.records import Iteration
 
 _PATIENCE = 2.0  # seconds
