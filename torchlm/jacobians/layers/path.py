@@ -19,8 +19,9 @@ from torchlm.jacobians.layers.columns import Columns, contract
 from torchlm.jacobians.layers.expressions import chained
 from torchlm.jacobians.layers.factored import Factored
 from torchlm.jacobians.layers.ownership import MANY_SITES, Passes, Site, make_plan
+from torchlm.jacobians.layers.plan import RowwisePlan
 from torchlm.jacobians.layers.rowwise import is_rowwise
-from torchlm.jacobians.layers.uses import Rows, Use, find_uses
+from torchlm.jacobians.layers.uses import Rows, Use, Uses, find_uses
 from torchlm.jacobians.layout import Layout
 from torchlm.jacobians.route import Origin, Reason, Route
 from torchlm.linear.operator import Dense, Jacobian
@@ -62,6 +63,7 @@ class Layers(Route):
         self._read_well, self._misread = set[Hashable](), set[Hashable]()
         self._on_trial: Hashable | None = None
         self._too_deep: set[Hashable] = set()
+        self._rowwise: RowwisePlan | None = None
 
     def jacobian(self, at: Evaluation) -> Jacobian | None:
         if not at.graph.residuals.requires_grad:
@@ -88,7 +90,7 @@ class Layers(Route):
         if layout.shapes in self._too_deep:
             return _MIXED
         nodes = nodes_under(graph.residuals)
-        uses, expressions, loose = find_uses(nodes[0], graph.leaves)
+        uses, expressions, loose = self._find_uses(nodes, graph)
         exceptions = dict.fromkeys(loose, Origin("autograd", "it has a hook, or is used outside the known layers"))
         chain = Origin("layers", "it makes the weight of a layer, through which the chain rule is applied")
         self.exceptions = exceptions | {index: chain for own in expressions.values() for index in own}
@@ -98,12 +100,7 @@ class Layers(Route):
         passes = Passes(graph.residuals, sites)
         like, count = graph.residuals.detach(), len(graph.residuals)
         kind = len(nodes), len(sites), like.dtype, like.device
-        proven = (
-            not (loose or expressions)
-            and kind not in self._misread
-            and all(site[1:] == (count, False) for site in sites)
-            and is_rowwise(nodes, count)
-        )
+        proven = self._rowwise is not None and kind not in self._misread
         colours: list[Tensor] | None = None
         if proven:
             routing = dict.fromkeys(sites, Routing(None, count))
@@ -154,6 +151,16 @@ class Layers(Route):
             if rest is not None and rest.check_error is not None:
                 jacobian.check_error = jacobian.check_error.maximum(rest.check_error)
         return jacobian
+
+    def _find_uses(self, nodes: Sequence[Node], graph: Graph) -> Uses:
+        """Afterwards there is a `_rowwise` plan if, and only if, this graph is proven to be rowwise."""
+        if self._rowwise is not None and (uses := self._rowwise.uses_in(nodes, graph.leaves)) is not None:
+            return Uses(uses, {}, [])
+        found, count, self._rowwise = find_uses(nodes[0], graph.leaves), len(graph.residuals), None
+        by_rows = all(use.recipe.height == count and not use.recipe.by_columns for use in found.uses)
+        if found.uses and by_rows and not (found.loose or found.expressions) and is_rowwise(nodes, count):
+            self._rowwise = RowwisePlan(nodes, graph.leaves, found.uses)
+        return found
 
     def _schedule(self, key: Hashable, passes: Passes, layout: Layout, most_colours: int) -> _Schedule:
         schedule = self._last = self._schedules[key] = self._schedules.pop(key, _Schedule())

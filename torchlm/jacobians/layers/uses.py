@@ -48,6 +48,7 @@ class Use(NamedTuple):
     weight: int | Node
     """The position of a parameter, or the node of an expression."""
     node: Node
+    slot: int
     recipe: Recipe
     transposed: bool
 
@@ -221,10 +222,13 @@ _READERS: dict[str, Callable[[Node, int, tuple[int, ...], tuple[int, ...]], Reci
 }
 
 
-def _read(node: Node, slot: int, weight: Node, transposed: bool) -> Recipe | None:
+def read_layer(node: Node, slot: int, transposed: bool) -> Recipe | None:
+    """For the weight in one slot of a node."""
     reader = _READERS.get(node.name())
     if reader is None or (transposed and node.name() not in ("AddmmBackward0", "MmBackward0", "BmmBackward0")):
         return None
+    weight = node.next_functions[slot][0]
+    assert weight is not None
     shape, weight_shape = output_shape(node), output_shape(weight)
     return reader(node, slot, shape, weight_shape) if shape and 0 not in shape and weight_shape is not None else None
 
@@ -256,10 +260,10 @@ def find_uses(root: Node, leaves: Sequence[Tensor]) -> Uses:
             may_be_expression = is_layer and index is None and not number and base.next_functions
             recipe = None
             if index is not None or (may_be_expression and graphs(base) is not None):
-                recipe = _read(node, slot, child, transposed)
+                recipe = read_layer(node, slot, transposed)
             # In a product of two weights, the left one is the layer's input.
             if recipe is not None and not (recipe.by_columns and is_weight(children[slot + 1][0])):
-                uses.append(Use(base if index is None else index, node, recipe, transposed))
+                uses.append(Use(base if index is None else index, node, slot, recipe, transposed))
             elif index is not None:
                 loose.add(index)
             elif child not in seen:
