@@ -7,7 +7,8 @@ torch-levenberg-marquardt; both libraries keep their default damping and start f
 They take 50 steps, in turns of ten. *Step* is the mean time of those steps, retries included, after one untimed
 step on a copy. From 256 parameters our default step bends, which costs more and gains more; *straight* is the step
 with `geodesic=False`, as the peer takes it. *To its loss* compares the peer's time for its 50 steps with ours, at the
-defaults, to first reach the loss that it then has.
+defaults, to first reach the loss that it then has. In a row marked *loss* our closure is one written for L-BFGS: it
+calls `zero_grad()`, `mse_loss` and `backward()`, and returns the loss. In the others it returns the residuals.
 """
 
 import copy
@@ -35,10 +36,17 @@ def problem(sizes, count, dtype, seed=0):
     return mlp(*sizes).to(DEVICE, dtype), x, torch.sin(x.sum(1, keepdim=True)) + 0.5 * torch.cos(3 * x[:, :1])
 
 
-def ours(model, x, y, **options):
+def ours(model, x, y, as_loss=False, **options):
     model = copy.deepcopy(model)
     optimizer = torchlm.LevenbergMarquardt(model.parameters(), **options)
-    return model, lambda: optimizer.step(lambda: model(x) - y)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = torch.nn.functional.mse_loss(model(x), y)
+        loss.backward()
+        return loss
+
+    return model, lambda: optimizer.step(closure if as_loss else lambda: model(x) - y)
 
 
 def peer(model, x, y, solver, chunk):
@@ -79,12 +87,16 @@ class Run:
         return f"**{peer_time / sum(self.times[:steps]):.1f}×** ({steps} steps)" if steps else "not reached"
 
 
-def compare(sizes, count, dtype):
+def compare(sizes, count, dtype, as_loss=False):
     model, x, y = problem(sizes, count, dtype)
     setting = fastest_peer(model, x, y)
-    ours(model, x, y)[1]()
+    ours(model, x, y, as_loss)[1]()
     peer_model, peer_step = peer(model, x, y, *setting)
-    default, straight, peer_time = Run(model, x, y), Run(model, x, y, geodesic=False), 0.0
+    default, straight, peer_time = (
+        Run(model, x, y, as_loss=as_loss),
+        Run(model, x, y, as_loss=as_loss, geodesic=False),
+        0.0,
+    )
     for _ in range(STEPS // TURN):
         peer_time += sum(seconds(peer_step) for _ in range(TURN))
         for run in (default, straight):
@@ -92,7 +104,7 @@ def compare(sizes, count, dtype):
                 run.step()
     our_time, target = sum(default.times), loss(peer_model, x, y)
     return [
-        f"{'-'.join(map(str, sizes))}, {count:,}",
+        f"{'-'.join(map(str, sizes))}, {count:,}{', loss' if as_loss else ''}",
         str(dtype).removeprefix("torch."),
         f"{1e3 * our_time / STEPS:.3g}",
         f"{1e3 * peer_time / STEPS:.4g} ({setting[0]})",
@@ -107,7 +119,9 @@ def compare(sizes, count, dtype):
 def report(networks=NETWORKS):
     logging.getLogger(tlm.__name__).setLevel(logging.ERROR)  # It logs every failed factorization.
     header = ["Network, samples", "dtype", "Step, ms", "Peer's step, ms", "Faster by", "Straight", "MSE"]
-    rows = [compare(sizes, count, dtype) for sizes, count in networks for dtype in (torch.float32, torch.float64)]
+    dtypes = torch.float32, torch.float64
+    rows = [compare(sizes, count, dtype) for sizes, count in networks for dtype in dtypes]
+    rows += [compare(*networks[0], dtype, as_loss=True) for dtype in dtypes]
     return table([*header, "Peer's MSE", "To its loss"], rows)
 
 

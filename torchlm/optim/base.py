@@ -80,6 +80,11 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
         frameworks.check_accumulation(self)
         return self._stepper.step(self.param_groups, closure)
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As in `torch.optim`. A step leaves no gradients, so inside its closure there is usually nothing to do."""
+        if any(each.grad is not None for each in parameters_in(self.param_groups)):
+            super().zero_grad(set_to_none)
+
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """A `GradScaler` and Lightning ask this before they unscale gradients."""

@@ -118,7 +118,8 @@ class LossReader:
         self._calls_backward = bool(backward.losses or self._calls_backward)
         if not backward.losses:
             return output
-        total = sum(backward.losses[1:], backward.losses[0]).reshape(())
+        total = sum(backward.losses[1:], backward.losses[0])
+        total = total.reshape(()) if total.ndim else total
         if self._names_its_parts is None:
             parts = None if isinstance(output, Tensor) else _scalars_in(output)
             self._names_its_parts = parts is not None and _add_up_to(parts, total)

@@ -115,6 +115,8 @@ def decay_of(term: Term, depends: Dependence) -> dict[int | None, Tensor] | None
     def passes(node: Node) -> bool:
         return operation(node) in SELECTIONS
 
-    found = pass_down(edge_of(term.base), term.weights.to(term.base.dtype), passes, depends)[0]
+    if leaf_id((edge := edge_of(term.base))[0]) is None and not passes(edge[0]):
+        return None
+    found = pass_down(edge, term.weights.to(term.base.dtype), passes, depends)[0]
     decays = {leaf_id(node): weights for (node, _), weights in found.items()}
     return None if None in decays else decays

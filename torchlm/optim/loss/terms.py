@@ -97,9 +97,9 @@ def _axis(dim: int, ndim: int) -> int:
     return (dim - 2**64 if dim >= 2**63 else dim) % max(ndim, 1)
 
 
-def _each(weight: Tensor, reduction: int, like: Tensor) -> Tensor:
+def _each(weight: Tensor, reduction: int, like: Tensor, factor: int = 1) -> Tensor:
     """The weight of each entry of a loss function that reduces them itself."""
-    return (weight / max(like.numel(), 1) if reduction == _MEAN else weight).expand(like.shape)
+    return (weight / ((max(like.numel(), 1) if reduction == _MEAN else 1) / factor)).expand(like.shape)
 
 
 def _spread(node: Node, weight: Tensor, like: Tensor) -> tuple[Tensor, list[int]]:
@@ -195,9 +195,10 @@ def _variance(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[
 
 def _difference(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> Term:
     prediction, target, reduction = _saved(node, "self", "target", "reduction")
-    weights, kind = _each(weight, reduction, base := prediction - target), operation(node)
+    base, kind = prediction - target, operation(node)
     if kind == "MseLoss":
-        return Squares(base, 2 * weights)
+        return Squares(base, _each(weight, reduction, base, 2))
+    weights = _each(weight, reduction, base)
     if not (delta := _saved(node, "delta" if kind == "HuberLoss" else "beta")[0]) > 0:
         raise Unreadable("`smooth_l1_loss` with beta=0")
     return Squares(base, weights if kind == "HuberLoss" else weights / delta, delta)

@@ -7,7 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlm.linear.ranks import Alone
+from torchlm.basics.scalars import read
+from torchlm.linear.ranks import Alone, Ranks
 from torchlm.optim.closure import Closure
 from torchlm.problem.prior import Prior
 from torchlm.solver.single import Advance
@@ -47,7 +48,8 @@ def losses_at(closures: Sequence[Closure], x: Tensor, ranks: Alone) -> tuple[Ten
     parts = ranks.together(lambda: [part for each in closures for part in each.losses(x)])
     names = sorted({name for name, _ in parts if name is not None})
     sums = [[value for _, value in parts], *([value for key, value in parts if key == name] for name in names)]
-    total, *terms = ranks.sum(torch.stack([sum(values[1:], values[0]).to(x.dtype) for values in sums]))
+    totals = [sum(values[1:], values[0]).to(x.dtype) for values in sums]
+    total, *terms = ranks.sum(torch.stack(totals)) if isinstance(ranks, Ranks) else totals
     return total, dict(zip(names, terms, strict=True))
 
 
@@ -58,6 +60,6 @@ def in_terms_of_loss(
     if not are_losses(closures) or all(each.reader is None or each.reader.is_plain for each in closures):
         return advance
     before, (after, terms) = losses_at(closures, x, ranks)[0], losses_at(closures, advance.x, ranks)
-    cost, *costs = torch.stack([after if prior is None else after + prior.cost(advance.x), *terms.values()]).tolist()
+    cost, *costs = read([after if prior is None else after + prior.cost(advance.x), *terms.values()])
     record = replace(advance.record, cost=cost, cost_terms=dict(zip(terms, costs, strict=True)))
     return advance._replace(record=record, cost_before=before)

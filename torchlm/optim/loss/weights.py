@@ -90,6 +90,8 @@ def pass_down(
 
     The edges are in the order in which the expression was written.
     """
+    if not passes(start[0]):
+        return {start: weight}, []
     inputs: dict[Node, list[tuple[int, Edge]]] = {}
     ends: dict[Edge, None] = {}
     readers, stack = Counter[Node](), [start]
@@ -103,7 +105,7 @@ def pass_down(
             stack += [child for _, child in reversed(inputs[node])]
         else:
             ends[edge] = None
-    weights, ready = {start: weight}, [start[0]] * (start[0] in inputs)
+    weights, ready = {start: weight}, [start[0]]
     with torch.no_grad():
         for node in ready:
             passed = node(*(weights.pop((node, number), None) for number in range(_count_outputs(node))))  # type: ignore[operator]
