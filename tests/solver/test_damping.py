@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 import torchlm
 from tests.support.small import rosenbrock
-from torchlm.solver.damping import RULES, DampingState, Outcome
+from torchlm.solver.damping import RULES, DampingState, TrialResult
 
 START, ITERATIONS = (-1.2, 1.0), 9
 SCALINGS = ["identity", "diagonal", "running_max"]
@@ -129,10 +129,10 @@ def test_the_trust_region_finds_the_damping_for_its_radius(radius):
 @pytest.mark.parametrize("name", RULES)
 def test_a_batch_of_outcomes_gives_what_each_gives_alone(name):
     state = DampingState(0.5, 4.0, 2.0)
-    outcomes = [Outcome(0.5, rho, rho > 0, 1.5) for rho in (-3.0, float("nan"), 0.1, 0.5, 0.9, 1e200)]
+    outcomes = [TrialResult(0.5, rho, rho > 0, 1.5) for rho in (-3.0, float("nan"), 0.1, 0.5, 0.9, 1e200)]
     batch = RULES[name].update(
         DampingState(*(torch.full((6,), value, dtype=torch.float64) for value in state)),
-        Outcome(*(torch.from_numpy(np.array(column)) for column in zip(*outcomes, strict=True))),
+        TrialResult(*(torch.from_numpy(np.array(column)) for column in zip(*outcomes, strict=True))),
     )
     alone = [RULES[name].update(state, outcome) for outcome in outcomes]
     np.testing.assert_allclose(torch.stack(batch).T.numpy(), alone)

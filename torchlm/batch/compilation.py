@@ -24,7 +24,7 @@ from torchlm.native.kernel import KEPT, NativeKernel
 from torchlm.native.lowering import MOST_PARAMETERS
 from torchlm.problem.batch import Chunk
 from torchlm.solver.batch import BatchProblem, BatchState, advance
-from torchlm.solver.damping import RULES, DampingState, Outcome
+from torchlm.solver.damping import RULES, DampingState, TrialResult
 from torchlm.tracing.tape import Untraceable, record
 
 OnePass = Callable[[BatchState, Chunk], BatchState]
@@ -159,7 +159,7 @@ def _damping(problem: BatchProblem, number: Tensor) -> list[Tensor]:
     values = (
         *rule.start(a, b),
         rule.choose(state, lambda mu: (mu + d, mu + e)),
-        *rule.update(state, Outcome(d, e, a > 0, f)),
+        *rule.update(state, TrialResult(d, e, a > 0, f)),
     )
     return [torch.as_tensor(each) for each in values]
 

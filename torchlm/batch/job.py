@@ -23,7 +23,7 @@ from torchlm.logs.progress import progress_bar
 from torchlm.problem.batch import Batch, StandIn
 from torchlm.solver.batch import BatchState
 from torchlm.solver.options import Options
-from torchlm.solver.review.ending import mask_of
+from torchlm.solver.review.diagnosis import mask_of
 from torchlm.solver.review.restart import ITERATIONS
 from torchlm.solver.run import minimize
 from torchlm.solver.settings import Settings

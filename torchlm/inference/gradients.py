@@ -33,19 +33,19 @@ def without_gradients(x: Tensor, subject: str, inputs: Any) -> Tensor:
     return refusing_gradients(x, anchor, f"{why}; write it with torch alone")
 
 
-def _cost_at_feet(curve: Curve, theta: Tensor) -> Tensor:
+def _cost_at_foot_points(curve: Curve, theta: Tensor) -> Tensor:
     """With errors in x. Each point's nearest is a minimum of its own, which moves with θ and with the data."""
     displacements, values, loss = Displacements(curve.data), curve.space.values(theta), curve.loss
-    feet, exact = curve.detached().feet(theta.detach()).z, displacements.sigma == 0
+    foot_points, exact = curve.detached().foot_points(theta.detach()).z, displacements.sigma == 0
 
     def squares(z: Tensor) -> Tensor:
         z = torch.where(exact, displacements.x, z)
         return displacements.squares(displacements.errors(lambda x: curve.evaluate(x, values), z), z)
 
     def of_some(z: Tensor, points: Tensor) -> Tensor:
-        return squares(feet.index_copy(1, points, z.T))[points]
+        return squares(foot_points.index_copy(1, points, z.T))[points]
 
-    total = squares(attach_minima(of_some, feet.T, torch.ones_like(exact[0]), exact.T).T)
+    total = squares(attach_minima(of_some, foot_points.T, torch.ones_like(exact[0]), exact.T).T)
     cost = total.sum() / 2 if loss is None else loss.scale**2 / 2 * loss.value(total / loss.scale**2).sum()
     return cost if curve.space.prior is None else cost + curve.space.prior.cost(theta)
 
@@ -71,7 +71,7 @@ def attached(curve: Curve, x: Tensor, pinned: Tensor) -> Tensor:
         if not (_requires_gradients(inputs) or wants_gradients(lambda: curve.predict(x))):
             return x
         if _follows_x(curve, x):
-            return attach_minimum(partial(_cost_at_feet, curve), x, pinned, _columns(curve))
+            return attach_minimum(partial(_cost_at_foot_points, curve), x, pinned, _columns(curve))
     elif curve.model.differentiable:
         return attach_minimum(curve.cost, x, pinned, _columns(curve))
     return without_gradients(x, curve.model.subject, inputs)
@@ -92,5 +92,5 @@ def sensitivity_with_errors_in_x(curve: Curve, x: Tensor, pinned: Tensor) -> Ten
     with torch.enable_grad():
         y = curve.data.y.clone().requires_grad_()
         curve = replace(curve, data=replace(curve.data, noise=curve.data.noise.with_y(y)))
-        values = attach_minimum(partial(_cost_at_feet, curve), x, pinned, _columns(curve))
+        values = attach_minimum(partial(_cost_at_foot_points, curve), x, pinned, _columns(curve))
         return torch.stack([pull_back(value, [y], retain_graph=True)[0] for value in values])

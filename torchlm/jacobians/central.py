@@ -23,7 +23,7 @@ class Central(Route):
         self.shares = shares
         self.stencils: list[Stencil] = []
         """Those of the last central Jacobian."""
-        self.hasty = False
+        self.allows_forward = False
         """Whether forward differences will do, at half the price, as they do far from the minimum."""
         self._origin: Tensor | None = None
 
@@ -33,7 +33,7 @@ class Central(Route):
     def jacobian(self, at: Evaluation) -> Jacobian:
         at.require_dense("central")
         around = Differences(at.evaluator.around, at.x, at.residuals, at.bounds, at.evaluator.eps)
-        if self.hasty and self._origin is not None:
+        if self.allows_forward and self._origin is not None:
             increments = at.x.new_tensor([each.increment for each in self.stencils])
             # Increments serve while no parameter has moved by the scale on which it acts.
             is_near = ((at.x - self._origin).abs() * tolerances.central_increment(around.eps) < increments).all()
@@ -87,7 +87,7 @@ class Guided(Central):
             return at.dense("central", Differences(*arguments, eps).along(self.guide.stencils).T)
         return at.dense("forward", _forward(at, self.guide.stencils))
 
-    def mend(self) -> bool:
+    def recover(self) -> bool:
         guided, self.guide = self.guide is not None, None
         return guided
 

@@ -54,7 +54,7 @@ class Chunked(Route):
     def column_error(self, eps: float) -> float:
         return max(part.column_error for part in self.parts)
 
-    def mend(self) -> bool:
+    def recover(self) -> bool:
         self._last = None
         return sum(part.fall_back(nonfinite=True) for part in self.parts) > 0
 
@@ -80,5 +80,5 @@ class Recomputed(Route):
     def column_error(self, eps: float) -> float:
         return max(part.column_error for part in self.whole.parts)
 
-    def mend(self) -> bool:
-        return sum(part.route.mend() for part in self.whole.parts) > 0
+    def recover(self) -> bool:
+        return sum(part.route.recover() for part in self.whole.parts) > 0

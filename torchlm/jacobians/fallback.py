@@ -71,7 +71,7 @@ class Mismatch(NamedTuple):
     columns: Sequence[int] = ()
     """Those whose derivatives were wrong, if that is known."""
     in_values: bool = False
-    is_mended: bool = True
+    is_corrected: bool = True
 
     def describe(self, labels: Sequence[str]) -> str:
         if self.in_values:
@@ -82,7 +82,7 @@ class Mismatch(NamedTuple):
         more = [f"{len(self.columns) - _NAMED} more"] * (len(self.columns) > _NAMED)
         whose = f" for {listed([*(labels[j] for j in self.columns[:_NAMED]), *more])}" if self.columns else ""
         fault = f"the derivatives{whose} do not match the function"
-        if self.is_mended:
+        if self.is_corrected:
             return f"{fault}, so they were taken by differences"
         return (
             f"{fault}; look for detach(), a branch of torch.where, a wrong jac or a wrong backward function, or use "

@@ -107,7 +107,7 @@ class GroupProducts(Route):
     def __init__(self, arrow: Arrow) -> None:
         self.arrow = arrow
 
-    def mend(self) -> bool:
+    def recover(self) -> bool:
         """Autograd gives NaN for such as (x/K)ⁿ at x = 0, and differences then take over."""
         worked, self.works = self.works, False
         return worked

@@ -60,7 +60,7 @@ class Pointwise(Route):
             matrix = matrix.where(matrix.isfinite(), stand_in)
         return at.dense("autograd", matrix)
 
-    def mend(self) -> bool:
+    def recover(self) -> bool:
         """Autograd gives NaN for such as (x/K)ⁿ at x = 0. Differences then stand in for those entries alone."""
         untried, self._was_nonfinite = not self._was_nonfinite, True
         return untried

@@ -77,6 +77,6 @@ class Route(ABC):
         """Its last Jacobian failed the check that came with it."""
         raise NotImplementedError
 
-    def mend(self) -> bool:
+    def recover(self) -> bool:
         """Its last Jacobian was not finite. Returns whether it will do better by itself."""
         return False

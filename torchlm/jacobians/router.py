@@ -151,7 +151,7 @@ class Router:
         if not nonfinite:
             self.route.distrust()
             return True
-        if self._columns is None or self.route.mend():
+        if self._columns is None or self.route.recover():
             return self._columns is not None
         if not self.may_rescue or self.route.by_differences or isinstance(self.route, Supplied):
             return False

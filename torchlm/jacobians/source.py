@@ -63,7 +63,10 @@ class Source(Router):
             return super()._linearize(at)
         residuals, jacobian = self._by_routes(at, check_at_once=True)
         if residuals.numel() and residuals.ndim:  # An objective is tested when it is expanded.
-            self.tests_next, self.mismatch = False, self.mismatch if self.mismatch and self.mismatch.is_mended else None
+            self.tests_next, self.mismatch = (
+                False,
+                self.mismatch if self.mismatch and self.mismatch.is_corrected else None,
+            )
             if self._is_in_doubt() and self._test(at.x, residuals, jacobian).slopes_differ():
                 jacobian = self._replaced(at, jacobian)
         return residuals, jacobian
@@ -76,14 +79,14 @@ class Source(Router):
         return self._expand(x, total, [Central()], _WRONG)
 
     def confirm(self, x: Tensor) -> Mismatch | None:
-        """The check at the answer. After a mismatch that `is_mended`, the run should go on."""
+        """The check at the answer. After a mismatch that `is_corrected`, the run should go on."""
         if not self._is_in_doubt() and not self.tests_all:
             return None
         residuals, jacobian = checked(self, x)
         if residuals.ndim == 0:
             if self.tests_all or not self._gradient_differs(x):
                 return None
-            self.mismatch, self.tests_all = Mismatch(is_mended=self.may_rescue), self.may_rescue
+            self.mismatch, self.tests_all = Mismatch(is_corrected=self.may_rescue), self.may_rescue
             return self.mismatch
         if not len(residuals):
             return None
@@ -94,7 +97,7 @@ class Source(Router):
             self.forget()
             return self.mismatch
         if self.tests_all and self.may_rescue:  # This Jacobian has been tested.
-            return None if self.mismatch is None or self.mismatch.is_mended else self.mismatch
+            return None if self.mismatch is None or self.mismatch.is_corrected else self.mismatch
         if not test.slopes_differ():
             return None
         before = self.mismatch
@@ -128,7 +131,7 @@ class Source(Router):
         found = self._by_differences(at, _WRONG)
         columns = () if found is None else differing_columns(jacobian, found, self.eps)
         if found is None or columns:
-            self.mismatch = Mismatch(columns, is_mended=self.may_rescue and found is not None)
+            self.mismatch = Mismatch(columns, is_corrected=self.may_rescue and found is not None)
             self.tests_all = self.may_rescue
         if found is not None and columns and self.may_rescue:
             return found

@@ -12,15 +12,15 @@ from torchlm.optim.objective import Objective
 
 def uncorrected_fault(objective: Objective) -> str:
     """What is wrong with the derivatives, on any rank, if differences could not replace them."""
-    faults = [each.mismatch for each in objective.sources if each.mismatch and not each.mismatch.is_mended]
+    faults = [each.mismatch for each in objective.sources if each.mismatch and not each.mismatch.is_corrected]
     if not objective.ranks.count(len(faults)):
         return ""
-    return (faults or [Mismatch(is_mended=False)])[0].describe(objective.entry_labels())
+    return (faults or [Mismatch(is_corrected=False)])[0].describe(objective.entry_labels())
 
 
 def warn_if_replaced(objective: Objective) -> bool:
     """Returns whether differences have replaced derivatives that failed their test."""
-    replaced = [each.mismatch for each in objective.sources if each.mismatch and each.mismatch.is_mended]
+    replaced = [each.mismatch for each in objective.sources if each.mismatch and each.mismatch.is_corrected]
     if not replaced:
         return False
     terms = [term for each in objective.closures for term in each.detached_terms]

@@ -26,7 +26,7 @@ from torchlm.linear.cholesky import Cholesky
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.methods import Method
 from torchlm.solver.objective import Problem
-from torchlm.solver.single import Advance, iterate
+from torchlm.solver.single import IterationResult, iterate
 from torchlm.solver.state import State
 
 # A large λ early on would flatten a network before it has learnt anything, so λ starts low and rises slowly.
@@ -66,7 +66,7 @@ def iterate_with_evidence(
     masks: Mapping[int, Tensor],
     is_network: bool,
     known_noise: Callable[[], float | None],
-) -> tuple[Advance, Decay]:
+) -> tuple[IterationResult, Decay]:
     """One iteration, and then a new estimate for each group. The run has not ended while an estimate changes."""
     local = Linearization(problem, x, method.needs, state)
     advance = iterate(problem, method, problem.policy, x, state, local)

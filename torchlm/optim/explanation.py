@@ -13,7 +13,7 @@ from torchlm.optim.objective import Objective
 from torchlm.results.summary import encodable
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
-from torchlm.solver.single import Advance
+from torchlm.solver.single import IterationResult
 
 _WIDTH = 100
 _SOLVERS = {
@@ -39,7 +39,7 @@ class StepSummary(NamedTuple):
     remarks: Sequence[str]
 
     @classmethod
-    def of(cls, objective: Objective, advance: Advance) -> "StepSummary":
+    def of(cls, objective: Objective, advance: IterationResult) -> "StepSummary":
         groups, problem, remarks = objective.groups, objective.problem, []
         if objective.method is METHODS["lm"]:
             scaling, acceleration = (

@@ -14,7 +14,7 @@ from torchlm.optim.loss.totals import are_losses, losses_at
 from torchlm.optim.objective import ClosureCache, Objective, closures_in
 from torchlm.optim.step import Stepper
 from torchlm.optim.validation import EarlyStopping
-from torchlm.solver.single import Stop, run
+from torchlm.solver.single import Termination, run
 
 if TYPE_CHECKING:
     from torchlm.results.result import Result
@@ -58,7 +58,7 @@ def minimize(
         tensorboard.log_validation(stepper.writer, record)
         return record
 
-    def limit() -> Stop | None:
+    def limit() -> Termination | None:
         stop = early and early.limit(stepper.state)
         return stop or (_spent(stepper, optimizer.param_groups, max_iter) if len(history) == max_iter else None)
 
@@ -90,8 +90,8 @@ def _cost_of(objective: Objective, residuals: Tensor) -> float:
     return float(loss if prior is None else loss + prior.cost(x))
 
 
-def _spent(stepper: Stepper, param_groups: Sequence[dict[str, Any]], max_iter: int) -> Stop:
-    stop, groups = Stop.spent(f"{max_iter} iterations", "max_iter"), Groups(param_groups)
+def _spent(stepper: Stepper, param_groups: Sequence[dict[str, Any]], max_iter: int) -> Termination:
+    stop, groups = Termination.spent(f"{max_iter} iterations", "max_iter"), Groups(param_groups)
     is_short = groups.paused or groups.shortening < 0.5
     if is_short and (stepper.method != "steepest_descent" or stepper.options.line_search):
         return stop._replace(message=f"not converged after {max_iter} iterations: {groups.lr_advice()}")

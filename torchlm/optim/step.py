@@ -28,7 +28,7 @@ from torchlm.optim.termination import review_termination
 from torchlm.solver.linearization import Curvature
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
-from torchlm.solver.single import Advance, iterate, pause
+from torchlm.solver.single import IterationResult, iterate, pause
 
 
 class Stepper:
@@ -148,7 +148,7 @@ def _check_memory(objective: Objective) -> None:
         require_memory(solver, solver.side((0, count)), *sizes)
 
 
-def _iterate(objective: Objective, state: OptimizerState) -> tuple[Advance, Decay]:
+def _iterate(objective: Objective, state: OptimizerState) -> tuple[IterationResult, Decay]:
     """One iteration of the solver, and the weight decay for the next."""
     problem, method, groups, decay = objective.problem, objective.method, objective.groups, state.decay
     if problem.bounds is not None:  # The bounds, or the parameters, may have changed since the last step.

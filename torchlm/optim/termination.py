@@ -9,12 +9,12 @@ from torchlm.linear.ranks import Ranks
 from torchlm.optim.derivatives import uncorrected_fault
 from torchlm.optim.objective import Objective
 from torchlm.optim.state import OptimizerState
-from torchlm.solver.review.review import GO_ON, Conclusion, Review
-from torchlm.solver.single import Advance, Stop
+from torchlm.solver.review.review import RESUME, Review, ReviewResult
+from torchlm.solver.single import IterationResult, Termination
 from torchlm.solver.state import State
 
 
-def review_termination(objective: Objective, state: OptimizerState, advance: Advance) -> Advance:
+def review_termination(objective: Objective, state: OptimizerState, advance: IterationResult) -> IterationResult:
     """The step with its final status. The review may also move the point, or say that the run should go on."""
     last, record, problem = state.last, advance.record, objective.problem
     # The last record holds the user's own loss, if there is one, and the state holds the cost of its residuals.
@@ -24,7 +24,7 @@ def review_termination(objective: Objective, state: OptimizerState, advance: Adv
     assert state.origin is not None
     found = _conclude(objective, advance, state.origin.to(objective.x))
     record = replace(record, status=found.stop.status, message=found.stop.message)
-    if found.stop is GO_ON:
+    if found.stop is RESUME:
         advance = advance._replace(state=State(advance.state.iteration, units=advance.state.units))
     if found.x is not advance.x:
         residuals = problem.residuals(found.x)
@@ -34,18 +34,18 @@ def review_termination(objective: Objective, state: OptimizerState, advance: Adv
     return advance._replace(record=record)
 
 
-def _conclude(objective: Objective, advance: Advance, origin: Tensor) -> Conclusion:
-    stop, x = Stop(advance.record.status, advance.record.message), advance.x
+def _conclude(objective: Objective, advance: IterationResult, origin: Tensor) -> ReviewResult:
+    stop, x = Termination(advance.record.status, advance.record.message), advance.x
     ranks, is_network = objective.ranks, objective.cache.is_network
     if stop.status == Status.NONFINITE:
-        return Conclusion(stop, x)
+        return ReviewResult(stop, x)
     mismatches = ranks.together(lambda: [source.confirm(x) for source in objective.sources])
     if fault := uncorrected_fault(objective):
-        return Conclusion(Stop(Status.STALLED, f"stalled: {fault}"), x)
+        return ReviewResult(Termination(Status.STALLED, f"stalled: {fault}"), x)
     if ranks.count(sum(each is not None for each in mismatches)):
-        return Conclusion(GO_ON, x)
+        return ReviewResult(RESUME, x)
     if advance.residuals.ndim == 0 or isinstance(ranks, Ranks):
-        return Conclusion(stop, x)
+        return ReviewResult(stop, x)
     review = Review(objective.problem, objective.sources, origin, objective.entry_labels, is_thorough=not is_network)
     found = review.of(stop, x, advance.state)
     objective.cache.noise = objective.closures[0].noise

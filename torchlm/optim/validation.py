@@ -10,7 +10,7 @@ from torchlm.basics.records import Status
 from torchlm.optim.loss.totals import are_losses
 from torchlm.optim.objective import Objective
 from torchlm.optim.state import BestStep, OptimizerState
-from torchlm.solver.single import Stop
+from torchlm.solver.single import Termination
 
 
 class EarlyStopping:
@@ -60,12 +60,12 @@ class EarlyStopping:
             return state._replace(best=self._here(cost, state))
         return state._replace(best=best._replace(latest=cost, waited=best.waited + max(last.accepted, not best.waited)))
 
-    def limit(self, state: OptimizerState) -> Stop | None:
+    def limit(self, state: OptimizerState) -> Termination | None:
         if state.best is None or state.best.waited < self.patience:
             return None
-        return Stop(Status.VALIDATION, f"the validation cost has not fallen in {state.best.waited} steps")
+        return Termination(Status.VALIDATION, f"the validation cost has not fallen in {state.best.waited} steps")
 
-    def end(self, state: OptimizerState, stop: Stop) -> tuple[OptimizerState, Stop]:
+    def end(self, state: OptimizerState, stop: Termination) -> tuple[OptimizerState, Termination]:
         """Go back to the best point, however the run ended."""
         best = state.best
         if best is None or not best.waited:
@@ -76,6 +76,6 @@ class EarlyStopping:
         last = best.state.last
         where = "the start" if last is None or last.validation_cost is None else f"iteration {last.index}"
         message = f"{stop.message}; restored the parameters of {where}, with validation cost {best.cost:.6g}"
-        stop = Stop(Status.VALIDATION if stop.status > 0 else stop.status, message)
+        stop = Termination(Status.VALIDATION if stop.status > 0 else stop.status, message)
         restored = best.state._replace(last=last or state.last).with_solver(iteration=state.solver.iteration)
         return restored.with_record(status=stop.status, message=message, validation_cost=best.cost), stop

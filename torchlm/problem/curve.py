@@ -15,7 +15,7 @@ from torchlm.basics.trees import map_arrays
 from torchlm.basics.wording import listed
 from torchlm.problem.data import Data
 from torchlm.problem.losses import Loss, misfit
-from torchlm.problem.orthogonal import Displacements, Feet
+from torchlm.problem.orthogonal import Displacements, FootPoints
 from torchlm.problem.probe import SAMPLE, Probe, points_near
 from torchlm.problem.space import Space
 from torchlm.tracing.adapter import Adapter
@@ -149,7 +149,7 @@ class Curve:
 
     def residuals(self, theta: Tensor) -> Tensor:
         if self.data.sigma_x is not None:
-            return self.feet(theta).residuals
+            return self.foot_points(theta).residuals
         return self.data.noise.residuals(self.predict(theta))
 
     @cached_property
@@ -157,13 +157,13 @@ class Curve:
         return Displacements(self.data)
 
     @torch.no_grad()
-    def feet(self, theta: Tensor) -> Feet:
+    def foot_points(self, theta: Tensor) -> FootPoints:
         """With errors in x: the point of the curve that is nearest to each of the data."""
         values = self.space.values(theta)
-        return self.displacements.feet(lambda x: self.evaluate(x, values), self.eps)
+        return self.displacements.foot_points(lambda x: self.evaluate(x, values), self.eps)
 
     def with_exact_x(self, z: Tensor | None = None) -> "Curve":
-        """Without errors in x, at the data's predictors or at those of some `Feet`."""
+        """Without errors in x, at the data's predictors or at those of some `FootPoints`."""
         x = self.data.x if z is None else self.displacements.predictors(z)
         return replace(self, data=replace(self.data, x=x, sigma_x=None))
 

@@ -81,7 +81,7 @@ def with_sigma_x(data: Data, sigma_x: Any, kind: Kind) -> Data:
     return replace(data, sigma_x=_nested_like(data.x, found)) if any(each is not None for each in found) else data
 
 
-class Feet(NamedTuple):
+class FootPoints(NamedTuple):
     """The nearest points on the curve."""
 
     z: Tensor
@@ -135,7 +135,7 @@ class Displacements:
             for half in (moved, ~moved)
         )
 
-    def feet(self, predict: Callable[[Any], Tensor], eps: float) -> Feet:
+    def foot_points(self, predict: Callable[[Any], Tensor], eps: float) -> FootPoints:
         """`predict` takes predictors, and `eps` is its precision. Each search starts at the point itself."""
         z, errors = self.x, self.errors(predict, self.x)
         squares, stuck = _total(errors.square()), torch.zeros_like(z[0], dtype=torch.bool)
@@ -184,21 +184,21 @@ class Displacements:
             bends.append((_total(errors * (up - down)) / (increments[j] * self.precision[j])).nan_to_num_(0, 0, 0))
         return torch.stack(slopes), torch.stack(bends)
 
-    def _distances(self, z: Tensor, errors: Tensor, squares: Tensor, slopes: Tensor, far: Tensor) -> Feet:
+    def _distances(self, z: Tensor, errors: Tensor, squares: Tensor, slopes: Tensor, far: Tensor) -> FootPoints:
         """With several outputs, r = (I + GGᵀ)^(−½) (e − Gu) for G = ∂e/∂u, at the length of the distance."""
         y, along = self.data.y, errors - _total(slopes * ((z - self.x) * self.precision)[:, None])
         if self.outputs == 1:
             residuals = squares.sqrt().copysign(along[0])
             # At a kink or at the end of the domain the cost is not stationary, and only ∂r²/∂e = 2e holds.
             weights = torch.where(far, errors[0] / residuals, (1 + _total(slopes[:, 0].square())).rsqrt())
-            return Feet(z, residuals.view(y.shape), weights)
+            return FootPoints(z, residuals.view(y.shape), weights)
         spread = torch.einsum("dip,djp->pij", slopes, slopes)
         spread.diagonal(dim1=1, dim2=2).add_(1)
         residuals = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(spread).L, along.T[..., None], upper=False)
         residuals = torch.nn.functional.normalize(residuals[..., 0], eps=torch.finfo(z.dtype).tiny)
         residuals = (residuals * squares.sqrt()[:, None]).contiguous()
         residuals = torch.view_as_complex(residuals.view(-1, 2)) if y.is_complex() else residuals
-        return Feet(z, residuals.view(y.shape), torch.ones_like(squares))
+        return FootPoints(z, residuals.view(y.shape), torch.ones_like(squares))
 
 
 def _total(values: Tensor, axis: int = 0) -> Tensor:

@@ -27,8 +27,8 @@ from torchlm.problem.ties import Formula
 from torchlm.results.caveats import on_derivatives, on_groups, on_narrow_loss
 from torchlm.results.kept_curve import KeptCurve, changed
 from torchlm.results.profiles import CoordinateProfile, FunctionProfile, Optimum, Profile, for_refits
-from torchlm.solver.review.ending import mask_of
-from torchlm.solver.review.ladder import Idle
+from torchlm.solver.review.diagnosis import mask_of
+from torchlm.solver.review.scan import Idle
 from torchlm.solver.run import Solution, minimize
 from torchlm.solver.settings import Settings
 

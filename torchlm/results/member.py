@@ -9,10 +9,10 @@ from torchlm.basics.records import Status
 from torchlm.batch.members import Solved
 from torchlm.results.estimate import Estimate
 from torchlm.results.fit import Fit, labels_of
-from torchlm.solver.review.ladder import Idle
-from torchlm.solver.run import standing
+from torchlm.solver.review.scan import Idle
+from torchlm.solver.run import solution_at_start
 from torchlm.solver.settings import Settings
-from torchlm.solver.single import Stop
+from torchlm.solver.single import Termination
 
 
 def fit_of_member(solved: Solved, place: int, status: Status, message: str) -> Fit:
@@ -30,9 +30,11 @@ def fit_of_member(solved: Solved, place: int, status: Status, message: str) -> F
     curve = curve.compact()
     loss = {} if batch.loss is None else {"loss": solved.arguments.loss, "f_scale": solved.arguments.f_scale}
     settings = Settings.of(
-        standing, loss | {"jacobian": "central" if "autograd" in batch.avoided else "auto"}, x.device
+        solution_at_start, loss | {"jacobian": "central" if "autograd" in batch.avoided else "auto"}, x.device
     )
-    solution = standing(settings.derivatives.source(curve), curve.space, settings, Stop(status, message))
+    solution = solution_at_start(
+        settings.derivatives.source(curve), curve.space, settings, Termination(status, message)
+    )
     size = (solution.jacobian.diagonal() * x * x).sum() + 2 * solution.cost
     solved.check(x.new_tensor([solution.cost]), size[None], places)
     estimate = Estimate.of(curve, settings, solution, solved.arguments.absolute_sigma)

@@ -15,7 +15,7 @@ from torchlm.inference.covariance import Information, reduced
 from torchlm.inference.goodness import chi_square_tail, deviance_tail, serial_correlation
 from torchlm.problem.noise import Poisson
 from torchlm.results.estimate import Estimate
-from torchlm.solver.review.ladder import Idle
+from torchlm.solver.review.scan import Idle
 
 _WEAK = 1e3
 """The condition number from which the weakest combination of parameters is named."""

@@ -65,7 +65,7 @@ class Result(Stored, OptimizeResult):
     def jacobian(self) -> str | None:
         """How the last derivatives were computed: "autograd", "central", "user" and so on."""
         name = self.history[-1].jacobian if self.history else None
-        return "central" if name == "forward" else name  # The Jacobian at x is never the hasty one.
+        return "central" if name == "forward" else name  # The Jacobian at x is never one of forward differences.
 
     def __setattr__(self, name: str, value: Any) -> None:
         self.__dict__[name] = value

@@ -15,7 +15,7 @@ from torchlm.problem.space import Space
 from torchlm.results.estimate import Estimate
 from torchlm.results.kept_curve import KeptCurve, changed
 from torchlm.solver.options import Options
-from torchlm.solver.review.ladder import Idle
+from torchlm.solver.review.scan import Idle
 from torchlm.solver.settings import Settings
 
 _NOISES: dict[str, type[Noise]] = {

@@ -38,7 +38,7 @@ from torchlm.scipy.options import (
     warn_as_scipy,
 )
 from torchlm.solver.large_data import confirmed, minimize_curve
-from torchlm.solver.review.ending import mask_of
+from torchlm.solver.review.diagnosis import mask_of
 from torchlm.solver.run import Solution
 from torchlm.solver.settings import Settings
 from torchlm.solver.trials import BadStart

@@ -24,7 +24,7 @@ from torchlm.solver.damping import TrustRegion
 from torchlm.solver.methods import METHODS
 from torchlm.solver.run import Solution
 from torchlm.solver.settings import Settings
-from torchlm.solver.single import Advance
+from torchlm.solver.single import IterationResult
 
 _TR_OPTIONS = "regularize", "atol", "btol"
 _HEADER = f"{'iteration':>9} {'nfev':>6} {'cost':>13} {'step norm':>10} {'gradient':>10} {'μ':>9} {'ρ':>7}"
@@ -99,7 +99,7 @@ def _user_loss(function: Callable[..., Any], kind: Kind) -> Loss:
     return Loss(lambda z: expansion(z, 0), lambda z: expansion(z, 1))
 
 
-def _observer(callback: Any, verbose: int, kind: Kind) -> Callable[[Advance, int], object] | None:
+def _observer(callback: Any, verbose: int, kind: Kind) -> Callable[[IterationResult, int], object] | None:
     if callback is None and verbose < 2:
         return None
     if callback is not None and not callable(callback):
@@ -110,7 +110,7 @@ def _observer(callback: Any, verbose: int, kind: Kind) -> Callable[[Advance, int
         wants_result = False
     history = []
 
-    def observe(advance: Advance, nfev: int) -> object:
+    def observe(advance: IterationResult, nfev: int) -> object:
         record, x = advance.record, kind.give(advance.x.clone())
         history.append(record)
         if verbose == 2:

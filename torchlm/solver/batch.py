@@ -1,8 +1,8 @@
 """One pass over a batch: every fit proposes a step, evaluates it and judges it. Nothing branches on a value.
 
-The damping rules, the stopping tests, the verdict and the approach to a bound are those of a single fit. The rest
-differs. The step always comes from a Cholesky factorization, with no QR, geodesic correction or change of units, and a
-step to a bound on which the model is undefined is rejected, not shortened. A trial is linearized at once, as most
+The damping rules, the stopping tests, the acceptance test and the approach to a bound are those of a single fit. The
+rest differs. The step always comes from a Cholesky factorization, with no QR, geodesic correction or change of units,
+and a step to a bound on which the model is undefined is rejected, not shortened. A trial is linearized at once, as most
 trials are accepted and the model's value comes with its derivatives; so one whose derivatives are not finite is
 rejected, and every accepted step is tested for a leap. A fit's first pass only evaluates its start, which lets new fits
 join a batch at any time.
@@ -22,11 +22,11 @@ from torchlm.linear.system import is_sound
 from torchlm.linear.unrolled import UnrolledFactor
 from torchlm.problem.bounds import Bounds, binds
 from torchlm.solver import stopping
+from torchlm.solver.acceptance import StepMeasures, evaluate_step, trial_result
 from torchlm.solver.damping import DampingState, effective_damping, first_damping
 from torchlm.solver.options import Options
 from torchlm.solver.scaling import extremes_of, scale_of, scaling_of
 from torchlm.solver.stopping import Change, Tolerances
-from torchlm.solver.verdict import Evidence, judge, outcome_of
 
 _HOPELESS = 150  # trials in a row that are not accepted
 
@@ -120,15 +120,17 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
 
     status = stopping.convergence(point, change, noise, tolerances) * sound
     earlier = state.length, state.rejections == 0, state.gradient_trials
-    verdict = judge(
-        Evidence(point, noise, change, change.lowers_cost, status, length, *earlier), tolerances, look_ahead
+    evaluation = evaluate_step(
+        StepMeasures(point, noise, change, change.lowers_cost, status, length, *earlier), tolerances, look_ahead
     )
-    rho, mu = verdict.change.gain_ratio, effective_damping(mu, weakest, eps)
-    damping = options.rule.update(damping, outcome_of(verdict.accepted, verdict.too_short, rho, mu, length, damping))
+    rho, mu = evaluation.change.gain_ratio, effective_damping(mu, weakest, eps)
+    damping = options.rule.update(
+        damping, trial_result(evaluation.accepted, evaluation.too_short, rho, mu, length, damping)
+    )
 
-    status = torch.where((damping.mu < math.inf) & (state.trials < _HOPELESS), verdict.status, Status.STALLED.value)
+    status = torch.where((damping.mu < math.inf) & (state.trials < _HOPELESS), evaluation.status, Status.STALLED.value)
     status = torch.where(fresh, torch.where(finite, 0, Status.NONFINITE.value), status).to(x.dtype)
-    taken = (verdict.accepted & running) | fresh
+    taken = (evaluation.accepted & running) | fresh
     trials = state.trials + 1
     ended = running & (taken | (status != 0) | ((trials / options.max_trials).frac() == 0))
     kept, iterations = (~taken).to(x.dtype), state.iterations + ended
@@ -140,8 +142,8 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
         rho,
         torch.where(taken, 0, length),
         trials * kept,
-        (state.rejections + ~verdict.too_short) * kept,
-        (state.gradient_trials + verdict.by_gradient) * kept,
+        (state.rejections + ~evaluation.too_short) * kept,
+        (state.gradient_trials + evaluation.by_gradient) * kept,
         iterations,
         torch.where(running, status, state.status),
         (running & (status == 0) & (iterations < problem.max_iter)).to(x.dtype),

@@ -23,7 +23,7 @@ class DampingState(NamedTuple):
     """A bound on ‖Dh‖, for rules that want one."""
 
 
-class Outcome(NamedTuple):
+class TrialResult(NamedTuple):
     """How a trial went."""
 
     mu: Scalar
@@ -53,7 +53,7 @@ class DampingRule(ABC):
     >>> class Delayed(DampingRule):
     ...     def update(self, state, outcome):
     ...         return state._replace(mu=outcome.mu * (2.0 - 1.8 * outcome.accepted))
-    >>> Delayed().update(DampingState(1.0, 2.0, 1.0), Outcome(1.0, -0.5, False, 0.1)).mu
+    >>> Delayed().update(DampingState(1.0, 2.0, 1.0), TrialResult(1.0, -0.5, False, 0.1)).mu
     2.0
     """
 
@@ -66,7 +66,7 @@ class DampingRule(ABC):
         return state.mu
 
     @abstractmethod
-    def update(self, state: DampingState, outcome: Outcome) -> DampingState:
+    def update(self, state: DampingState, outcome: TrialResult) -> DampingState:
         """The state after a trial."""
 
 
@@ -83,7 +83,7 @@ def first_damping(rule: DampingRule, tau: float, largest: Scalar, size: Scalar, 
 class Nielsen(DampingRule):
     """Nielsen (1999): μ follows ρ smoothly, and grows ever faster while trials fail."""
 
-    def update(self, state: DampingState, outcome: Outcome) -> DampingState:
+    def update(self, state: DampingState, outcome: TrialResult) -> DampingState:
         t = 2 * minimum(outcome.rho, 1.0) - 1
         factor = where(outcome.accepted, maximum(1 - t * t * t, 1 / 3), state.nu)
         return DampingState(outcome.mu * factor, where(outcome.accepted, 2.0, 2 * state.nu), state.radius)
@@ -95,7 +95,7 @@ class Geometric(DampingRule):
     def __init__(self, factor: float) -> None:
         self.factor = factor
 
-    def update(self, state: DampingState, outcome: Outcome) -> DampingState:
+    def update(self, state: DampingState, outcome: TrialResult) -> DampingState:
         return state._replace(mu=where(outcome.accepted, outcome.mu / self.factor, outcome.mu * self.factor))
 
 
@@ -137,7 +137,7 @@ class TrustRegion(DampingRule):
             mu = where(done, mu, where((guess > low) & (guess < high), guess, between))
         return mu
 
-    def update(self, state: DampingState, outcome: Outcome) -> DampingState:
+    def update(self, state: DampingState, outcome: TrialResult) -> DampingState:
         poor = negate(outcome.accepted & (outcome.rho >= 0.25))
         length = where(outcome.step_norm > 0, outcome.step_norm, state.radius)
         widened = where(outcome.rho > 0.75, maximum(2 * length, state.radius), state.radius)

@@ -22,7 +22,7 @@ from torchlm.solver.methods import METHODS
 from torchlm.solver.objective import Policy, Problem
 from torchlm.solver.review.restart import ITERATIONS, restart
 from torchlm.solver.settings import Settings
-from torchlm.solver.single import Advance, Stop, iterate, run
+from torchlm.solver.single import IterationResult, Termination, iterate, run
 from torchlm.solver.state import State
 
 _FAR = 1e-4  # The gain, as a share of the cost, above which the minimum is still far.
@@ -38,9 +38,9 @@ class Descent:
     ) -> None:
         self.problem, self.source, self.looks = problem, source, 0
         self.settings, self.watch, self.history, self.nfev = settings, watch, list[Iteration](), 1
-        self.last: Advance | None = None
+        self.last: IterationResult | None = None
 
-    def descend(self, start: Tensor) -> Stop:
+    def descend(self, start: Tensor) -> Termination:
         self.x, self.last, self.failures, self.crawl = start, None, 0, 0
         if not self.history:
             self.start = start
@@ -65,20 +65,24 @@ class Descent:
             if not self.problem.costs(zero, residuals)[0] and jacobian.diagonal().isfinite().all():
                 self.x, self.last = zero, None
 
-    def spent(self) -> Stop | None:
+    def spent(self) -> Termination | None:
         if self.nfev >= (self.settings.max_nfev or math.inf):
-            return Stop.spent(f"{self.nfev} evaluations", "max_nfev")
-        return Stop.spent(f"{len(self.history)} iterations", "max_iter") if len(self.history) >= self.max_iter else None
+            return Termination.spent(f"{self.nfev} evaluations", "max_nfev")
+        return (
+            Termination.spent(f"{len(self.history)} iterations", "max_iter")
+            if len(self.history) >= self.max_iter
+            else None
+        )
 
-    def _limit(self) -> Stop | None:
+    def _limit(self) -> Termination | None:
         if self._underflows():
             cost = self.history[-1].cost
-            return Stop(Status.FTOL, f"converged: the cost fell to {cost:.2g}, which is about to underflow")
+            return Termination(Status.FTOL, f"converged: the cost fell to {cost:.2g}, which is about to underflow")
         if self.failures >= _HOPELESS:
             message = f"stalled: {self.failures} steps in a row failed to lower the cost; start somewhere else"
-            return Stop(Status.STALLED, message)
+            return Termination(Status.STALLED, message)
         if self.crawl >= _CRAWL and self.problem.options.ftol != 0:
-            return Stop(
+            return Termination(
                 Status.STALLED, "stalled: damped steps gain next to nothing; look for a kink or noise in the model"
             )
         return self.spent()
@@ -121,7 +125,7 @@ class Descent:
             return False
         return 2 * self.history[-1].cost > self.history[ITERATIONS].cost
 
-    def _crawl_after(self, advance: Advance) -> int:
+    def _crawl_after(self, advance: IterationResult) -> int:
         """How many damped steps in a row have gained next to nothing, as when differences straddle a kink or noise."""
         record, gain = advance.record, divide(advance.cost_before.item(), advance.record.cost) - 1
         is_level = (gain <= _LEVEL and record.mu > 1e-3) or (gain <= _FAR and record.mu > 10)
@@ -135,14 +139,14 @@ class Descent:
         is_smooth = last.record.trials == 1 and last.record.rho > 0.25
         return is_smooth and last.cost_before.item() > (1 + _FAR) * last.record.cost
 
-    def _falters(self, advance: Advance) -> bool:
+    def _falters(self, advance: IterationResult) -> bool:
         """Whether a step by differences that gained little went unlike its model, as steps do in noise."""
         record, is_small = advance.record, advance.cost_before.item() < (1 + _FAR) * advance.record.cost
         is_odd = record.trials > 1 or not 0.25 < record.rho < 4
         goes_on = record.status == Status.UNFINISHED and advance.state.units is None
         return record.jacobian == "central" and is_small and is_odd and goes_on
 
-    def _learns_noise(self, advance: Advance) -> bool:
+    def _learns_noise(self, advance: IterationResult) -> bool:
         """Differences with the wrong increments would crawl through it for hundreds of iterations."""
         source, self.looks = self.source, self.looks + 1
         if self.looks & (self.looks - 1):  # At the first time, the second, the fourth and so on.
@@ -153,13 +157,13 @@ class Descent:
             source.learn_noise(share)
         return is_noisy
 
-    def _hastily(self, route: Central, policy: Policy, state: State, local: Linearization | None) -> Advance:
+    def _hastily(self, route: Central, policy: Policy, state: State, local: Linearization | None) -> IterationResult:
         """An iteration on forward differences, which can end no run and leaves no Jacobian behind."""
-        route.hasty = True
+        route.allows_forward = True
         try:
             advance = iterate(self.problem, METHODS["lm"], policy._replace(max_trials=1), self.x, state, local)
         finally:
-            route.hasty = False
+            route.allows_forward = False
         self.source.forget()
         if advance.record.jacobian == "forward":
             advance = advance._replace(record=replace(advance.record, status=Status.UNFINISHED, message=""))

@@ -9,6 +9,7 @@ from torch.linalg import vector_norm
 from torchlm.basics.records import Status
 from torchlm.basics.scalars import divide
 from torchlm.linear.operator import positive
+from torchlm.solver.acceptance import trial_result
 from torchlm.solver.damping import DampingState, TrustRegion, effective_damping, first_damping
 from torchlm.solver.geodesic import accelerate
 from torchlm.solver.line_search import next_length, search_line
@@ -16,7 +17,6 @@ from torchlm.solver.scaling import extremes_of, scale_of
 from torchlm.solver.state import State
 from torchlm.solver.stopping import is_lost_in
 from torchlm.solver.trials import Acceptance, Decision, Proposal, Trials
-from torchlm.solver.verdict import outcome_of
 
 
 class _Steps:
@@ -91,7 +91,7 @@ def search(trials: Trials, state: State) -> None:
             return  # Rounding decided the last trials. Keep the damping that worked, for any new data.
         mu = effective_damping(mu, trials.start.extremes[0], torch.finfo(trial.x.dtype).eps)
         short, rho = trial.decision is Decision.TOO_SHORT, trial.change.gain_ratio
-        damping = rule.update(damping, outcome_of(trials.accepted, short, rho, mu, trial.scaled_norm, damping))
+        damping = rule.update(damping, trial_result(trials.accepted, short, rho, mu, trial.scaled_norm, damping))
         if options.line_search and trial.decision is Decision.REJECTED:
             search_line(trials, proposal._replace(veto=None), next_length(trial, 1.0), Acceptance.ARMIJO)
     if trials.accepted or trials.status == Status.UNFINISHED:

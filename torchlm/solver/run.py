@@ -17,12 +17,12 @@ from torchlm.logs.progress import watching
 from torchlm.problem.space import Space
 from torchlm.solver.descent import Descent
 from torchlm.solver.objective import Problem
-from torchlm.solver.review.ending import examine, mask_of
-from torchlm.solver.review.ladder import Idle
-from torchlm.solver.review.review import GO_ON, Conclusion, Review
+from torchlm.solver.review.diagnosis import diagnose, mask_of
+from torchlm.solver.review.review import RESUME, Review, ReviewResult
+from torchlm.solver.review.scan import Idle
 from torchlm.solver.scaling import Scaling, scaling_of
 from torchlm.solver.settings import Settings
-from torchlm.solver.single import Stop
+from torchlm.solver.single import Termination
 
 _RESUMPTIONS = 30
 
@@ -82,20 +82,22 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
             is_spent = stop.status == Status.UNFINISHED and settings.max_nfev and source.fallback.untouched is None
             if (mismatch := None if is_spent or stop.status == Status.CALLBACK else source.confirm(descent.x)) is None:
                 found = review.of(stop, descent.x, descent.last and descent.last.state)
-            elif mismatch.is_mended:
-                found = Conclusion(GO_ON, _lower(problem, descent.x, start) if mismatch.in_values else descent.x)
+            elif mismatch.is_corrected:
+                found = ReviewResult(RESUME, _lower(problem, descent.x, start) if mismatch.in_values else descent.x)
             else:
-                found = Conclusion(Stop(Status.STALLED, f"stalled: {mismatch.describe(space.labels)}"), descent.x)
+                found = ReviewResult(
+                    Termination(Status.STALLED, f"stalled: {mismatch.describe(space.labels)}"), descent.x
+                )
             x, notes = found.x, [*notes, found.note]
-            if (stop := found.stop) is not GO_ON or (stop := descent.spent() or GO_ON) is not GO_ON:
+            if (stop := found.stop) is not RESUME or (stop := descent.spent() or RESUME) is not RESUME:
                 break
         else:
-            stop = Stop(
+            stop = Termination(
                 Status.STALLED, "stalled: lower points keep turning up off the derivatives' way; is the model smooth?"
             )
     tensorboard.flush(settings.writer)
     residuals, jacobian = source.checked(x)
-    warning = source.mismatch.describe(space.labels) if source.mismatch and source.mismatch.is_mended else ""
+    warning = source.mismatch.describe(space.labels) if source.mismatch and source.mismatch.is_corrected else ""
     last = descent.last if x is descent.x and not warning else None
     cost, notes = last.record.cost if last else problem.costs(x, residuals)[0].item(), [warning, *notes]
     end = x, space.active(x), cost, residuals, jacobian, source.column_error, *stop
@@ -111,10 +113,10 @@ def _lower(problem: Problem, end: Tensor, start: Tensor) -> Tensor:
     return start
 
 
-def standing(source: CachedSource, space: Space, settings: Settings, stop: Stop) -> Solution:
+def solution_at_start(source: CachedSource, space: Space, settings: Settings, stop: Termination) -> Solution:
     """The solution that a run which is not ours, such as a batch's, has left at the space's start."""
     problem, x = Problem(source, settings.options, Scaling.RUNNING_MAX, space.prior, space.bounds), space.start
     residuals, jacobian = source.verified(x)
-    idle = examine(problem, forgiving(source.values, residuals), x, residuals, jacobian, x, True).idle
+    idle = diagnose(problem, forgiving(source.values, residuals), x, residuals, jacobian, x, True).idle
     end = x, space.active(x), problem.costs(x, residuals)[0].item(), residuals, jacobian, source.column_error, *stop
     return Solution(problem, source, *end, [], 1, 1, idle)

@@ -16,7 +16,7 @@ from torchlm.jacobians.route import Route
 from torchlm.logs import tensorboard
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
-from torchlm.solver.single import Advance
+from torchlm.solver.single import IterationResult
 
 _VALLEY = 20
 """A run this long has found a curved valley. Geodesic steps from the first iteration send some far starts astray."""
@@ -34,7 +34,7 @@ class Settings:
     writer: Any = None
     progress: bool | None = None
     callback: Callable[[Iteration], object] | None = None
-    observer: Callable[[Advance, int], object] | None = None
+    observer: Callable[[IterationResult, int], object] | None = None
     """Like `callback`, with the point and the count of evaluations."""
     shares: Sequence[float] | None = None
     """The user's increments for differences, relative to each parameter."""

@@ -24,7 +24,7 @@ _BAD_DERIVATIVES = (
 )
 
 
-class Advance(NamedTuple):
+class IterationResult(NamedTuple):
     """Where an iteration ended."""
 
     x: Tensor
@@ -38,7 +38,7 @@ class Advance(NamedTuple):
 
 def iterate(
     problem: Problem, method: Method, policy: Policy, x: Tensor, before: State, local: Linearization | None = None
-) -> Advance:
+) -> IterationResult:
     """Linearize once, then try steps until one is accepted. `local` is a linearization at x that is already made."""
     try:
         may_rescale = method.needs is Curvature.GAUSS_NEWTON and not isinstance(problem.ranks, Ranks)
@@ -58,7 +58,7 @@ def _iterate_in_units(
     before: State,
     local: Linearization | None,
     watches_range: bool,
-) -> Advance:
+) -> IterationResult:
     if before.units is None:
         return _iterate(problem, method, policy, x, before, local, watches_range)
     (scaled, original), unit = in_units(problem, before.units), before.units[-1].item()
@@ -72,7 +72,7 @@ def _iterate_in_units(
         cost_terms={name: value * unit * unit for name, value in record.cost_terms.items()},
         step_norm=safe_norm(moved - x, 0).item(),
     )
-    return Advance(moved, residuals * unit, state, record, cost * unit * unit, None)
+    return IterationResult(moved, residuals * unit, state, record, cost * unit * unit, None)
 
 
 def _iterate(
@@ -83,7 +83,7 @@ def _iterate(
     before: State,
     local: Linearization | None,
     watches_range: bool,
-) -> Advance:
+) -> IterationResult:
     while True:
         state = State(**vars(before))
         trials = Trials(local or Linearization(problem, x, method.needs, state), policy, watches_range)
@@ -103,7 +103,7 @@ def _iterate(
         return _conclude(trials, state)
 
 
-def _conclude(trials: Trials, state: State) -> Advance:
+def _conclude(trials: Trials, state: State) -> IterationResult:
     local, last = trials.local, trials.last
     taken = last if trials.accepted else None
     costs = taken.costs if taken else trials.start.costs
@@ -128,32 +128,34 @@ def _conclude(trials: Trials, state: State) -> Advance:
     if taken or trials.status != Status.UNFINISHED:
         state.shift, state.length = 0.0, 1.0
     if taken is None:
-        return Advance(local.x, local.residuals, state, record, local.costs[0], local)
-    return Advance(taken.x, taken.residuals, state, record, local.costs[0], trials.ahead)
+        return IterationResult(local.x, local.residuals, state, record, local.costs[0], local)
+    return IterationResult(taken.x, taken.residuals, state, record, local.costs[0], trials.ahead)
 
 
-def pause(problem: Problem, x: Tensor, state: State) -> Advance:
+def pause(problem: Problem, x: Tensor, state: State) -> IterationResult:
     """An iteration in which no parameter may move."""
     residuals, nan = problem.residuals(x), math.nan
     cost = problem.costs(x, residuals)[0]
     record = Iteration(
         state.iteration, float(cost), nan, nan, nan, 0.0, False, 0, Status.UNFINISHED, "", "none", "none"
     )
-    return Advance(x, residuals, replace(state, iteration=state.iteration + 1), record, cost, None)
+    return IterationResult(x, residuals, replace(state, iteration=state.iteration + 1), record, cost, None)
 
 
-class Stop(NamedTuple):
+class Termination(NamedTuple):
     """Why a run ended."""
 
     status: Status
     message: str
 
     @classmethod
-    def spent(cls, what: str, limit: str) -> "Stop":
+    def spent(cls, what: str, limit: str) -> "Termination":
         return cls(Status.UNFINISHED, f"not converged after {what}; raise {limit}, or start closer")
 
 
-def run(step: Callable[[], Iteration], watch: Callable[[Iteration], object], limit: Callable[[], Stop | None]) -> Stop:
+def run(
+    step: Callable[[], Iteration], watch: Callable[[Iteration], object], limit: Callable[[], Termination | None]
+) -> Termination:
     """Step until a test holds or `limit` gives a reason. `watch` stops it by returning True, or by StopIteration."""
     while (stop := limit()) is None:
         record = step()
@@ -162,17 +164,17 @@ def run(step: Callable[[], Iteration], watch: Callable[[Iteration], object], lim
         except StopIteration:
             interrupted = True
         if record.status != Status.UNFINISHED:
-            return Stop(record.status, record.message)
+            return Termination(record.status, record.message)
         if interrupted:
-            return Stop(Status.CALLBACK, "stopped by the callback")
+            return Termination(Status.CALLBACK, "stopped by the callback")
     return stop
 
 
-def descend(problem: Problem, x: Tensor, iterations: int) -> tuple[Stop, Tensor]:
+def descend(problem: Problem, x: Tensor, iterations: int) -> tuple[Termination, Tensor]:
     """A short run of Levenberg-Marquardt that nobody watches."""
     state = State()
     for _iteration in range(iterations):
         x, _, state, record, *_ = iterate(problem, METHODS["lm"], problem.policy, x, state)
         if record.status != Status.UNFINISHED:
             break
-    return Stop(record.status, record.message), x
+    return Termination(record.status, record.message), x

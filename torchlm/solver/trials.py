@@ -1,7 +1,7 @@
 """The trial steps of a single problem from one linearization.
 
-Everything that a verdict needs comes to the host in one read per trial; the first read also brings the measures of
-the point itself.
+Everything that the acceptance test needs comes to the host in one read per trial; the first read also brings the
+measures of the point itself.
 """
 
 import math
@@ -17,12 +17,12 @@ from torchlm.basics.scalars import read
 from torchlm.basics.tolerances import half_digits
 from torchlm.linear.operator import positive
 from torchlm.solver import stopping
+from torchlm.solver.acceptance import StepMeasures, evaluate_step
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.objective import Policy
 from torchlm.solver.scaling import Scaling
 from torchlm.solver.state import State
 from torchlm.solver.stopping import Change, Point, Tolerances
-from torchlm.solver.verdict import Evidence, judge
 
 _ARMIJO = 1e-4
 
@@ -258,19 +258,19 @@ class Trials:
             return trial
         lengths = trial.step_norm, self.last.step_norm if self.last else 0.0
         earlier = not self.rejections and accept is not Acceptance.FINITE, self.gradient_trials
-        evidence = Evidence(point, noise, change, good, status, *lengths, *earlier, self.problem.shortening)
-        verdict = judge(evidence, self.tolerances, lambda: self._look_ahead(trial))
-        self.gradient_trials += verdict.by_gradient
-        accepted = verdict.accepted and (verdict.by_gradient or not vetoed)
+        measures = StepMeasures(point, noise, change, good, status, *lengths, *earlier, self.problem.shortening)
+        evaluation = evaluate_step(measures, self.tolerances, lambda: self._look_ahead(trial))
+        self.gradient_trials += evaluation.by_gradient
+        accepted = evaluation.accepted and (evaluation.by_gradient or not vetoed)
         self.ahead = self.ahead if accepted else None
         if status:
             self._finish(status, stopping.describe(status, point, tested, self.tolerances), trial)
-        elif verdict.status > 0:
+        elif evaluation.status > 0:
             self._reach_rounding(trial)
-        elif verdict.status:
+        elif evaluation.status:
             self.stall()
-        decision = Decision.ACCEPTED if accepted else Decision.TOO_SHORT if verdict.too_short else Decision.REJECTED
-        return trial._replace(decision=decision, change=verdict.change)
+        decision = Decision.ACCEPTED if accepted else Decision.TOO_SHORT if evaluation.too_short else Decision.REJECTED
+        return trial._replace(decision=decision, change=evaluation.change)
 
     def _along_valley(self) -> Change:
         """What the step of the local model promises. A gradient step is short wherever the valley is narrow."""

@@ -11,7 +11,7 @@ from torchlm.basics.scalars import read
 from torchlm.linear.ranks import Alone, Ranks
 from torchlm.optim.closure import Closure
 from torchlm.problem.prior import Prior
-from torchlm.solver.single import Advance
+from torchlm.solver.single import IterationResult
 
 
 def are_losses(closures: Sequence[Closure]) -> bool:
@@ -54,8 +54,8 @@ def losses_at(closures: Sequence[Closure], x: Tensor, ranks: Alone) -> tuple[Ten
 
 
 def in_terms_of_loss(
-    advance: Advance, closures: Sequence[Closure], x: Tensor, prior: Prior | None, ranks: Alone
-) -> Advance:
+    advance: IterationResult, closures: Sequence[Closure], x: Tensor, prior: Prior | None, ranks: Alone
+) -> IterationResult:
     """A step from x in terms of the user's own loss, constants and all. `prior` is the optimizer's weight decay."""
     if not are_losses(closures) or all(each.reader is None or each.reader.is_plain for each in closures):
         return advance

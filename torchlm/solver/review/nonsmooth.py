@@ -25,7 +25,7 @@ _MOST_GRADIENTS = 30  # in a bundle
 _WIDENINGS, _FARTHEST = 8, 1e-2  # times; a share of the undamped step
 
 
-class Settled(NamedTuple):
+class BundleResult(NamedTuple):
     x: Tensor
     is_minimum: bool
     kinked: list[int]
@@ -43,14 +43,14 @@ def _least_combination(products: Tensor) -> Tensor:
     return products.new_tensor(weights / weights.sum())
 
 
-def settle(problem: Problem, x: Tensor) -> Settled:
+def bundle_descent(problem: Problem, x: Tensor) -> BundleResult:
     """From a point at which an iteration has stalled."""
     for _ in range(_ROUNDS):
         lower, kinked = _step(problem, x)
         if lower is None:
-            return Settled(x, kinked is not None, kinked or [])
+            return BundleResult(x, kinked is not None, kinked or [])
         x = lower
-    return Settled(x, False, [])
+    return BundleResult(x, False, [])
 
 
 def _step(problem: Problem, x: Tensor) -> tuple[Tensor | None, list[int] | None]:

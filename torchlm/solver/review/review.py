@@ -22,24 +22,24 @@ from torchlm.jacobians.line import MOST_NOISE, Line
 from torchlm.jacobians.source import Source, checked
 from torchlm.problem.bounds import Bounds
 from torchlm.solver.objective import Problem
-from torchlm.solver.review.ending import Ending, examine, mask_of, weak_directions
-from torchlm.solver.review.ladder import Idle
-from torchlm.solver.review.nonsmooth import settle
+from torchlm.solver.review.diagnosis import Diagnosis, diagnose, mask_of, weak_directions
+from torchlm.solver.review.nonsmooth import bundle_descent
 from torchlm.solver.review.restart import restart
+from torchlm.solver.review.scan import Idle
 from torchlm.solver.review.valley import Valley
 from torchlm.solver.review.weak import MOST_DENSE
-from torchlm.solver.single import Stop, descend
+from torchlm.solver.single import Termination, descend
 from torchlm.solver.state import State
 from torchlm.solver.units import in_units
 
 _HELD_ITERATIONS = 200
 _BY_COST = Status.FTOL, Status.FTOL_AND_XTOL
-GO_ON = Stop(Status.UNFINISHED, "")
+RESUME = Termination(Status.UNFINISHED, "")
 
 
-class Conclusion(NamedTuple):
-    stop: Stop
-    """`GO_ON` if the run should resume from x."""
+class ReviewResult(NamedTuple):
+    stop: Termination
+    """`RESUME` if the run should resume from x."""
     x: Tensor
     idle: dict[int, Idle] = {}  # noqa: RUF012
     note: str = ""
@@ -56,10 +56,10 @@ class Review(NamedTuple):
     is_thorough: bool = True
     """Whether to spend iterations on looking for a lower point. Not for a network, or a run told to stop early."""
 
-    def of(self, stop: Stop, x: Tensor, state: State | None) -> Conclusion:
+    def of(self, stop: Termination, x: Tensor, state: State | None) -> ReviewResult:
         """`state` is that of the last iteration."""
         if not (stop.status > 0 or stop.status == Status.STALLED):
-            return Conclusion(stop, x)
+            return ReviewResult(stop, x)
         units = None if state is None else state.units
         # In a large problem the test for weak directions costs a factorization, so the last one answers if it can.
         is_regular = len(x) > MOST_DENSE and stop.status in _BY_COST and self._was_undamped(state)
@@ -77,13 +77,13 @@ class Review(NamedTuple):
             return False
         return state.damping.mu <= max(state.pivot / 100, self.problem.options.ftol or 0.0)
 
-    def _conclude(self, stop: Stop, x: Tensor, is_regular: bool) -> Conclusion:
+    def _conclude(self, stop: Termination, x: Tensor, is_regular: bool) -> ReviewResult:
         found = self._examine(stop, x, is_regular)
         if found.stop.status < 0 and self.is_thorough and (lower := restart(self.problem, self.start, x)) is not None:
-            return Conclusion(GO_ON, lower)
+            return ReviewResult(RESUME, lower)
         return found
 
-    def _examine(self, stop: Stop, x: Tensor, is_regular: bool) -> Conclusion:
+    def _examine(self, stop: Termination, x: Tensor, is_regular: bool) -> ReviewResult:
         problem, source = self.problem, self.problem.source
         residuals, jacobian = checked(source, x)
         values = forgiving(source.values, residuals)
@@ -94,71 +94,73 @@ class Review(NamedTuple):
         noisy = any(each.evaluator.noise for each in self.sources)
         if noisy and (found := self._with_noise(line(), x)):
             return found
-        ending = examine(problem, values, x, residuals, jacobian, self.start, self.wants_errors, not is_regular)
-        if ending.lower is not None:
-            return Conclusion(GO_ON, ending.lower)
-        if stop.status == Status.STALLED and not ending.those(Idle.PLATEAU):
+        diagnosis = diagnose(problem, values, x, residuals, jacobian, self.start, self.wants_errors, not is_regular)
+        if diagnosis.lower is not None:
+            return ReviewResult(RESUME, diagnosis.lower)
+        if stop.status == Status.STALLED and not diagnosis.those(Idle.PLATEAU):
             with suppress(*REFUSALS):
-                if found := self._after_stall(ending, x, line()) or (None if noisy else self._with_noise(line(), x)):
+                if found := self._after_stall(diagnosis, x, line()) or (None if noisy else self._with_noise(line(), x)):
                     return found
-        if stop.status > 0 and not (ending.exact or is_regular) and self.is_thorough:
-            held = mask_of(ending.idle, x) | (False if problem.bounds is None else problem.bounds.active(x) != 0)
+        if stop.status > 0 and not (diagnosis.exact or is_regular) and self.is_thorough:
+            held = mask_of(diagnosis.idle, x) | (False if problem.bounds is None else problem.bounds.active(x) != 0)
             with suppress(*REFUSALS):
                 valley = Valley(problem, x, residuals, weak_directions(problem, x, residuals, jacobian, held))
                 if (lower := valley.lower_point()) is not None:
-                    return Conclusion(GO_ON, lower)
+                    return ReviewResult(RESUME, lower)
         note = f"the model is noisy, to about {source.eps:.0e} of its size, and the fit is as exact as that allows"
-        return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note * (noisy and stop.status > 0))
+        return ReviewResult(self._on_plateau(stop, diagnosis), x, diagnosis.idle, note * (noisy and stop.status > 0))
 
-    def _with_noise(self, line: Line, x: Tensor) -> Conclusion | None:
+    def _with_noise(self, line: Line, x: Tensor) -> ReviewResult | None:
         """If the function is noisier than its precision says, go on with tolerances and increments that suit it."""
         share = line.relative_noise()
         if share <= 10 * self.problem.source.eps:
             return None
         if share > MOST_NOISE:
-            return Conclusion(Stop(Status.STALLED, "stalled: the model's noise or jumps hide its slope"), x)
+            return ReviewResult(Termination(Status.STALLED, "stalled: the model's noise or jumps hide its slope"), x)
         for each in self.sources:
             each.learn_noise(share)
-        return Conclusion(GO_ON, x)
+        return ReviewResult(RESUME, x)
 
-    def _after_stall(self, ending: Ending, x: Tensor, line: Line) -> Conclusion | None:
-        flat = ending.those(Idle.FLAT)
+    def _after_stall(self, diagnosis: Diagnosis, x: Tensor, line: Line) -> ReviewResult | None:
+        flat = diagnosis.those(Idle.FLAT)
         if len(flat) == len(x):
             message = "converged: the derivatives vanish, and the cost rises on every side"
-            return Conclusion(Stop(Status.XTOL, message), x, ending.idle)
+            return ReviewResult(Termination(Status.XTOL, message), x, diagnosis.idle)
         if flat:  # As for a in a² + 1, whose linear model promises gains to the last.
             stop, moved = descend(_holding(self.problem, x, flat), x, _HELD_ITERATIONS)
             before, after = (self.problem.costs(at, self.problem.source.values(at))[0] for at in (x, moved))
             if after < (1 - half_digits(self.problem.source.eps)) * before:
-                return Conclusion(GO_ON, moved)
+                return ReviewResult(RESUME, moved)
             if stop.status > 0:
-                return Conclusion(stop, moved, ending.idle)
+                return ReviewResult(stop, moved, diagnosis.idle)
         if not self.is_thorough:
             return None
-        settled = settle(self.problem, x)
-        if settled.x is not x:
-            return Conclusion(GO_ON, settled.x)
-        if not settled.is_minimum:
+        bundle = bundle_descent(self.problem, x)
+        if bundle.x is not x:
+            return ReviewResult(RESUME, bundle.x)
+        if not bundle.is_minimum:
             return None
-        if not settled.kinked:
-            stop = Stop(Status.XTOL, "converged to the function's noise: no step promises more than 1e-08 of the cost")
-            return Conclusion(self._on_plateau(stop, ending), x, ending.idle)
+        if not bundle.kinked:
+            stop = Termination(
+                Status.XTOL, "converged to the function's noise: no step promises more than 1e-08 of the cost"
+            )
+            return ReviewResult(self._on_plateau(stop, diagnosis), x, diagnosis.idle)
         if found := self._with_noise(line, x):  # Noise has kinks everywhere.
             return found
-        who = self._named(settled.kinked)
-        stop = Stop(Status.XTOL, f"converged on a kink in {who}: the cost rises on every side")
+        who = self._named(bundle.kinked)
+        stop = Termination(Status.XTOL, f"converged on a kink in {who}: the cost rises on every side")
         note = f"the minimum is on a kink in {who}, so the errors hold for one side of it"
-        return Conclusion(self._on_plateau(stop, ending), x, ending.idle, note)
+        return ReviewResult(self._on_plateau(stop, diagnosis), x, diagnosis.idle, note)
 
-    def _on_plateau(self, stop: Stop, ending: Ending) -> Stop:
-        stuck = ending.those(Idle.PLATEAU)
+    def _on_plateau(self, stop: Termination, diagnosis: Diagnosis) -> Termination:
+        stuck = diagnosis.those(Idle.PLATEAU)
         at_rest = stop.status > 0 or 0 < len(stuck) < len(self.start)
-        if ending.exact or not at_rest or not (culprits := stuck or ending.runaways):
+        if diagnosis.exact or not at_rest or not (culprits := stuck or diagnosis.runaways):
             return stop
         who = self._named(culprits)
         why = f"the residuals do not depend on {who} here" if stuck else f"{who} ran off together towards a limit"
         advice = "so this need not be a minimum; start somewhere else, or set bounds"
-        return Stop(Status.UNDETERMINED, f"stopped on a plateau: {why}, {advice}")
+        return Termination(Status.UNDETERMINED, f"stopped on a plateau: {why}, {advice}")
 
     def _named(self, indices: Sequence[int]) -> str:
         labels = self.labels()

@@ -1,4 +1,4 @@
-"""The verdict on a trial step, for one fit and for a batch alike. Nothing here branches on a value.
+"""Whether to accept a trial step, for one fit and for a batch alike. Nothing here branches on a value.
 
 Near a minimum, differences of cost drown in rounding long before the gradient does. There a step is judged by the
 gradient at its end: the trapezoid −½ (g + g₊)ᵀh is its reduction, and it must shrink the gradient in the metric of the
@@ -12,13 +12,13 @@ from torchlm.basics.records import Status
 from torchlm.basics.scalars import Scalar, known, maximum, negate, sqrt, where
 from torchlm.basics.tolerances import half_digits
 from torchlm.solver import stopping
-from torchlm.solver.damping import DampingState, Outcome
+from torchlm.solver.damping import DampingState, TrialResult
 from torchlm.solver.stopping import Change, Point, Tolerances
 
 _GRADIENT_TRIALS = 4  # So many steps from a stationary point may fail to shrink the gradient; then it has converged.
 
 
-class Evidence(NamedTuple):
+class StepMeasures(NamedTuple):
     """What is known of a trial, and of the earlier ones from the same point."""
 
     point: Point
@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     """The least learning rate, if it is below 1."""
 
 
-class Verdict(NamedTuple):
+class StepEvaluation(NamedTuple):
     accepted: Scalar
     too_short: Scalar
     """It told nothing: try a longer one."""
@@ -49,7 +49,9 @@ class Verdict(NamedTuple):
     status: Scalar
 
 
-def judge(trial: Evidence, tolerances: Tolerances, look_ahead: Callable[[], tuple[Scalar, Scalar]]) -> Verdict:
+def evaluate_step(
+    trial: StepMeasures, tolerances: Tolerances, look_ahead: Callable[[], tuple[Scalar, Scalar]]
+) -> StepEvaluation:
     """`look_ahead` gives g₊ᵀh, and whether the gradient shrank. A single fit calls it only when it must."""
     point, noise, change, good, status = trial[:5]
     unclear = (status == 0) & stopping.is_lost_in(noise, change) & negate(good & (change.actual > noise))
@@ -58,7 +60,7 @@ def judge(trial: Evidence, tolerances: Tolerances, look_ahead: Callable[[], tupl
     if not known(negate(crawls)):
         status = where(crawls & negate(stopping.is_stationary(point, noise, tolerances)), Status.STALLED.value, status)
     if known(negate(unclear)):
-        return Verdict(good, False, False, change, status)
+        return StepEvaluation(good, False, False, change, status)
     by_gradient = unclear & stopping.is_stationary(point, noise / trial.shortening, tolerances)
     astray, moved = unclear & negate(by_gradient), trial.length > 0
     measured = by_gradient & moved & (change.actual >= -stopping.negligible_reduction(point, noise))
@@ -79,12 +81,12 @@ def judge(trial: Evidence, tolerances: Tolerances, look_ahead: Callable[[], tupl
     too_short = short & trial.may_lengthen & negate(accepted)
     at_rounding = by_gradient & negate(accepted | too_short) & (spent | negate(moved))
     status = where(astray & negate(too_short), Status.STALLED.value, where(at_rounding, Status.XTOL.value, status))
-    return Verdict(accepted, too_short, by_gradient, change, status)
+    return StepEvaluation(accepted, too_short, by_gradient, change, status)
 
 
-def outcome_of(
+def trial_result(
     accepted: Scalar, too_short: Scalar, rho: Scalar, mu: Scalar, length: Scalar, damping: DampingState
-) -> Outcome:
+) -> TrialResult:
     """For the damping rule. A step that was too short counts as a perfect one, which makes any rule bolder."""
     length = where(too_short, maximum(length, damping.radius), length)
-    return Outcome(mu, where(too_short, 1.0, rho), accepted | too_short, length)
+    return TrialResult(mu, where(too_short, 1.0, rho), accepted | too_short, length)

@@ -1,4 +1,4 @@
-"""Why an idle parameter of a single fit has no effect, found by walking it along a ladder of magnitudes."""
+"""Why an idle parameter of a single fit has no effect, found by scanning it over a logarithmic grid."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlm.inference.plateau import FAINT, FAR
 from torchlm.solver.objective import Problem
 
-_RUNGS = 24
+_INTERVALS = 24
 
 
 class Idle(Enum):
@@ -21,7 +21,7 @@ class Idle(Enum):
     PLATEAU = "plateau"
 
 
-class Ladder:
+class CoordinateScan:
     def __init__(
         self, problem: Problem, evaluate: Callable[[Tensor], Tensor], x: Tensor, residuals: Tensor, faint: float
     ) -> None:
@@ -34,9 +34,9 @@ class Ladder:
     def walk(self, j: int, start: float) -> Idle:
         point, bounds = self.x[j].item(), self.problem.bounds
         low, high = (-math.inf, math.inf) if bounds is None else (side[j].item() for side in bounds)
-        ladder = sorted({min(max(value, low), high) for value in _rungs(point, start)})
-        below = self._trend(j, [value for value in reversed(ladder) if value < point])
-        above = self._trend(j, [value for value in ladder if value > point])
+        grid = sorted({min(max(value, low), high) for value in _grid(point, start)})
+        below = self._trend(j, [value for value in reversed(grid) if value < point])
+        above = self._trend(j, [value for value in grid if value > point])
         if below == above == 0:
             return Idle.UNUSED
         walled = point == 0 and 0 in (low, high) and 1 in (below, above)
@@ -50,13 +50,13 @@ class Ladder:
         return not self._lifted().equal(self.x) and self.have_effect([j], start)
 
     def have_effect(self, group: list[int], start: Tensor) -> bool:
-        """Whether the residuals change anywhere, as these parameters climb their ladders with no other left at 0."""
+        """Whether the residuals change anywhere, as these parameters run over their grids with no other left at 0."""
         point = self._lifted()
         residuals = self.evaluate(point)
-        rungs = point.new_tensor(
-            [_rungs(*pair) for pair in zip(point[group].tolist(), start[group].tolist(), strict=True)]
+        grid = point.new_tensor(
+            [_grid(*pair) for pair in zip(point[group].tolist(), start[group].tolist(), strict=True)]
         )
-        for values in rungs.T:
+        for values in grid.T:
             point[group] = values
             if (distance := torch.dist(self.evaluate(self.project(point)), residuals)) > 0:
                 return True
@@ -82,10 +82,10 @@ class Ladder:
         return trend
 
 
-def _rungs(point: float, start: float) -> list[float]:
+def _grid(point: float, start: float) -> list[float]:
     sizes = [abs(value) for value in (point, start) if value] or [1.0]
     top = math.log(max(sizes) * FAR)
     bottom = max(math.log(min(sizes)) - 2 * math.log(FAR), top - 70)
-    rungs = [math.exp(bottom + (top - bottom) * k / _RUNGS) for k in range(_RUNGS + 1)]
+    grid = [math.exp(bottom + (top - bottom) * k / _INTERVALS) for k in range(_INTERVALS + 1)]
     near = [point * (1 + sign * 2.0**-k) for k in range(1, 12) for sign in (-1, 1)]  # For a model that has steps.
-    return [0.0, start, *rungs, *(-rung for rung in rungs), *(point * 2.0**k for k in range(-5, 3)), *near]
+    return [0.0, start, *grid, *(-value for value in grid), *(point * 2.0**k for k in range(-5, 3)), *near]

@@ -12,14 +12,14 @@ from torchlm.jacobians.source import checked
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.solver.objective import Problem
-from torchlm.solver.review.ladder import Idle, Ladder
+from torchlm.solver.review.scan import CoordinateScan, Idle
 from torchlm.solver.review.weak import WeakDirections
 
 _FEW = 4  # parameters, which are tested one by one
 _ENOUGH = 32  # parameters on a plateau; more would not change the verdict
 
 
-class Ending(NamedTuple):
+class Diagnosis(NamedTuple):
     idle: dict[int, Idle]
     runaways: list[int]
     exact: bool = False
@@ -56,7 +56,7 @@ def weak_directions(
     )
 
 
-def examine(
+def diagnose(
     problem: Problem,
     values: Callable[[Tensor], Tensor],
     x: Tensor,
@@ -65,49 +65,49 @@ def examine(
     start: Tensor,
     even_if_exact: bool,
     may_run_off: bool = True,
-) -> Ending:
+) -> Diagnosis:
     """`values` gives the residuals anywhere, with NaN where the model refuses."""
     squares = residuals @ residuals
     test = PlateauTest(x, jacobian.diagonal(), squares, len(residuals), problem.loss, problem.source.eps)
     exact = bool(squares.sqrt() <= test.rounding)
     if exact and not even_if_exact:
-        return Ending({}, [], exact)
+        return Diagnosis({}, [], exact)
     if isinstance(jacobian, BlockSparse):  # A block that no residual touches is not on a plateau.
         test.suspects &= torch.as_tensor(jacobian.pattern.blocks >= 0, device=x.device)
     idle, lower = dict[int, Idle](), None
     if test.suspects.any():
-        ladder = Ladder(problem, values, x, residuals, test.faint.item())
-        idle, lower = _classify(_idle(test, ladder, jacobian), ladder, start, exact), ladder.lower
+        scan = CoordinateScan(problem, values, x, residuals, test.faint.item())
+        idle, lower = _classify(_idle(test, scan, jacobian), scan, start, exact), scan.lower
     if exact or not may_run_off:
-        return Ending(idle, [], exact, None if exact else lower)
+        return Diagnosis(idle, [], exact, None if exact else lower)
     held = mask_of(idle, x)
     runaways = test.runaways(weak_directions(problem, x, residuals, jacobian, held), start, held, problem.bounds)
-    return Ending(idle, runaways.nonzero()[:, 0].tolist(), exact, lower)
+    return Diagnosis(idle, runaways.nonzero()[:, 0].tolist(), exact, lower)
 
 
-def _idle(test: PlateauTest, ladder: Ladder, jacobian: Jacobian) -> list[int]:
+def _idle(test: PlateauTest, scan: CoordinateScan, jacobian: Jacobian) -> list[int]:
     """The suspects that the residuals do not follow. Most are merely near zero, and are cleared many at a time."""
-    x, problem = test.x, ladder.problem
+    x, problem = test.x, scan.problem
     steps = (test.faint / test.norms).nan_to_num(0, 0, 0) * check.probe(len(x), x.dtype, x.device).sign()
 
     def are_linear(group: list[int]) -> bool:
         for sign in (-1, 1):
-            moved = ladder.project(x + sign * steps * _mask(group, x))
-            if not torch.dist(ladder.evaluate(moved), ladder.residuals + jacobian.times(moved - x)) <= test.faint / 2:
+            moved = scan.project(x + sign * steps * _mask(group, x))
+            if not torch.dist(scan.evaluate(moved), scan.residuals + jacobian.times(moved - x)) <= test.faint / 2:
                 return False
         return True
 
     doubtful = _left_by(are_linear, (test.suspects & (test.norms > 0)).nonzero()[:, 0].tolist())
     test.suspects &= (test.norms == 0) | _mask(list(doubtful), x)
-    idle = test.idle(lambda point: torch.dist(ladder.evaluate(point), ladder.residuals), problem.bounds, problem.prior)
+    idle = test.idle(lambda point: torch.dist(scan.evaluate(point), scan.residuals), problem.bounds, problem.prior)
     return idle.nonzero()[:, 0].tolist()
 
 
-def _classify(indices: list[int], ladder: Ladder, start: Tensor, exact: bool) -> dict[int, Idle]:
+def _classify(indices: list[int], scan: CoordinateScan, start: Tensor, exact: bool) -> dict[int, Idle]:
     idle, stuck = dict.fromkeys(indices, Idle.UNUSED), 0
-    for j in _left_by(lambda group: not ladder.have_effect(group, start), indices):
-        idle[j] = ladder.walk(j, start[j].item())
-        if idle[j] is Idle.UNUSED and not exact and ladder.is_hidden(j, start):
+    for j in _left_by(lambda group: not scan.have_effect(group, start), indices):
+        idle[j] = scan.walk(j, start[j].item())
+        if idle[j] is Idle.UNUSED and not exact and scan.is_hidden(j, start):
             idle[j] = Idle.PLATEAU
         if (stuck := stuck + (idle[j] is Idle.PLATEAU)) == _ENOUGH:
             return {each: why if each <= j else Idle.PLATEAU for each, why in idle.items()}
