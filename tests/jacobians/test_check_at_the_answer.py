@@ -74,6 +74,21 @@ def test_cameras_turn_from_a_rotation_of_zero(count, entry):
     assert_allclose(result.x.view(-1, 6), truth, atol=1e-7)
 
 
+@mismatches
+def test_derivatives_that_are_nan_at_the_start_leave_a_problem_sparse():
+    index = torch.arange(200).repeat_interleave(4)
+    points, truth, vectors = random(800, 3), random(200, 3, seed=1), torch.zeros(200, 3, **DOUBLE, requires_grad=True)
+
+    def stretched(own):
+        length = own.square().sum(-1, keepdim=True).sqrt()
+        return torch.where(length < 1e-8, points, points + own / length * length.sinh())
+
+    optimizer, observed = torchlm.LevenbergMarquardt([vectors]), stretched(truth[index])
+    result = optimizer.minimize(lambda: stretched(vectors[index]) - observed)
+    assert result.success and {each.jacobian for each in result.history} == {"sparse"}
+    assert_allclose(vectors.detach(), truth, atol=1e-9)
+
+
 def pose(v, points):
     zero, angle = v.new_zeros(()), v.norm()
     k = torch.stack([zero, -v[2], v[1], v[2], zero, -v[0], -v[1], v[0], zero]).view(3, 3) / (angle + 1e-12)
@@ -145,6 +160,15 @@ def test_operations_that_a_fast_route_cannot_follow(model, start, entry):
     success, found = entry(model, model(T, *torch.tensor([2.5, 1.4], **DOUBLE)), start)
     assert success
     assert_allclose(found, [2.5, 1.4], rtol=1e-7)
+
+
+def test_a_model_without_a_derivative_fits_data_that_require_gradients():
+    y = torch.special.gammainc(torch.tensor(2.5, **DOUBLE), 1.4 * T).requires_grad_()
+    with pytest.warns(UserWarning, match="autograd cannot follow"):
+        fit = torchlm.fit(lambda t, shape, rate: torch.special.gammainc(shape, rate * t), T, y, [1, 1])
+    assert fit.params["shape"].item() == pytest.approx(2.5)
+    with pytest.raises(RuntimeError, match="autograd cannot follow"):
+        fit.params["shape"].backward()
 
 
 @pytest.fixture

@@ -31,6 +31,9 @@ def detached() -> ValueError:
 
 
 class Router:
+    lacks_derivative = False
+    """Whether torch has proved to have none for some operation."""
+
     def __init__(
         self,
         evaluator: Evaluator,
@@ -96,6 +99,7 @@ class Router:
         except NotImplementedError:
             if not self.may_rescue or (found := self._by_differences(at, _MISSING)) is None:
                 raise
+            self.lacks_derivative = True
             return at.residuals, found
 
     def _linearize(self, at: Evaluation) -> tuple[Tensor, Jacobian]:
@@ -121,7 +125,8 @@ class Router:
 
     def _by_differences(self, at: Evaluation, reason: Reason) -> Jacobian | None:
         pattern = None
-        if isinstance(route := self.route, Sparse):  # A special point, such as 0, may hide entries of the pattern.
+        # A special point, such as 0, may hide entries of the pattern, or the pattern itself.
+        for route in [each for each in self.routes if isinstance(each, Sparse) and each.may_apply(len(at.x))]:
             step = 1e-2 * at.x.abs().masked_fill(at.x == 0, 1) * check.probe(len(at.x), at.x.dtype, at.x.device)
             nearby = at.x + step if self.bounds is None else self.bounds.project(at.x + step)
             with suppress(*REFUSALS):
@@ -137,6 +142,7 @@ class Router:
         except NotImplementedError:
             if not self.may_rescue:
                 raise
+            self.lacks_derivative = True
             return self._expand(x, total, [Central()], _MISSING)
 
     def _expand(self, x: Tensor, total: Total, routes: Sequence[Route], reason: Reason) -> Expansion:

@@ -58,6 +58,11 @@ class Source(Router):
     mismatch: Mismatch | None = None
     """The last that was found."""
 
+    @property
+    def needs_differences(self) -> bool:
+        """Whether autograd has failed this function, so that nothing computed from the answer should use it."""
+        return self.mismatch is not None or self.lacks_derivative
+
     def _linearize(self, at: Evaluation) -> tuple[Tensor, Jacobian]:
         if not (self.may_rescue and (self.tests_next or self.tests_all)):
             return super()._linearize(at)

@@ -84,7 +84,7 @@ class Estimate:
     def of(cls, curve: Curve, settings: Settings, run: Solution, absolute: bool) -> "Estimate":
         """Of a run that has just ended. If it had to do without autograd, so does whatever follows from it."""
         settings, linearized = settings.quiet(), Linearized.of(curve, settings.derivatives, run.x, run)
-        is_plain = run.source.mismatch is not None
+        is_plain = run.source.needs_differences
         remarks = [] if is_plain else on_derivatives(curve.model, settings.options.jacobian)
         if run.jacobian.name in ("central", "forward"):
             settings = replace(settings, options=replace(settings.options, jacobian="central"))

@@ -158,7 +158,7 @@ class Equations:
                 settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
             solution = minimize(source, replace(self.space, start=start), settings, wants_errors=False)
             function.in_bulk = None
-        if source.mismatch is not None:  # Gradients through the solution would rest on the same derivatives.
+        if source.needs_differences:  # Gradients through the solution would rest on the same derivatives.
             self.model = replace(self.model, structure=Structure())
         return solution
 

@@ -81,4 +81,4 @@ def confirmed(curve: Curve, solve: Callable[[Curve], Solution]) -> tuple[Curve, 
     solution = solve(used := curve.compact())
     if not curve.probe.holds_at(lambda: points_near(solution.x, curve.space)):
         solution = solve(used := curve.probed_at(None))
-    return used if solution.source.mismatch is None else used.plain(), solution
+    return used.plain() if solution.source.needs_differences else used, solution

@@ -40,9 +40,12 @@ class Sparse(Route):
         self._plans: dict[Hashable, Plan] = {}
         self._refusals: dict[Hashable, Reason] = {}
 
+    def may_apply(self, columns: int) -> bool:
+        return columns >= _FEWEST_COLUMNS or self._any_size
+
     def jacobian(self, at: Evaluation) -> BlockSparse | None:
         self.declined, count = None, len(at.x)
-        if (count < _FEWEST_COLUMNS and not self._any_size) or not at.graph.residuals.requires_grad:
+        if not self.may_apply(count) or not at.graph.residuals.requires_grad:
             return None
         is_large = self._any_size or at.graph.shape[0] * count**2 >= _LEAST_COLOURED_WORK
         kind = count, len(nodes_under(at.graph.residuals)).bit_length(), is_large  # An adaptive solver's graph varies.
@@ -51,7 +54,10 @@ class Sparse(Route):
                 checked = self._checked(at, is_large)
             if isinstance(checked, BlockSparse):
                 return checked
-            found = self._refusals[kind] = checked
+            found = checked
+            # NaN derivatives, as at a rotation of zero, make every row seem dense at that point alone.
+            if at.graph.pull_back(torch.ones_like(at.graph.residuals)).isfinite().all():
+                self._refusals[kind] = found
         if self.insist:
             warn(f'jacobian="sparse" does not apply, because {found.why}; using "autograd"')
         self.declined = None if found is _DENSE and not self.insist else found
