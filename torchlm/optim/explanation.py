@@ -13,6 +13,7 @@ from torchlm.optim.objective import Objective
 from torchlm.results.summary import encodable
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
+from torchlm.solver.scaling import Scaling
 from torchlm.solver.single import IterationResult
 
 _WIDTH = 100
@@ -42,10 +43,8 @@ class StepSummary(NamedTuple):
     def of(cls, objective: Objective, advance: IterationResult) -> "StepSummary":
         groups, problem, remarks = objective.groups, objective.problem, []
         if objective.method is METHODS["lm"]:
-            scaling, acceleration = (
-                getattr(problem.scaling, "value", "fixed"),
-                "on" if problem.options.geodesic else "off",
-            )
+            scaling = "identity" if problem.scaling is Scaling.NETWORK else getattr(problem.scaling, "value", "fixed")
+            acceleration = "on" if problem.options.geodesic else "off"
             remarks.append(f'Scaling "{scaling}"; geodesic acceleration {acceleration}.')
             if advance.state.stream is not None:
                 remarks.append(

@@ -131,7 +131,7 @@ class Objective:
         return Problem(
             self.source,
             options,
-            scaling_of(options.scaling, is_network),
+            scaling_of(options.scaling),
             prior=prior,
             bounds=groups.space.bounds,
             step_scale=groups.step_scale,

@@ -61,14 +61,18 @@ class Stepper:
 
     def _advance(self, objective: Objective) -> Tensor:
         groups, ranks, last = objective.groups, objective.ranks, self.state.last
+
+        # 1. What the user has changed since the last step; and before the first step, the checks of the closure.
         state = self.state.adapted_to(groups.indices, objective.x)
         is_first = not self.has_checked_start or groups.indices != self.state.moving
         if is_first:
             frameworks.check_ranks(self.process_group)
             _check_start(objective)
 
+        # 2. One linearization, and trials until one is accepted.
         advance, decay = _iterate(objective, state)
 
+        # 3. If a stopping test holds, the closure is checked again and the point is reviewed.
         status = advance.record.status
         has_just_converged = status > 0 and not (last is not None and last.status > 0)
         if not is_first and (status == Status.STALLED or has_just_converged):
@@ -79,6 +83,7 @@ class Stepper:
             advance = review_termination(objective, state, advance)
         in_doubt = state.derivatives_in_doubt or warn_if_replaced(objective)
 
+        # 4. The record, the parameters and the state.
         advance = in_terms_of_loss(advance, objective.closures, objective.x, groups.prior(state.decay.values), ranks)
         summary = StepSummary.of(objective, advance)
         # The last moment at which an error or an interrupt on one rank undoes the step on all.

@@ -11,6 +11,7 @@ from torch.linalg import vector_norm
 from torchlm.basics.tolerances import is_double
 from torchlm.linear.system import LeastSquaresSolver
 from torchlm.solver.linearization import Linearization
+from torchlm.solver.scaling import Scaling
 from torchlm.solver.trials import Proposal
 
 _LARGEST_RATIO = 0.75
@@ -38,5 +39,4 @@ def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
     ratio = torch.where(measurable, vector_norm(root * acceleration) / vector_norm(root * velocity), 0)
     veto = ratio / _LARGEST_RATIO
     correction = torch.where(veto <= 1, acceleration / (2 * problem.step_scale), 0)
-    is_network = proposal.scale is None and problem.options.scaling == "auto"
-    return proposal._replace(correction=correction, veto=None if is_network else veto)
+    return proposal._replace(correction=correction, veto=None if local.scaling is Scaling.NETWORK else veto)

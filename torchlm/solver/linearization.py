@@ -103,7 +103,8 @@ class Linearization:
     @property
     def scaling(self) -> Scaling | Tensor:
         """That of the problem, except that a sparse one is not scaled as a network, whatever products it has."""
-        if not self.is_sparse or isinstance(option := self.problem.options.scaling, Tensor) or option != "auto":
+        option = self.problem.options.scaling
+        if not self.is_sparse or isinstance(option, Tensor) or option not in ("auto", Scaling.NETWORK):
             return self.problem.scaling
         return Scaling.FADING_MAX if self.may_recede else Scaling.RUNNING_MAX
 

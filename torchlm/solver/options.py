@@ -1,5 +1,6 @@
 """The solver's options, checked once at the door."""
 
+import copy
 import math
 from dataclasses import dataclass
 from numbers import Integral
@@ -10,6 +11,7 @@ from torchlm.basics.checks import check_choice, check_count, check_number
 from torchlm.linear.choice import SOLVERS
 from torchlm.problem.losses import LOSSES, Loss
 from torchlm.solver.damping import RULES, DampingRule
+from torchlm.solver.scaling import Scaling
 
 JACOBIANS = ("auto", "jacrev", "jacfwd", "autograd", "layers", "sparse", "central")
 SCALINGS = ("auto", "identity", "diagonal", "running_max")
@@ -17,12 +19,12 @@ SCALINGS = ("auto", "identity", "diagonal", "running_max")
 
 @dataclass(frozen=True)
 class Options:
-    """See `LevenbergMarquardt` for their meaning. Internally `scaling` may be a fixed D, and `loss` a `Loss`."""
+    """See `LevenbergMarquardt` for their meaning. Internally `scaling` may be a `Scaling` or D, `loss` a `Loss`."""
 
     jacobian: str = "auto"
     solver: str = "auto"
     damping: str | DampingRule = "nielsen"
-    scaling: str | Tensor = "auto"
+    scaling: str | Scaling | Tensor = "auto"
     tau: float | None = None
     geodesic: bool | str = False
     line_search: bool = False
@@ -45,7 +47,7 @@ class Options:
                 f"damping must be one of {', '.join(map(repr, RULES))} or an instance of a subclass of "
                 f"torchlm.DampingRule, not {self.damping!r}; tau= sets the first μ"
             )
-        if not isinstance(self.scaling, Tensor):
+        if not isinstance(self.scaling, Scaling | Tensor):
             check_choice("scaling", self.scaling, SCALINGS)
         if not isinstance(self.loss, Loss):
             check_choice("loss", self.loss, LOSSES)
@@ -71,7 +73,15 @@ class Options:
                 )
             self._keep("loss_dim", int(self.loss_dim))
 
-    def _keep(self, name: str, value: float | str) -> None:
+    def resolved(self, scaling: str | Scaling, geodesic: bool) -> "Options":
+        """With these in place of "auto". An optimizer asks at every step, so the checks are not repeated."""
+        options = copy.copy(self)
+        for name, value in (("scaling", scaling), ("geodesic", geodesic)):
+            if isinstance(given := getattr(self, name), str) and given == "auto":
+                options._keep(name, value)
+        return options
+
+    def _keep(self, name: str, value: object) -> None:
         """As a plain Python value, which a checkpoint can hold."""
         object.__setattr__(self, name, value)
 

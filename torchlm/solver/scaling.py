@@ -12,6 +12,8 @@ _FADING = 0.25
 
 class Scaling(Enum):
     IDENTITY = "identity"
+    NETWORK = "network"
+    """The identity, as the default for a network: its weights share a unit, and a weak one should move little."""
     DIAGONAL = "diagonal"
     RUNNING_MAX = "running_max"
     """Moré's: a parameter whose influence fades stays damped, and so does not run off to a plateau."""
@@ -19,11 +21,11 @@ class Scaling(Enum):
     """The same, but it forgets. A far point of a scene loses influence at every step, and has to keep moving."""
 
 
-def scaling_of(option: str | Tensor, is_network: bool = False) -> Scaling | Tensor:
-    """A network's weights share a unit, and a weak one should move little. A tensor is a fixed D."""
+def scaling_of(option: str | Scaling | Tensor) -> Scaling | Tensor:
+    """A tensor is a fixed D."""
     if isinstance(option, Tensor):
         return option
-    return (Scaling.IDENTITY if is_network else Scaling.RUNNING_MAX) if option == "auto" else Scaling(option)
+    return Scaling.RUNNING_MAX if option == "auto" else Scaling(option)
 
 
 def scale_of(
@@ -36,7 +38,7 @@ def scale_of(
         largest = _FADING * largest
     if scaling in (Scaling.RUNNING_MAX, Scaling.FADING_MAX):
         diagonal = largest = diagonal.clone() if largest is None else torch.maximum(largest, diagonal)
-    return None if scaling is Scaling.IDENTITY else positive(diagonal), largest
+    return None if scaling in (Scaling.IDENTITY, Scaling.NETWORK) else positive(diagonal), largest
 
 
 def extremes_of(diagonal: Tensor) -> list[Tensor]:
