@@ -20,12 +20,12 @@ def default_limit(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return (torch.cuda.mem_get_info(device)[0] + cached) // 2
-    return _recently_free(int(10 * time.monotonic())) // 2
+    return _recently_free(int(time.monotonic())) // 2
 
 
 @lru_cache(maxsize=1)
-def _recently_free(_tenth_of_a_second: int) -> int:
-    """Asking the system takes as long as an iteration of a small fit."""
+def _recently_free(_second: int) -> int:
+    """Asking the system takes as long as several iterations of a small fit."""
     return free_host_memory()
 
 

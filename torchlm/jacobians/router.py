@@ -55,7 +55,7 @@ class Router:
         self._columns: int | None = None
         """Of the last Jacobian; None after a Hessian, which nothing can stand in for."""
         self._replacement: tuple[Tensor, Tensor, Jacobian] | None = None
-        """A point with its residuals and its Jacobian by differences, for the next call of `linearize` there."""
+        """A point with its residuals and its Jacobian, which is ready for the next call of `linearize` there."""
         self._name = "none"
         self._reasons: list[Reason] = []
         """Why the routes before the last Jacobian's were passed over."""

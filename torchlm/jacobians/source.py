@@ -32,11 +32,12 @@ def checked(source: Residuals, x: Tensor) -> tuple[Tensor, Jacobian]:
     """A linearization outside the iteration, with the checks that the iteration would make."""
     while True:
         residuals, jacobian = source.linearize(x)
-        if residuals.ndim == 0:
+        if residuals.ndim == 0 or jacobian.is_sound:
             return residuals, jacobian
         nonfinite = not math.isfinite(jacobian.transposed_times(torch.ones_like(residuals)).sum())
         is_wrong = jacobian.check_error is not None and not jacobian.check_error <= 1
-        if not (nonfinite or is_wrong) or not source.fall_back(nonfinite):
+        jacobian.is_sound = not (nonfinite or is_wrong)
+        if jacobian.is_sound or not source.fall_back(nonfinite):
             return residuals, jacobian
 
 
@@ -104,11 +105,16 @@ class Source(Router):
         if self.tests_all and self.may_rescue:  # This Jacobian has been tested.
             return None if self.mismatch is None or self.mismatch.is_corrected else self.mismatch
         if not test.slopes_differ():
+            self._remember(x, residuals, jacobian)
             return None
         before = self.mismatch
         self._replacement = x, residuals, self._replaced(self._at(x), jacobian)
         self.forget()
         return None if self.mismatch is before else self.mismatch
+
+    def _remember(self, x: Tensor, residuals: Tensor, jacobian: Jacobian) -> None:
+        """For the review, which comes next."""
+        self._replacement = x, residuals, jacobian
 
     def _is_in_doubt(self) -> bool:
         return not self.route.by_differences or self.fallback.untouched is not None
@@ -173,6 +179,9 @@ class CachedSource(Source):
 
     def forget(self) -> None:
         self._linearized = None
+
+    def _remember(self, x: Tensor, residuals: Tensor, jacobian: Jacobian) -> None:
+        """It is in the cache."""
 
     def verified(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         """For a Jacobian that goes into a result with no run before it."""

@@ -66,6 +66,8 @@ class Jacobian(ABC):
     """The route that computed it."""
     check_error: Tensor | None = None
     """The error found by a check, over its tolerance. It is read with the first trial, to spare a synchronisation."""
+    is_sound = False
+    """Whether it has been seen to be finite, and to pass that check."""
     factored = False
     """Whether it is held as factors, so that J·v is cheap and QR is much dearer than JᵀJ."""
     has_kernel = True

@@ -56,7 +56,11 @@ class Stacked(Jacobian):
         return summed(self.block(index).diagonal() for index in range(len(self.sizes)))
 
     def gram(self) -> Tensor:
-        return self.normal_equations(self.like.new_zeros(self.shape[0]))[0] if self._gram is None else self._gram
+        if not self.is_narrow:
+            return super().gram()
+        if self._gram is None:
+            self._gram = summed(self.block(index).gram() for index in range(len(self.sizes)))
+        return self._gram
 
     def normal_equations(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
         if self._gram is not None:
