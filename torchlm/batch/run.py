@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchlm.basics.records import Status
 from torchlm.batch.arguments import Arguments
-from torchlm.batch.job import BatchSettings, Job
+from torchlm.batch.job import Job
 from torchlm.batch.members import Solved
+from torchlm.batch.settings import BatchSettings
 from torchlm.inference.derived import values_of_ties
 from torchlm.problem.fields import Placement
 from torchlm.problem.names import limits_of_ties
@@ -62,6 +63,8 @@ def solve_batch(arguments: Arguments, settings: BatchSettings, search: Search) -
         params = values_of_ties(first.ties, params)
         for outside in first.ties.outside(params, *limits_of_ties(arguments.bounds, first.ties)).values():
             codes[0] = codes[0].masked_fill(outside & (codes[0] > 0), int(Status.INFEASIBLE))
+        failed = codes[0] <= 0
+        params |= {name: each.detach().where(failed, each) for name, each in params.items() if name not in first.fixed}
         with torch.no_grad():
             variances = Solved(arguments, params, stderr, cost).statistics()[2].diagonal(dim1=1, dim2=2)
         stderr = {name: stderr.get(name, each) for name, each in zip(params, variances.T.sqrt(), strict=True)}

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import torch
 
+from torchlm.batch.settings import BatchSettings
 from torchlm.models.model import Model
 from torchlm.problem.batch import Batch
-from torchlm.solver.settings import Settings
 from torchlm.solver.trials import BadStart
 from torchlm.starts.curve_search import Search
 
@@ -17,7 +17,7 @@ _LOOKED_AT = 64
 _MINIMA_EACH = 3
 
 
-def started(batch: Batch, search: Search, settings: Settings) -> list[Batch]:
+def started(batch: Batch, search: Search, settings: BatchSettings) -> list[Batch]:
     """The batch once for each start that its fits are to be run from."""
     has_start = not batch.unknown or batch.guess is not None
     is_sure = not batch.unknown or (isinstance(search.model, Model) and search.model._is_plain)
@@ -35,8 +35,8 @@ def started(batch: Batch, search: Search, settings: Settings) -> list[Batch]:
     return [batch] * has_start + [replace(batch, parameters=each) for each in found]
 
 
-def _minima(batch: Batch, search: Search, settings: Settings) -> Iterator[dict[str, float]]:
-    batch = batch.in_double() or batch
+def _minima(batch: Batch, search: Search, settings: BatchSettings) -> Iterator[dict[str, float]]:
+    batch, single = batch.in_double() or batch, settings.for_one_fit(batch)
     count = min(batch.size, _LOOKED_AT)
     positions = (2 * torch.arange(count, device=batch.place.device) + 1) * batch.size // (2 * count)
     y = (chunk := batch.read(positions)[1])["y"]
@@ -44,5 +44,5 @@ def _minima(batch: Batch, search: Search, settings: Settings) -> Iterator[dict[s
     usable = ((chunk["count"] >= len(batch.free)) & (spread > 0) & ~y.isinf().any(0)).nonzero()[:, 0]
     for position in positions[usable[:: max(1, -(-len(usable) // _CURVES))]].tolist():
         with suppress(BadStart):
-            minima = search.minimize(batch.curve(position).compact(), settings).minima
+            minima = search.minimize(batch.curve(position).compact(), single).minima
             yield from (each.params for each in minima[: _MINIMA_EACH if search.starts else 1])

@@ -15,12 +15,12 @@ from torchlm.basics.tolerances import half_digits, is_double, rounding
 from torchlm.batch.compilation import CannotCompile, Compiler, Ends
 from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Objective, Sample
+from torchlm.batch.settings import BatchSettings
 from torchlm.jacobians.batched import looped
-from torchlm.problem.batch import Chunk, bounds_of
+from torchlm.problem.batch import Batch, Chunk, bounds_of
 from torchlm.problem.fields import Members
 from torchlm.problem.noise import Poisson
 from torchlm.solver.batch import BatchProblem, BatchState, advance
-from torchlm.solver.options import Options
 from torchlm.solver.pool import Pool, take
 from torchlm.solver.stopping import Tolerances
 
@@ -110,9 +110,10 @@ class Unsettled(NamedTuple):
 class Stage:
     """One way of computing a batch: a precision, a route for the derivatives, and a kernel or none."""
 
-    def __init__(self, objective: Objective, sample: Sample, options: Options, max_iter: int, absolute: bool) -> None:
+    def __init__(self, objective: Objective, sample: Sample, settings: BatchSettings) -> None:
         self.batch, self.objective, self.sample = (batch := objective.batch), objective, sample
-        self.examination = Examination(objective, absolute or batch.noise_kind.known)
+        self.settings, options = settings, settings.options
+        self.examination = Examination(objective, settings.absolute_sigma or batch.noise_kind.known)
         self.shared = {name: tensor for name, tensor in sample.chunk.items() if name not in batch.own}
         eps = objective.model.eps
         # In single precision, stop once a step is a hundredth of a standard error or so: the step after it, which the
@@ -121,7 +122,7 @@ class Stage:
         ftol = rounding(eps) if options.ftol is None and not is_double(eps) and batch.loss is None else options.ftol
         tolerances = Tolerances.of(eps, options.gtol, options.xtol, ftol)
         self.problem = BatchProblem(
-            objective.normal, lambda c: (bounds_of(c), c["count"]), options, tolerances, max_iter
+            objective.normal, lambda c: (bounds_of(c), c["count"]), options, tolerances, settings.max_iter
         )
         self.gaps, self.compiled = False, False
         self.kernel: Callable[[Tensor, Chunk], Ends] | None = None
@@ -129,6 +130,24 @@ class Stage:
         lanes = _LANES if batch.rows <= _FEW_POINTS and objective.model.call is not looped else 1
         patience = 0.0 if objective.model.call is looped else 0.6
         self.pool = Pool(self._eager_pass, self._width(lanes), lanes, patience)
+
+    @classmethod
+    def of(cls, batch: Batch, settings: BatchSettings) -> "Stage":
+        sample = Sample.of(batch)
+        stage = cls(Objective.of(batch, sample), sample, settings)
+        # Differences in float32 have three digits.
+        return stage if stage.objective.model.is_exact else stage.in_double() or stage
+
+    def in_double(self) -> "Stage | None":
+        """None if it is so already, or if the device or the model cannot."""
+        if (batch := self.batch.in_double()) is None:
+            return None
+        model = self.objective.model
+        try:
+            wider = Stage.of(batch if model.is_exact else batch.without("autograd"), self.settings)
+        except (RuntimeError, ValueError):  # It holds float32 tensors that it will not mix with others.
+            return None
+        return wider if wider.objective.model.eps < model.eps else None
 
     def _width(self, lanes: int) -> int:
         """An odd number of vectors: rows that lie a power of two apart evict each other from the cache."""

@@ -9,8 +9,8 @@ import torch
 from torchlm.basics.checks import check_choice, check_count, suggestion
 from torchlm.basics.modes import fitting_mode
 from torchlm.batch.arguments import Arguments
-from torchlm.batch.job import BatchSettings
 from torchlm.batch.run import solve_batch
+from torchlm.batch.settings import BatchSettings
 from torchlm.logs.tensorboard import check_writer
 from torchlm.problem.batch import StandIn
 from torchlm.problem.losses import LOSSES

@@ -147,6 +147,9 @@ class Batch:
         place = self.place._replace(dtype=Kind(True, self.place.device).dtype)
         return None if place == self.place else replace(self, place=place)
 
+    def without(self, *stand_ins: StandIn) -> "Batch":
+        return self if self.avoided.issuperset(stand_ins) else replace(self, avoided=self.avoided.union(stand_ins))
+
     def take(self, field: Field, members: Members) -> Tensor:
         chosen = self.chosen
         places = members if chosen is None else chosen[members if isinstance(members, slice) else members.cpu()]

@@ -12,8 +12,8 @@ from torchlm.basics.arrays import real_vector
 from torchlm.basics.modes import fitting_mode
 from torchlm.basics.records import Status
 from torchlm.batch.arguments import Arguments
-from torchlm.batch.job import BatchSettings
 from torchlm.batch.run import solve_batch
+from torchlm.batch.settings import BatchSettings
 from torchlm.problem.curve import Curve
 from torchlm.problem.noise import Poisson
 from torchlm.results.estimate import Estimate

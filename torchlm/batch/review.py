@@ -1,0 +1,97 @@
+"""The second look at the fits of a batch that have not ended at a clear minimum.
+
+They go on together as far as possible: in double precision, by differences, or from other points. The few that are left
+are fitted one at a time, and so get the review of a single fit.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlm.basics.records import Status
+from torchlm.basics.tolerances import half_digits
+from torchlm.batch.check import check_answers
+from torchlm.batch.escape import WAYS, improvable, off_their_plateaus
+from torchlm.batch.settings import BatchSettings
+from torchlm.batch.stage import Chosen, Results, Stage, Unsettled
+from torchlm.inference.errors import Scatter
+from torchlm.inference.linearized import Linearized
+from torchlm.jacobians.evaluator import REFUSALS
+from torchlm.problem.batch import Batch
+from torchlm.solver.review.diagnosis import mask_of
+from torchlm.solver.review.restart import ITERATIONS
+from torchlm.solver.run import minimize
+
+_SLOW = 10  # How many ordinary fits an undetermined one is worth, in iterations.
+
+
+class Review(NamedTuple):
+    settings: BatchSettings
+    results: Results
+    """They are improved in place."""
+
+    def settle(self, stage: Stage, unsettled: Unsettled) -> None:
+        """Where a single fit would change to QR or to other units, go on in double precision; and so on."""
+        if undefined := Chosen.join(unsettled.undefined):
+            bounds = stage.batch.space(undefined.position).bounds
+            assert bounds is not None
+            inside = undefined._replace(x=bounds.inside(undefined.x)).where((bounds.active(undefined.x) != 0).any(0))
+            if len(inside.position):
+                unsettled = unsettled.plus(self._resume(stage, inside))
+        harder = Chosen.join(unsettled.imprecise + unsettled.singular + unsettled.out_of_range)
+        if harder and (wider := stage.in_double()):
+            unsettled = self._resume(wider, harder)
+        if (singular := Chosen.join(unsettled.singular)) and stage.objective.model.is_exact:
+            more = self._resume(Stage.of(stage.batch.without("autograd"), stage.settings), singular)
+            unsettled = unsettled.plus(more)
+            unsettled.out_of_range.extend(more.singular)
+        if stalled := Chosen.join(unsettled.imprecise):
+            stalled = stalled.where(self.results.status[stalled.position].to(stalled.x.device) == Status.STALLED)
+        for fits in filter(None, [stalled, *unsettled.out_of_range]):
+            for position, x in zip(fits.position.tolist(), fits.x.T, strict=True):
+                with suppress(*REFUSALS):
+                    self._fit_alone(stage.batch.in_double() or stage.batch, position, x)
+
+    def escape(self, stage: Stage) -> None:
+        """Undetermined fits take each of the other ways in turn, and keep their lowest cost."""
+        results, settings = self.results, self.settings._replace(max_iter=min(self.settings.max_iter, ITERATIONS))
+        left = improvable(stage.objective, results, (results.status == Status.UNDETERMINED).nonzero()[:, 0])
+        stage = (stage.in_double() if len(left) else None) or stage
+        for way, changes in WAYS:
+            if not len(left):
+                return
+            options = replace(settings.options, **changes)
+            stage = Stage(stage.objective, stage.sample, settings._replace(options=options))
+            if settings.compile:
+                stage.compile(only_if_it_repays=True, size=_SLOW * len(left))
+            before = results.of(left)
+            self.settle(stage, self._resume(stage, way(stage.objective, results, left)))
+            after = results.of(left)
+            is_lower = after.cost < before.cost * (1 - 10 * half_digits(torch.finfo(after.cost.dtype).eps))
+            is_lower &= after.status != Status.NONFINITE
+            kept = Results(*(torch.where(is_lower, *pair) for pair in zip(after, before, strict=True)))
+            results.put(left, **kept._replace(iterations=after.iterations)._asdict())
+            left = improvable(stage.objective, results, left[is_lower] if way is off_their_plateaus else left)
+
+    def _resume(self, stage: Stage, chosen: Chosen) -> Unsettled:
+        unsettled = stage.solve(self.results, chosen)
+        check_answers(stage, self.results, chosen.position)
+        return unsettled
+
+    def _fit_alone(self, batch: Batch, position: int, x: Tensor) -> None:
+        """A single fit has a review, which knows kinks and noise, and it can change its units."""
+        curve, settings = batch.curve(position, x.to(batch.place.dtype)).detached(), self.settings.for_one_fit(batch)
+        settings, results = replace(settings, max_iter=self.settings.max_iter), self.results
+        run = minimize(settings.derivatives.source(curve), curve.space, settings)
+        known_noise = self.settings.absolute_sigma or curve.data.noise.known
+        scatter = Scatter(run.cost, curve.data.count, curve.space.prior, known_noise, curve.loss, run.residuals)
+        linearized = Linearized.of(curve, settings.derivatives, run.x, run)
+        information, _, variance, _ = linearized.errors(curve.space, mask_of(run.idle, run.x), scatter)
+        stderr = information.standard_errors(float(variance))
+        status = Status.UNDETERMINED if run.status > 0 and information.undetermined.any() else run.status
+        counts = {"status": int(status), "iterations": int(results.iterations[position]) + len(run.history)}
+        numbers = {name: run.x.new_tensor([value]) for name, value in (counts | {"cost": run.cost}).items()}
+        results.put(torch.tensor([position]), x=run.x[:, None], stderr=stderr[:, None], **numbers)
