@@ -71,7 +71,7 @@ def test_the_errors_of_a_random_walk_grow_as_its_root():
     assert errors[-1] == torch.inf
 
 
-def test_a_pattern_gives_a_sparse_jacobian_and_a_sparse_jac_a_dense_one():
+def test_a_pattern_or_a_sparse_jac_gives_a_sparse_jacobian():
     pattern = scipy.sparse.diags([1.0, 1.0], [0, 1], (300, 301), "csr")
 
     def fun(x):
@@ -85,7 +85,7 @@ def test_a_pattern_gives_a_sparse_jacobian_and_a_sparse_jac_a_dense_one():
     )
     assert max(given.cost, supplied.cost) < 1e-20
     assert abs(given.jac - jac(given.x)).max() < 1e-8
-    assert isinstance(supplied.jac, np.ndarray)
+    assert abs(supplied.jac - jac(supplied.x)).max() == 0 and supplied.jac.format == "csr"
 
 
 def test_a_tensor_with_an_update_rule_of_its_own_is_told_what_to_write():
