@@ -21,11 +21,11 @@ from torchlm.batch.examination import is_level
 from torchlm.batch.objective import Objective
 from torchlm.batch.stage import Results, Stage
 from torchlm.inference.errors import Scatter, quick_errors
-from torchlm.jacobians.batched import Batched, broadcast, mapped
+from torchlm.jacobians.batched import Batched
 from torchlm.jacobians.slopes import SlopeTest
 from torchlm.problem.batch import Batch, StandIn, bounds_of, prior_of
 from torchlm.problem.bounds import Bounds
-from torchlm.solver.pool import take
+from torchlm.tracing.mapping import broadcast, mapped, of_some
 
 _LEAST, _ONE_IN = 128, 500  # The fits that are checked together: at least so many, and one in so many.
 _LEAST_ALONE, _ONE_ALONE_IN = 4, 40_000  # The same for those that are also checked one by one, besides the extremes.
@@ -137,7 +137,7 @@ class _Answers:
         places = ((self.chunk["count"] > 0) & self.x.isfinite().all(0))[:count].nonzero()[:, 0]
         if not len(places):
             return None
-        return self._test(self.objective.reference, lambda each: each if each.shape[-1] == 1 else take(each, places))
+        return self._test(self.objective.reference, lambda each: of_some(each, places))
 
     def match_the_kernel(self) -> bool:
         """Its values show in the costs, and its slopes in the standard errors and in where the fits came to rest."""

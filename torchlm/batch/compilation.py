@@ -19,12 +19,12 @@ from torch import Tensor
 from torchlm.basics.checks import ignoring
 from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Sample
-from torchlm.jacobians.batched import looped
 from torchlm.native.kernel import KEPT, NativeKernel
 from torchlm.native.lowering import MOST_PARAMETERS
 from torchlm.problem.batch import Chunk
 from torchlm.solver.batch import BatchProblem, BatchState, advance
 from torchlm.solver.damping import RULES, DampingState, TrialResult
+from torchlm.tracing.mapping import looped
 from torchlm.tracing.tape import Untraceable, record
 
 OnePass = Callable[[BatchState, Chunk], BatchState]

@@ -1,4 +1,4 @@
-"""Points to go on from, for fits that ended where the data do not determine them: on a plateau, or on a saddle."""
+"""Points to go on from, for fits that ended on a plateau or on a saddle, or that crawled over one."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -21,10 +21,10 @@ _RUNGS = 16
 _NUDGE = 0.2  # of each value
 
 
-def improvable(objective: Objective, results: Results, among: Tensor) -> Tensor:
-    """The positions of the undetermined fits whose residuals are more than rounding, and whose data are not all 0."""
+def improvable(objective: Objective, results: Results, among: Tensor, status: Status) -> Tensor:
+    """The positions of the fits of a status whose residuals are more than rounding, and whose data are not all 0."""
     batch, found = objective.batch, [among[:0]]
-    among = among[(results.status[among] == Status.UNDETERMINED) & results.x[:, among].isfinite().all(0)]
+    among = among[(results.status[among] == status) & results.x[:, among].isfinite().all(0)]
     for positions in among.split(batch.step) if len(among) else ():
         noise = objective.noise(batch.read(positions)[1])
         size = noise.whiten(noise.y).square().sum(0).to(results.cost)
@@ -99,9 +99,13 @@ def _rungs(point: Tensor, start: Tensor) -> Iterator[Tensor]:
 _CAUTIOUS = {"damping": "nielsen", "tau": 1.0}
 _UNSCALED = {"damping": "nielsen", "scaling": "identity"}
 """As in SciPy's `trf`: a parameter whose column is next to nothing stays where it is."""
-WAYS: list[tuple[Callable[[Objective, Results, Tensor], Chosen], dict[str, Any]]] = [
-    (at_their_starts, _CAUTIOUS),
-    (at_their_starts, _UNSCALED),
-    *[(off_their_plateaus, _CAUTIOUS)] * 3,
-]
+Way = tuple[Callable[[Objective, Results, Tensor], Chosen], dict[str, Any]]
 """Where to go on from, and with which options."""
+WAYS: dict[Status, list[Way]] = {
+    Status.UNFINISHED: [(at_their_starts, _UNSCALED)],
+    Status.UNDETERMINED: [
+        (at_their_starts, _CAUTIOUS),
+        (at_their_starts, _UNSCALED),
+        *[(off_their_plateaus, _CAUTIOUS)] * 3,
+    ],
+}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlm.jacobians.batched import Batched, Inputs, looped
+from torchlm.jacobians.batched import Batched
 from torchlm.jacobians.central import Central
 from torchlm.linear.normal import Normal, normal_equations
 from torchlm.problem.batch import Batch, Chunk, bounds_of, prior_of
@@ -17,6 +17,7 @@ from torchlm.problem.curve import Curve
 from torchlm.problem.losses import misfit
 from torchlm.problem.noise import Noise
 from torchlm.tracing.adapter import Adapter
+from torchlm.tracing.mapping import Inputs, looped
 
 
 class Sample(NamedTuple):
@@ -77,6 +78,8 @@ class Objective:
     """Whether `model` runs in torch a function that `reference` runs in NumPy."""
     gaps: bool = True
     """Whether points may be missing. Looking for them takes time, unless the pass is compiled."""
+    ceiling: Tensor | None = None
+    """If given, the derivatives are differences, and are left at zero for a fit whose cost is not below this."""
 
     @classmethod
     def of(cls, batch: Batch, sample: Sample) -> "Objective":
@@ -124,7 +127,12 @@ class Objective:
 
     def linear(self, x: Tensor, chunk: Chunk) -> Linear:
         noise = self.noise(chunk)
-        prediction, columns = self.model.linearize(self.inputs(chunk), x, bounds_of(chunk), noise.present)
+        at, ceiling = (self.inputs(chunk), x, bounds_of(chunk), noise.present), self.ceiling
+        if ceiling is None:
+            prediction, columns = self.model.linearize(*at)
+        else:
+            loss = self.batch.loss
+            prediction, columns = self.model.linearize_some(*at, lambda f: misfit(noise.residuals(f), loss) <= ceiling)
         residuals = deviance = noise.residuals(prediction)
         if scoring := noise.scoring(prediction):
             residuals, noise = scoring[0], replace(noise, scale=scoring[1])

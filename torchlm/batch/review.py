@@ -56,11 +56,16 @@ class Review(NamedTuple):
                     self._fit_alone(stage.batch.in_double() or stage.batch, position, x)
 
     def escape(self, stage: Stage) -> None:
-        """Undetermined fits take each of the other ways in turn, and keep their lowest cost."""
+        if self.settings.max_iter >= 2 * ITERATIONS:  # A single fit also starts again once it has run that long.
+            self._try_other_ways(stage, Status.UNFINISHED)
+        self._try_other_ways(stage, Status.UNDETERMINED)
+
+    def _try_other_ways(self, stage: Stage, status: Status) -> None:
+        """The fits of this status take each of its ways in turn, and keep their lowest cost."""
         results, settings = self.results, self.settings._replace(max_iter=min(self.settings.max_iter, ITERATIONS))
-        left = improvable(stage.objective, results, (results.status == Status.UNDETERMINED).nonzero()[:, 0])
+        left = improvable(stage.objective, results, (results.status == status).nonzero()[:, 0], status)
         stage = (stage.in_double() if len(left) else None) or stage
-        for way, changes in WAYS:
+        for way, changes in WAYS[status]:
             if not len(left):
                 return
             options = replace(settings.options, **changes)
@@ -74,7 +79,7 @@ class Review(NamedTuple):
             is_lower &= after.status != Status.NONFINITE
             kept = Results(*(torch.where(is_lower, *pair) for pair in zip(after, before, strict=True)))
             results.put(left, **kept._replace(iterations=after.iterations)._asdict())
-            left = improvable(stage.objective, results, left[is_lower] if way is off_their_plateaus else left)
+            left = improvable(stage.objective, results, left[is_lower] if way is off_their_plateaus else left, status)
 
     def _resume(self, stage: Stage, chosen: Chosen) -> Unsettled:
         unsettled = stage.solve(self.results, chosen)

@@ -16,13 +16,14 @@ from torchlm.batch.compilation import CannotCompile, Compiler, Ends
 from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Objective, Sample
 from torchlm.batch.settings import BatchSettings
-from torchlm.jacobians.batched import looped
+from torchlm.linear.normal import diagonal_of
 from torchlm.problem.batch import Batch, Chunk, bounds_of
 from torchlm.problem.fields import Members
 from torchlm.problem.noise import Poisson
 from torchlm.solver.batch import BatchProblem, BatchState, advance
 from torchlm.solver.pool import Pool, take
 from torchlm.solver.stopping import Tolerances
+from torchlm.tracing.mapping import looped
 
 _LANES = 64  # A multiple of every vector width.
 _FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
@@ -161,7 +162,12 @@ class Stage:
         return (width // lanes | 1) * lanes
 
     def _eager_pass(self, state: BatchState, data: Chunk) -> BatchState:
-        objective = dataclasses.replace(self.objective, gaps=self.gaps)
+        model, ceiling = self.objective.model, None
+        if model.call is looped and not model.is_exact:
+            # A trial that is far worse needs no derivatives, and an integrator may take very long there.
+            noise = half_digits(model.eps) * (diagonal_of(state.gram) * state.x.square()).sum(0)
+            ceiling = (2 * state.cost + noise).masked_fill((state.iterations < 0) | noise.isnan(), torch.inf)
+        objective = dataclasses.replace(self.objective, gaps=self.gaps, ceiling=ceiling)
         return advance(self.problem._replace(evaluate=objective.normal), state, {**self.shared, **data})
 
     def compile(self, only_if_it_repays: bool, size: int | None = None) -> None:

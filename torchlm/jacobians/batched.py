@@ -1,9 +1,6 @@
-"""A function of one fit, called on many and differentiated. The batch is the last axis throughout.
+"""A function of one fit, called on many and differentiated. The batch is the last axis throughout."""
 
-One whose structure allows it is simply broadcast. Any other is mapped with `vmap`, or failing that in a loop.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,52 +11,18 @@ from torchlm.basics.checks import ignoring
 from torchlm.basics.refusals import REFUSALS, is_fault
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.choice import choose_routes
+from torchlm.jacobians.differences import Differences, one_by_one
 from torchlm.jacobians.pointwise import Pointwise
 from torchlm.jacobians.route import Route
 from torchlm.problem.bounds import Bounds
+from torchlm.tracing.mapping import Inputs, OfOne, broadcast, looped, mapped, of_some
 from torchlm.tracing.structure import Structure
-
-Inputs = Mapping[str, Tensor]
-"""For a batch, each tensor has one more axis at the end: the fits, or 1 if they share it."""
-
-OfOneFit = Callable[[Inputs, Sequence[Tensor]], Tensor]
-"""(inputs, parameters) → M real values."""
-
-
-def broadcast(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
-    return function(inputs, parameters)
-
-
-def mapped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
-    shared = {name: tensor[..., 0] for name, tensor in inputs.items() if tensor.shape[-1] == 1}
-    own = {name: tensor for name, tensor in inputs.items() if name not in shared}
-    with ignoring("There is a performance drop"):
-        return torch.vmap(lambda own, values: function(shared | own, values), -1, -1)(own, tuple(parameters))
-
-
-def looped(function: OfOneFit, inputs: Inputs, parameters: Sequence[Tensor]) -> Tensor:
-    """If any fit takes a branch that leaves autograd, none has a graph."""
-    members = enumerate(zip(*(values.unbind() for values in parameters), strict=True))
-    outputs = []
-    for index, values in members:
-        try:
-            outputs.append(function(member(inputs, index), values))
-        except REFUSALS as error:  # It is not defined there, which spoils no other fit.
-            if is_fault(error):
-                raise
-            outputs.append(values[0] * torch.nan)
-    stacked = torch.stack(torch.broadcast_tensors(*outputs), -1)
-    return stacked if all(each.requires_grad for each in outputs) else stacked.detach()
-
-
-def member(inputs: Inputs, index: int) -> dict[str, Tensor]:
-    return {name: tensor[..., index if tensor.shape[-1] > 1 else 0] for name, tensor in inputs.items()}
 
 
 class Batched(NamedTuple):
-    function: OfOneFit
+    function: OfOne
     rows: int
-    call: Callable[[OfOneFit, Inputs, Sequence[Tensor]], Tensor]
+    call: Callable[[OfOne, Inputs, Sequence[Tensor]], Tensor]
     routes: Sequence[Route]
     eps: float
     """The precision of the function's values."""
@@ -68,7 +31,7 @@ class Batched(NamedTuple):
 
     @classmethod
     def of(
-        cls, function: OfOneFit, rows: int, structure: Structure, requested: str, eps: float, pair: Inputs, x: Tensor
+        cls, function: OfOne, rows: int, structure: Structure, requested: str, eps: float, pair: Inputs, x: Tensor
     ) -> "Batched":
         """The fastest way that runs. `pair` and x are the inputs and parameters of a batch of two fits."""
         calls = [broadcast] * structure.broadcasts + [mapped] * (not structure.branches) + [looped]
@@ -116,7 +79,7 @@ class Batched(NamedTuple):
             return parameters[0] * torch.nan
         halves = []
         for some in (slice(0, size // 2), slice(size // 2, size)):
-            part = {name: each[..., some] if each.shape[-1] > 1 else each for name, each in inputs.items()}
+            part = {name: of_some(each, some) for name, each in inputs.items()}
             halves.append(self.values(part, [each[..., some] for each in parameters]))
         return torch.cat(halves, -1)
 
@@ -130,3 +93,26 @@ class Batched(NamedTuple):
             return output if present is None or self.is_pointwise else torch.where(present, output, 1)
 
         return next(filter(None, (route.columns(values, x, self.rows, bounds, self.eps) for route in self.routes)))
+
+    def linearize_some(
+        self,
+        inputs: Inputs,
+        x: Tensor,
+        bounds: Bounds | None,
+        present: Tensor | None,
+        wanted: Callable[[Tensor], Tensor],
+    ) -> tuple[Tensor, Sequence[Tensor]]:
+        """The same by differences, but with columns of zeros for the fits that are not `wanted`, given their values."""
+        centre = self.values(inputs, x.unbind())
+        columns = x.new_zeros(len(x), *centre.shape)
+        if len(some := wanted(centre).nonzero()[:, 0]):
+            part = {name: of_some(each, some) for name, each in inputs.items()}
+            bounds = bounds and Bounds(*(of_some(side, some) for side in bounds))
+
+            def masked(values: Tensor) -> Tensor:
+                return values if present is None else torch.where(of_some(present, some), values, 1)
+
+            evaluate = one_by_one(lambda moved: masked(self.values(part, moved.unbind())))
+            around = Differences(evaluate, x[:, some], masked(centre[:, some]), bounds, self.eps)
+            columns[..., some] = around.adaptive()[0]
+        return centre, columns.unbind()

@@ -24,6 +24,7 @@ from torchlm.problem.losses import Loss
 from torchlm.problem.noise import Noise
 from torchlm.problem.probe import Probe, points_near
 from torchlm.problem.space import Space
+from torchlm.tracing.mapping import Inputs, mapped, members
 from torchlm.tracing.structure import Structure
 
 _FEW = 3  # groups, for which a loop is faster than vmap
@@ -224,15 +225,16 @@ class GroupedCurve(Curve):
         data = replace(self.data, x=x)
         if self.gathers:
             return self.model(x, *_gathered(self.space, values, data))
-        parts = [self._of_one_size(data, values, members, rows) for members, rows in self.rows.equal]
+        parts = [self._of_one_size(data, values, groups, rows) for groups, rows in self.rows.equal]
         return torch.cat(parts)[self.rows.places]
 
-    def _of_one_size(self, data: Data, values: Sequence[Tensor], members: Tensor, rows: Tensor) -> Tensor:
-        shape, varies = (rows.shape[1], *data.y.shape[1:]), [name in self.space.per_group for name in self.space.names]
-        own = [each[members] if differs else each for each, differs in zip(values, varies, strict=True)]
+    def _of_one_size(self, data: Data, values: Sequence[Tensor], groups: Tensor, rows: Tensor) -> Tensor:
+        shape, names = (rows.shape[1], *data.y.shape[1:]), self.space.names
+        pairs = zip(names, values, strict=True)
+        inputs = {name: each[groups] if name in self.space.per_group else each[None] for name, each in pairs}
 
-        def predict(rows: Tensor, *values: Tensor) -> Tensor:
-            output = self.model(data.rows_of(data.x, rows), *values)
+        def predict(own: Inputs, rows: Sequence[Tensor]) -> Tensor:
+            output = self.model(data.rows_of(data.x, rows[0]), *(own[name] for name in names))
             if output.shape != shape and output.numel() != 1:
                 raise ValueError(
                     f"the model returned shape {tuple(output.shape)} for a group whose y has shape {shape}; it must "
@@ -241,13 +243,7 @@ class GroupedCurve(Curve):
             return output.expand(shape)
 
         if len(rows) > _FEW and not self.model.structure.branches and shape[0] not in self.unmappable:
-            with (
-                suppress(Exception),
-                ignoring("There is a performance drop"),
-            ):  # If the model is at fault, the loop will say so.
-                return torch.vmap(predict, (0, *(0 if differs else None for differs in varies)))(rows, *own).flatten(
-                    0, 1
-                )
+            with suppress(Exception):  # If the model is at fault, the loop will say so.
+                return mapped(predict, inputs, [rows], 0).flatten(0, 1)
             self.unmappable.add(shape[0])
-        columns = [each.unbind() if differs else [each] * len(rows) for each, differs in zip(own, varies, strict=True)]
-        return torch.cat([predict(*each) for each in zip(rows, *columns, strict=True)])
+        return torch.cat([predict(*each) for each in members(inputs, [rows], 0)])

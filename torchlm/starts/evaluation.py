@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlm.basics.checks import ignoring
 from torchlm.problem.curve import Curve
 from torchlm.starts.features import flatten
+from torchlm.tracing.mapping import mapped
 
 
 class Spent(Exception):
@@ -47,9 +48,11 @@ def _broadcast(curve: Curve, parameters: Sequence[Tensor]) -> Tensor:
 
 
 def _mapped(curve: Curve, parameters: Sequence[Tensor]) -> Tensor:
-    rows = torch.stack(torch.broadcast_tensors(*parameters), -1)
-    output = torch.vmap(lambda row: _plain(curve, row.unbind()).expand(curve.data.y.shape))(rows.flatten(0, 1))
-    return output.unflatten(0, rows.shape[:2])
+    full = torch.broadcast_tensors(*parameters)
+    output = mapped(
+        lambda _, row: _plain(curve, row).expand(curve.data.y.shape), {}, [each.flatten() for each in full], 0
+    )
+    return output.unflatten(0, full[0].shape)
 
 
 class Predictor:
@@ -71,9 +74,9 @@ class Predictor:
         structure = curve.model.structure
         if structure.elementwise or (not structure.differentiable and curve.probe.elementwise):
             return cls(curve, budget, _broadcast)
-        mapped, ones = cls(curve, budget, _mapped), curve.space.ones.expand(2, 1, -1).unbind(2)
-        maps = not structure.branches and mapped._attempt(_mapped, ones, (2, 1, *curve.data.y.shape)) is not None
-        return mapped if maps else cls(curve, budget, None)
+        mapper, ones = cls(curve, budget, _mapped), curve.space.ones.expand(2, 1, -1).unbind(2)
+        maps = not structure.branches and mapper._attempt(_mapped, ones, (2, 1, *curve.data.y.shape)) is not None
+        return mapper if maps else cls(curve, budget, None)
 
     def __call__(self, parameters: Sequence[Tensor]) -> Tensor:
         batch = torch.broadcast_shapes(*(each.shape for each in parameters))

@@ -69,8 +69,8 @@ class ColouredDifferences(Route):
         self.is_given, self.colours = is_given, list[_Colour]()
         self.slopes: Tensor | None = None
         """The entries of the last Jacobian."""
-        self._increments: dict[int, tuple[Tensor, Tensor]] = {}
-        """For each colour, where its increments were last adapted, and these."""
+        self._increments: dict[tuple[int, float], tuple[Tensor, Tensor]] = {}
+        """For each colour and precision, where its increments were last adapted, and these."""
 
     def prepare(self, at: Evaluation) -> Tensor:
         return at.residuals
@@ -167,11 +167,11 @@ class ColouredDifferences(Route):
         if self.slopes is None:
             return around.along(around.relative([tolerances.central_increment(at.evaluator.eps)]))[0, :-1]
         # Increments serve while no parameter has moved by the scale on which it acts.
-        known, share = self._increments.get(id(colour)), tolerances.central_increment(around.eps)
+        known, share = self._increments.get((id(colour), around.eps)), tolerances.central_increment(around.eps)
         if known is not None and ((around.x[0] - known[0]).abs() * share <= known[1]).all():
             return around.along([around.stencil(0, known[1])])[0, :-1]
         matrix, (stencil,) = around.adaptive()
-        self._increments[id(colour)] = around.x[0], stencil.increment
+        self._increments[id(colour), around.eps] = around.x[0], stencil.increment
         return matrix[0, :-1]
 
     def _incomplete_row(self, at: Evaluation, jacobian: BlockSparse) -> int | None:
