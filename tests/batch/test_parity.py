@@ -1,5 +1,7 @@
 """At one minimum, `fit` and `fit_batch` give one verdict and the same errors."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -23,13 +25,10 @@ def families(lib):
     ]
 
 
-@both_libraries
-@pytest.mark.parametrize("family", range(5))
-@pytest.mark.parametrize("kind", ["plain", "weighted", "bounded", "prior", "huber", "cauchy", "poisson"])
-def test_at_the_same_minimum_the_status_and_the_errors_are_the_same(lib, family, kind):
-    random, (model, truth) = np.random.default_rng([family, len(kind)]), families(lib)[family]
+def problems(family, kind):
+    random, (model, truth) = np.random.default_rng([family, len(kind)]), families(np)[family]
     truths = truth * random.uniform(0.7, 1.3, (FITS, len(truth)))
-    clean = families(np)[family][0](X, *truths.T[..., None])
+    clean = model(X, *truths.T[..., None])
     y = random.poisson(clean) if kind == "poisson" else clean + 2 * random.standard_normal(clean.shape)
     starts = truths * np.exp(random.normal(0, 0.6, truths.shape))
     options = {
@@ -40,12 +39,26 @@ def test_at_the_same_minimum_the_status_and_the_errors_are_the_same(lib, family,
         "cauchy": {"loss": "cauchy", "f_scale": 5},
         "poisson": {"loss": "poisson", "bounds": (1e-3, np.inf)},
     }.get(kind, {})
-    starts = np.minimum(starts, truth) if kind == "bounded" else starts
-    fits, compared = torchlm.fit_batch(model, X, y, starts, max_iter=400, **options), 0
-    for index in range(FITS):
-        fit = torchlm.fit(model, X, y[index], starts[index], max_iter=400, **options)
+    return y, np.minimum(starts, truth) if kind == "bounded" else starts, options
+
+
+@cache
+def alone(family, kind, index):
+    """It serves the batches of both libraries, and takes them in turn itself."""
+    y, starts, options = problems(family, kind)
+    return torchlm.fit(families([np, torch][index % 2])[family][0], X, y[index], starts[index], max_iter=400, **options)
+
+
+@both_libraries
+@pytest.mark.parametrize("family", range(5))
+@pytest.mark.parametrize("kind", ["plain", "weighted", "bounded", "prior", "huber", "cauchy", "poisson"])
+def test_at_the_same_minimum_the_status_and_the_errors_are_the_same(lib, family, kind):
+    y, starts, options = problems(family, kind)
+    fits, compared = torchlm.fit_batch(families(lib)[family][0], X, y, starts, max_iter=400, **options), 0
+    for index in np.flatnonzero(fits.status != Status.UNFINISHED):
+        fit = alone(family, kind, index)
         status, found = fits.status[index], [each[index] for each in fits.params.values()]
-        if abs(fit.cost - fits.cost[index]) > 1e-7 * fit.cost or Status.UNFINISHED in (status, fit.status):
+        if abs(fit.cost - fits.cost[index]) > 1e-7 * fit.cost or fit.status == Status.UNFINISHED:
             continue
         compared += 1
         if fit.success and np.isfinite(errors(fit)).all():
