@@ -11,7 +11,7 @@ def leaf(values):
 
 
 def rates(*arguments, **options):
-    return fit_batch(*arguments, START, gtol=0, xtol=0, ftol=0, **options).params["k"]
+    return fit_batch(*arguments, START, **options).params["k"]
 
 
 @pytest.mark.parametrize("loss", ["linear", "soft_l1"])

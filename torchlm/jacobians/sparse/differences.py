@@ -169,7 +169,9 @@ class ColouredDifferences(Route):
         # Increments serve while no parameter has moved by the scale on which it acts.
         known, share = self._increments.get((id(colour), around.eps)), tolerances.central_increment(around.eps)
         if known is not None and ((around.x[0] - known[0]).abs() * share <= known[1]).all():
-            return around.along([around.stencil(0, known[1])])[0, :-1]
+            slopes = around.along([around.stencil(0, known[1])])[0, :-1]
+            if slopes.sum().isfinite():  # Else the domain may end on one side.
+                return slopes
         matrix, (stencil,) = around.adaptive()
         self._increments[id(colour), around.eps] = around.x[0], stencil.increment
         return matrix[0, :-1]
