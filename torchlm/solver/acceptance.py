@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchlm.basics.records import Status
-from torchlm.basics.scalars import Scalar, known, maximum, negate, sqrt, where
+from torchlm.basics.scalars import Scalar, known, negate, sqrt, where
 from torchlm.basics.tolerances import half_digits
 from torchlm.solver import stopping
-from torchlm.solver.damping import DampingState, TrialResult
 from torchlm.solver.stopping import Change, Point, Tolerances
 
 _GRADIENT_TRIALS = 4  # So many steps from a stationary point may fail to shrink the gradient; then it has converged.
@@ -82,11 +81,3 @@ def evaluate_step(
     at_rounding = by_gradient & negate(accepted | too_short) & (spent | negate(moved))
     status = where(astray & negate(too_short), Status.STALLED.value, where(at_rounding, Status.XTOL.value, status))
     return StepEvaluation(accepted, too_short, by_gradient, change, status)
-
-
-def trial_result(
-    accepted: Scalar, too_short: Scalar, rho: Scalar, mu: Scalar, length: Scalar, damping: DampingState
-) -> TrialResult:
-    """For the damping rule. A step that was too short counts as a perfect one, which makes any rule bolder."""
-    length = where(too_short, maximum(length, damping.radius), length)
-    return TrialResult(mu, where(too_short, 1.0, rho), accepted | too_short, length)

@@ -22,13 +22,11 @@ from torchlm.linear.system import is_sound
 from torchlm.linear.unrolled import UnrolledFactor
 from torchlm.problem.bounds import Bounds, binds
 from torchlm.solver import stopping
-from torchlm.solver.acceptance import StepMeasures, evaluate_step, trial_result
-from torchlm.solver.damping import DampingState, effective_damping, first_damping
+from torchlm.solver.acceptance import StepMeasures, evaluate_step
+from torchlm.solver.damping import DampingState, TrialResult, first_damping, next_damping
 from torchlm.solver.options import Options
-from torchlm.solver.scaling import extremes_of, scale_of, scaling_of
+from torchlm.solver.scaling import extremes_of, rescale_after_leap, scale_of, scaling_of
 from torchlm.solver.stopping import Change, Tolerances
-
-_HOPELESS = 150  # trials in a row that are not accepted
 
 Arrays = Mapping[str, Tensor]
 """What the residuals depend on besides the parameters. The last axis of each tensor is the batch, or 1 if shared."""
@@ -104,11 +102,10 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
     ahead = problem.evaluate(x, data)
     finite = is_finite(ahead.cost + (ahead.diagonal + ahead.gradient).sum(0))
     if largest is not None:  # A step that leaps is rejected, and the next has the scale that it found.
-        lowers = finite & ~fresh & (ahead.cost < here.cost)
-        leaps = lowers & stopping.leaps(step, scale, here.cost, ahead.diagonal, ahead.cost, tolerances.eps)
-        lost = lowers & ~leaps & stopping.evaporates(state.x, step, diagonal, ahead.diagonal)
-        largest = torch.where(leaps, torch.maximum(largest, ahead.diagonal), largest)
-        largest, finite = torch.where(lost, scale * (step / state.x).square(), largest), finite & ~leaps & ~lost.any(0)
+        diagonals, costs = (diagonal, ahead.diagonal), (here.cost, ahead.cost)
+        leapt, rescaled = rescale_after_leap(state.x, step, scale, diagonals, costs, tolerances.eps)
+        leapt = leapt & finite & ~fresh & (ahead.cost < here.cost)
+        largest, finite = torch.where(leapt, rescaled, largest), finite & ~leapt.any(0)
     actual = torch.where(finite & sound, here.cost - ahead.cost, math.nan)
     descent = torch.where(sound, -(here.gradient * step).sum(0), math.nan)
     change = Change(actual, descent, here.curvature(step), stopping.relative_step(step, weights))
@@ -123,12 +120,12 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
     evaluation = evaluate_step(
         StepMeasures(point, noise, change, change.lowers_cost, status, length, *earlier), tolerances, look_ahead
     )
-    rho, mu = evaluation.change.gain_ratio, effective_damping(mu, weakest, eps)
-    damping = options.rule.update(
-        damping, trial_result(evaluation.accepted, evaluation.too_short, rho, mu, length, damping)
-    )
+    rho = evaluation.change.gain_ratio
+    result = TrialResult(mu, rho, evaluation.accepted, length)
+    damping = next_damping(options.rule, damping, result, evaluation.too_short, weakest, eps)
 
-    status = torch.where((damping.mu < math.inf) & (state.trials < _HOPELESS), evaluation.status, Status.STALLED.value)
+    goes_on = (damping.mu < math.inf) & (state.trials < stopping.MOST_REJECTIONS)
+    status = torch.where(goes_on, evaluation.status, Status.STALLED.value)
     status = torch.where(fresh, torch.where(finite, 0, Status.NONFINITE.value), status).to(x.dtype)
     taken = (evaluation.accepted & running) | fresh
     trials = state.trials + 1

@@ -40,11 +40,6 @@ Probe = Callable[[Scalar], tuple[Scalar, Scalar]]
 """μ → (‖Dh‖, −d‖Dh‖/dμ), by solving the damped system; NaN where it is singular."""
 
 
-def effective_damping(mu: Scalar, weakest: Scalar, eps: float) -> Scalar:
-    """μ, but no less than has any effect on the weakest diagonal entry: from far below, it would be slow to climb."""
-    return where((mu > 0) & (weakest < math.inf), maximum(mu, vanishing(eps) * weakest), mu)
-
-
 class DampingRule(ABC):
     """The base of damping rules. Override `update`, and pass an instance as `damping=`.
 
@@ -78,6 +73,18 @@ def first_damping(rule: DampingRule, tau: float, largest: Scalar, size: Scalar, 
     reach = sqrt(divide(2 * cost, largest))
     radius = where((reach > 0) & (reach < math.inf), maximum(size, 1e-2 * reach), where(size == 0, 1.0, size))
     return rule.start(tau * where(largest == 0, 1.0, largest), radius)
+
+
+def next_damping(
+    rule: DampingRule, state: DampingState, trial: TrialResult, too_short: Scalar, weakest: Scalar, eps: float
+) -> DampingState:
+    """The rule's update. A step that was too short counts as a perfect one, which makes any rule bolder.
+
+    μ counts as no less than has any effect on the `weakest` diagonal entry: from far below, it would be slow to climb.
+    """
+    mu = where((trial.mu > 0) & (weakest < math.inf), maximum(trial.mu, vanishing(eps) * weakest), trial.mu)
+    length = where(too_short, maximum(trial.step_norm, state.radius), trial.step_norm)
+    return rule.update(state, TrialResult(mu, where(too_short, 1.0, trial.rho), trial.accepted | too_short, length))
 
 
 class Nielsen(DampingRule):

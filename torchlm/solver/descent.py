@@ -24,10 +24,10 @@ from torchlm.solver.review.restart import ITERATIONS, restart
 from torchlm.solver.settings import Settings
 from torchlm.solver.single import IterationResult, Termination, iterate, run
 from torchlm.solver.state import State
+from torchlm.solver.stopping import MOST_REJECTIONS
 
 _FAR = 1e-4  # The gain, as a share of the cost, above which the minimum is still far.
 _LEVEL, _CRAWL = 1e-10, 4  # a gain; iterations
-_HOPELESS = 150  # rejected trials in a row
 
 
 class Descent:
@@ -78,7 +78,7 @@ class Descent:
         if self._underflows():
             cost = self.history[-1].cost
             return Termination(Status.FTOL, f"converged: the cost fell to {cost:.2g}, which is about to underflow")
-        if self.failures >= _HOPELESS:
+        if self.failures >= MOST_REJECTIONS:
             message = f"stalled: {self.failures} steps in a row failed to lower the cost; start somewhere else"
             return Termination(Status.STALLED, message)
         if self.crawl >= _CRAWL and self.problem.options.ftol != 0:

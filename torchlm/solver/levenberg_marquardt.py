@@ -9,8 +9,7 @@ from torch.linalg import vector_norm
 from torchlm.basics.records import Status
 from torchlm.basics.scalars import divide
 from torchlm.linear.operator import positive
-from torchlm.solver.acceptance import trial_result
-from torchlm.solver.damping import DampingState, TrustRegion, effective_damping, first_damping
+from torchlm.solver.damping import DampingState, TrialResult, TrustRegion, first_damping, next_damping
 from torchlm.solver.geodesic import accelerate
 from torchlm.solver.line_search import next_length, search_line
 from torchlm.solver.scaling import extremes_of, scale_of
@@ -89,9 +88,9 @@ def search(trials: Trials, state: State) -> None:
             trials.stall()
         if trials.status != Status.UNFINISHED and (not trials.accepted or is_lost_in(trials.start.noise, trial.change)):
             return  # Rounding decided the last trials. Keep the damping that worked, for any new data.
-        mu = effective_damping(mu, trials.start.extremes[0], torch.finfo(trial.x.dtype).eps)
-        short, rho = trial.decision is Decision.TOO_SHORT, trial.change.gain_ratio
-        damping = rule.update(damping, trial_result(trials.accepted, short, rho, mu, trial.scaled_norm, damping))
+        result = TrialResult(mu, trial.change.gain_ratio, trials.accepted, trial.scaled_norm)
+        too_short, eps = trial.decision is Decision.TOO_SHORT, torch.finfo(trial.x.dtype).eps
+        damping = next_damping(rule, damping, result, too_short, trials.start.extremes[0], eps)
         if options.line_search and trial.decision is Decision.REJECTED:
             search_line(trials, proposal._replace(veto=None), next_length(trial, 1.0), Acceptance.ARMIJO)
     if trials.accepted or trials.status == Status.UNFINISHED:

@@ -5,9 +5,13 @@ from enum import Enum
 import torch
 from torch import Tensor
 
+from torchlm.basics.scalars import Scalar, is_finite, sqrt
+from torchlm.basics.tolerances import half_digits
 from torchlm.linear.operator import positive
 
 _FADING = 0.25
+LEAP = 1e2
+"""A parameter or a column that changes by this factor in one step has left the reach of the local model."""
 
 
 class Scaling(Enum):
@@ -39,6 +43,29 @@ def scale_of(
     if scaling in (Scaling.RUNNING_MAX, Scaling.FADING_MAX):
         diagonal = largest = diagonal.clone() if largest is None else torch.maximum(largest, diagonal)
     return None if scaling in (Scaling.IDENTITY, Scaling.NETWORK) else positive(diagonal), largest
+
+
+def rescale_after_leap(
+    x: Tensor, step: Tensor, scale: Tensor, diagonals: tuple[Tensor, Tensor], costs: tuple[Scalar, Scalar], eps: float
+) -> tuple[Tensor, Tensor]:
+    """Which parameters make a step count as a leap, and the DᵀD with which to solve it again. Nothing branches.
+
+    `diagonals` and `costs` are those before and after the step. Scaling lets a parameter move in inverse proportion to
+    its column, which goes wrong in two ways:
+
+    - The column was rounding noise, like the angle's of a round spot, and is real at the end of the step. By its
+      measure the step should have changed the residuals by several times their size. The new columns then set D.
+    - The step multiplies a parameter many times over, and its column vanishes: parameter evaporation. Its entry of D
+      then grows as the parameter would have.
+    """
+    (before, after), (cost, cost_after) = diagonals, costs
+    is_far = (after > LEAP**2 * scale) & (step.abs() * after.sqrt() > 3 * sqrt(2 * cost))
+    awoke = is_far.any(0) & (cost_after > half_digits(eps) * cost)
+    evaporated = (x != 0) & (step.abs() > LEAP * x.abs()) & (LEAP**2 * after < before)
+    growth = (step / x).abs().clamp(max=1 / torch.finfo(step.dtype).eps)
+    rescaled = torch.where(awoke, after, scale * growth * growth)
+    changed = (awoke & is_finite(after) & (after > scale)) | (~awoke & evaporated)
+    return changed, torch.where(changed, rescaled, scale)
 
 
 def extremes_of(diagonal: Tensor) -> list[Tensor]:

@@ -16,7 +16,6 @@ from torchlm.basics.records import Status
 from torchlm.basics.scalars import Scalar, divide, is_finite, maximum, negate, sqrt, where
 from torchlm.basics.tolerances import (
     central_error,
-    half_digits,
     is_double,
     least_reduction,
     least_square,
@@ -24,7 +23,8 @@ from torchlm.basics.tolerances import (
     rounding,
 )
 
-LEAP = 1e2
+MOST_REJECTIONS = 150
+"""A run has stalled after so many trials in a row that are not accepted."""
 
 
 class Tolerances(NamedTuple):
@@ -50,7 +50,7 @@ class Point(NamedTuple):
 
     cost: Scalar
     slope: Scalar
-    """max |gⱼ|/Cⱼ."""
+    """max |gⱼ|/Cⱼ, or less where a bound is in the way."""
     coordinate_step: Scalar
     """The largest relative change that a parameter would make if it moved alone."""
     size: Scalar
@@ -100,13 +100,15 @@ def measure_point(
     """
     tiny = torch.finfo(x.dtype).tiny
     norms, steepness = diagonal.sqrt(), gradient.abs()
-    slopes = steepness / norms.clamp(min=tiny)
-    if room is not None:
-        slopes = torch.where(room.isfinite() & ((norms > 0) | (room == 0)), torch.minimum(slopes, norms * room), slopes)
+    slopes = moves = steepness / norms.clamp(min=tiny)
+    if room is not None:  # A move that the bound cuts short gains |g|·room − ½(C·room)², and that sets its slope.
+        is_cut = room.isfinite() & ((norms > 0) | (room == 0)) & (norms * room < slopes)
+        moves = torch.where(is_cut, norms * room, slopes)
+        slopes = torch.where(is_cut, (room * (2 * steepness - norms * moves)).sqrt(), slopes)
     effects = norms * x.abs()
     size = effects.square().sum(0).sqrt()
     yardstick = effects + (near_zero(eps) * size + tiny)
-    point = Point(cost, slopes.amax(0), (slopes / yardstick).amax(0), size, (norms + steepness).amax(0))
+    point = Point(cost, slopes.amax(0), (moves / yardstick).amax(0), size, (norms + steepness).amax(0))
     return point, norms / yardstick
 
 
@@ -146,23 +148,6 @@ def is_stationary(point: Point, noise: Scalar, tolerances: Tolerances) -> Scalar
     """Whether a point from which no step succeeds is a minimum to working precision. If not, the run has stalled."""
     promise = 0.5 * point.slope * point.slope
     return (promise <= negligible_reduction(point, noise)) | (point.coordinate_step <= rounding(tolerances.eps))
-
-
-def leaps(step: Tensor, scale: Tensor, cost: Scalar, diagonal_ahead: Tensor, cost_ahead: Scalar, eps: float) -> Tensor:
-    """Whether a step threw a parameter far away because its column was next to nothing.
-
-    Scaling by DᵀD lets a parameter move in inverse proportion to its column, even if that is rounding noise, like the
-    angle's of a round spot. At the end of such a step the column is real, and by its measure the step should have
-    changed the residuals by several times their size: wherever the parameter landed, the local model did not choose it.
-    """
-    awoke = diagonal_ahead > LEAP**2 * scale
-    far = step.abs() * diagonal_ahead.sqrt() > 3 * sqrt(2 * cost)
-    return (awoke & far).any(0) & (cost_ahead > half_digits(eps) * cost)
-
-
-def evaporates(x: Tensor, step: Tensor, diagonal: Tensor, diagonal_ahead: Tensor) -> Tensor:
-    """The parameters that a step multiplies many times over, and that lose their effect by it."""
-    return (x != 0) & (step.abs() > LEAP * x.abs()) & (LEAP**2 * diagonal_ahead < diagonal)
 
 
 def is_out_of_range(point: Point, largest: Scalar, dtype: torch.dtype) -> Scalar:

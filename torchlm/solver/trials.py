@@ -20,7 +20,7 @@ from torchlm.solver import stopping
 from torchlm.solver.acceptance import StepMeasures, evaluate_step
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.objective import Policy
-from torchlm.solver.scaling import Scaling
+from torchlm.solver.scaling import LEAP, Scaling, rescale_after_leap
 from torchlm.solver.state import State
 from torchlm.solver.stopping import Change, Point, Tolerances
 
@@ -186,12 +186,10 @@ class Trials:
             or not isinstance(self.problem.scaling, Scaling)
         ):
             return False
-        ahead, cost, step = self._linearize(trial), self.start.point.cost, trial.x - local.x
-        if stopping.leaps(step, scale, cost, ahead.diagonal, trial.costs[0], self.tolerances.eps):
-            self.ahead, self.true_scale = None, torch.maximum(scale, ahead.diagonal.nan_to_num(0, 0, 0))
-        elif (lost := stopping.evaporates(local.x, step, local.diagonal, ahead.diagonal)).any():
-            growth = (step / local.x).abs().clamp(max=1 / torch.finfo(step.dtype).eps)
-            self.ahead, self.true_scale = None, torch.where(lost, scale * growth * growth, scale)
+        diagonals, costs = (local.diagonal, self._linearize(trial).diagonal), (self.start.point.cost, trial.costs[0])
+        leapt, scale = rescale_after_leap(local.x, trial.x - local.x, scale, diagonals, costs, self.tolerances.eps)
+        if leapt.any():
+            self.ahead, self.true_scale = None, scale
         return self.true_scale is not None
 
     def _linearize(self, trial: Trial) -> Linearization:
@@ -219,7 +217,7 @@ class Trials:
             x = local.move(x, proposal.correction)
             length = vector_norm(x - local.x)
         residuals = local.residuals_at(x)
-        growth = None if proposal.scale is None else x.abs().sub_(local.x.abs(), alpha=stopping.LEAP).amax()
+        growth = None if proposal.scale is None else x.abs().sub_(local.x.abs(), alpha=LEAP).amax()
         checks = [check for check in (growth, proposal.pivot, proposal.veto) if check is not None]
         slope, curvature, relative, scaled, norm, *rest = self.read(
             [*values, length, *checks, *problem.costs(x, residuals)]
