@@ -1,5 +1,6 @@
-"""One run of the single loop for the fitting functions: its budget, its policy, and the verdict on its end."""
+"""One run of the single loop for the fitting functions: the descent, the check at its answer, and the review."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchlm.basics.records import Iteration, Minimum, Status
 from torchlm.inference.covariance import Information, reduced
-from torchlm.jacobians.evaluator import REFUSALS, forgiving
+from torchlm.jacobians.evaluator import REFUSALS
 from torchlm.jacobians.source import CachedSource, defined_start
 from torchlm.linear.operator import Jacobian
 from torchlm.logs import tensorboard
@@ -22,7 +23,7 @@ from torchlm.solver.review.review import RESUME, Review, ReviewResult
 from torchlm.solver.review.scan import Idle
 from torchlm.solver.scaling import Scaling, scaling_of
 from torchlm.solver.settings import Settings
-from torchlm.solver.single import Termination
+from torchlm.solver.single import Budget, Termination
 
 _RESUMPTIONS = 30
 
@@ -72,10 +73,12 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
     """
     options = settings.options
     problem = Problem(source, options, scaling_of(options.scaling), space.prior, space.bounds)
-    review = Review(problem, [source], space.start, lambda: space.labels, wants_errors, settings.shortfall is None)
+    max_iter = settings.max_iter or settings.max_nfev or 2000 + 100 * len(space.start)
+    budget, is_thorough = Budget(max_iter, settings.max_nfev or math.inf, nfev=1), settings.shortfall is None
+    review = Review(problem, [source], space.start, lambda: space.labels, wants_errors, is_thorough, budget)
     notes, x = list[str](), (start := defined_start(source, space.start, space.bounds))
     with watching(settings.progress, settings.callback) as watch:
-        descent = Descent(problem, source, settings, watch)
+        descent = Descent(problem, source, settings, budget, watch)
         for _ in range(_RESUMPTIONS):
             stop = descent.descend(x)
             # A run that spent max_nfev on the user's own function claims no success, and may not call it again.
@@ -89,7 +92,7 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
                     Termination(Status.STALLED, f"stalled: {mismatch.describe(space.labels)}"), descent.x
                 )
             x, notes = found.x, [*notes, found.note]
-            if (stop := found.stop) is not RESUME or (stop := descent.spent() or RESUME) is not RESUME:
+            if (stop := found.stop) is not RESUME or (stop := budget.spent() or RESUME) is not RESUME:
                 break
         else:
             stop = Termination(
@@ -101,7 +104,7 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
     last = descent.last if x is descent.x and not warning else None
     cost, notes = last.record.cost if last else problem.costs(x, residuals)[0].item(), [warning, *notes]
     end = x, space.active(x), cost, residuals, jacobian, source.column_error, *stop
-    counts = descent.history, descent.nfev, source.linearizations
+    counts = descent.history, budget.nfev, source.linearizations
     return Solution(problem, source, *end, *counts, found.idle, notes=list(filter(None, notes)), warning=warning)
 
 
@@ -117,6 +120,6 @@ def solution_at_start(source: CachedSource, space: Space, settings: Settings, st
     """The solution that a run which is not ours, such as a batch's, has left at the space's start."""
     problem, x = Problem(source, settings.options, Scaling.RUNNING_MAX, space.prior, space.bounds), space.start
     residuals, jacobian = source.verified(x)
-    idle = diagnose(problem, forgiving(source.values, residuals), x, residuals, jacobian, x, True).idle
+    idle = diagnose(problem, x, residuals, jacobian, x, True).idle
     end = x, space.active(x), problem.costs(x, residuals)[0].item(), residuals, jacobian, source.column_error, *stop
     return Solution(problem, source, *end, [], 1, 1, idle)

@@ -1,7 +1,6 @@
 """How the caller wants a single fit to be run, and who watches it."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,8 +17,6 @@ from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
 from torchlm.solver.single import IterationResult
 
-_VALLEY = 20
-"""A run this long has found a curved valley. Geodesic steps from the first iteration send some far starts astray."""
 _OPTIONS = tuple(Options.__dataclass_fields__)
 _RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback")
 _DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
@@ -42,8 +39,6 @@ class Settings:
     """The Jacobian that the user's `jac` asks for."""
     approximate: bool = False
     """Whether a large fit needs no more digits than forward differences give."""
-    geodesic_from: float = math.inf
-    """The iteration at which geodesic acceleration sets in by itself."""
     shortfall: float | None = None
     """Stop once the steps still to come, at the rate of convergence so far, would gain only this share of the cost."""
 
@@ -66,10 +61,10 @@ class Settings:
         if not callable(given.get("callback", print)):
             raise TypeError(f"callback must be a function, not {given['callback']!r}")
         tensorboard.check_writer(given.get("writer"))
-        defaults = {"damping": "trust_region", "line_search": method != "lm", "memory_limit": default_limit(device)}
+        defaults = {"damping": "trust_region", "memory_limit": default_limit(device)}
+        defaults |= {"geodesic": "auto"} if method == "lm" else {"line_search": True}
         options = Options(**(defaults | {name: value for name, value in given.items() if name in _OPTIONS}))
-        valley = _VALLEY if method == "lm" and given.get("geodesic", "auto") == "auto" else math.inf
-        return cls(options, geodesic_from=valley, **{name: value for name, value in given.items() if name in _RUN})
+        return cls(options, **{name: value for name, value in given.items() if name in _RUN})
 
     def quiet(self) -> "Settings":
         """For the runs that serve another."""

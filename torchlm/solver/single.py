@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -153,6 +153,34 @@ class Termination(NamedTuple):
         return cls(Status.UNFINISHED, f"not converged after {what}; raise {limit}, or start closer")
 
 
+@dataclass
+class Budget:
+    """The iterations and evaluations that a fit may make and has made, in all its runs."""
+
+    max_iter: float = math.inf
+    max_nfev: float = math.inf
+    iterations: int = 0
+    nfev: int = 0
+
+    def within(self, policy: Policy) -> Policy:
+        """With no more trials than are left. A geodesic trial takes two evaluations."""
+        if (left := self.max_nfev - self.nfev) >= 2 * policy.max_trials:
+            return policy
+        geodesic = policy.geodesic and left > 1
+        return Policy(min(policy.max_trials, int(left) // (1 + geodesic)), geodesic, policy.ftol)
+
+    def charge(self, record: Iteration, policy: Policy) -> None:
+        self.iterations += 1
+        self.nfev += record.trials * (1 + policy.geodesic)
+
+    def spent(self) -> Termination | None:
+        if self.nfev >= self.max_nfev:
+            return Termination.spent(f"{self.nfev} evaluations", "max_nfev")
+        if self.iterations >= self.max_iter:
+            return Termination.spent(f"{self.iterations} iterations", "max_iter")
+        return None
+
+
 def run(
     step: Callable[[], Iteration], watch: Callable[[Iteration], object], limit: Callable[[], Termination | None]
 ) -> Termination:
@@ -170,11 +198,17 @@ def run(
     return stop
 
 
-def descend(problem: Problem, x: Tensor, iterations: int) -> tuple[Termination, Tensor]:
-    """A short run of Levenberg-Marquardt that nobody watches."""
-    state = State()
+def descend(problem: Problem, x: Tensor, iterations: int, budget: Budget | None = None) -> tuple[Iteration, Tensor]:
+    """A short run of Levenberg-Marquardt that nobody watches: its last record, and its end.
+
+    The budget must have room for an evaluation at x and one trial.
+    """
+    state, budget = State(), budget or Budget()
+    budget.nfev += 1
     for _iteration in range(iterations):
-        x, _, state, record, *_ = iterate(problem, METHODS["lm"], problem.policy, x, state)
-        if record.status != Status.UNFINISHED:
+        policy = budget.within(problem.policy)
+        x, _, state, record, *_ = iterate(problem, METHODS["lm"], policy, x, state)
+        budget.charge(record, policy)
+        if record.status != Status.UNFINISHED or budget.spent():
             break
-    return Termination(record.status, record.message), x
+    return record, x

@@ -187,6 +187,12 @@ def cosine(point: Point) -> float:
     return divide(point.slope, sqrt(2 * abs(point.cost))) if point.slope else 0.0
 
 
+def describe_rounding(point: Point, noise: float) -> str:
+    """The message for a stationary point from which no step succeeds."""
+    limit = negligible_reduction(point, noise)
+    return f"converged to rounding: no step gains more than {limit:.2g} (gradient cosine {cosine(point):.2g})"
+
+
 def describe(status: Status, point: Point, change: Change, tolerances: Tolerances) -> str:
     """The message for a code that `convergence` gave to a single fit."""
     if status == Status.STALLED:

@@ -294,8 +294,7 @@ class Trials:
         limit = stopping.negligible_reduction(start.point, start.noise)
         if self.local.needs is Curvature.NONE and not self._along_valley().predicted <= limit:
             return self.stall()
-        message = f"converged to rounding: no step gains more than {limit:.2g}"
-        return self._finish(Status.XTOL, f"{message} (gradient cosine {stopping.cosine(start.point):.2g})", trial)
+        return self._finish(Status.XTOL, stopping.describe_rounding(start.point, start.noise), trial)
 
     def _finish(self, status: Status, message: str, trial: Trial) -> None:
         if status > 0 and self.local.needs is Curvature.HESSIAN and trial.mu > half_digits(self.tolerances.eps):

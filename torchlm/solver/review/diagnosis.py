@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlm.inference.plateau import PlateauTest
 from torchlm.jacobians import check
+from torchlm.jacobians.evaluator import forgiving
 from torchlm.jacobians.source import checked
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
@@ -58,7 +59,6 @@ def weak_directions(
 
 def diagnose(
     problem: Problem,
-    values: Callable[[Tensor], Tensor],
     x: Tensor,
     residuals: Tensor,
     jacobian: Jacobian,
@@ -66,7 +66,6 @@ def diagnose(
     even_if_exact: bool,
     may_run_off: bool = True,
 ) -> Diagnosis:
-    """`values` gives the residuals anywhere, with NaN where the model refuses."""
     squares = residuals @ residuals
     test = PlateauTest(x, jacobian.diagonal(), squares, len(residuals), problem.loss, problem.source.eps)
     exact = bool(squares.sqrt() <= test.rounding)
@@ -76,7 +75,7 @@ def diagnose(
         test.suspects &= torch.as_tensor(jacobian.pattern.blocks >= 0, device=x.device)
     idle, lower = dict[int, Idle](), None
     if test.suspects.any():
-        scan = CoordinateScan(problem, values, x, residuals, test.faint.item())
+        scan = CoordinateScan(problem, forgiving(problem.source.values, residuals), x, residuals, test.faint.item())
         idle, lower = _classify(_idle(test, scan, jacobian), scan, start, exact), scan.lower
     if exact or not may_run_off:
         return Diagnosis(idle, [], exact, None if exact else lower)

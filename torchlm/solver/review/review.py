@@ -2,7 +2,7 @@
 
 A stopping test knows only the local model. The review asks the function itself: whether a parameter has lost its
 effect, whether a valley goes on, and whether a stall is a minimum on a kink or in the function's noise. Before
-it reports a failure, it tries other roads from the start. It either gives the verdict, or a point to go on from.
+it reports a failure, it tries other runs from the start. It gives either the final status, or a point to go on from.
 """
 
 import math
@@ -17,9 +17,10 @@ from torch import Tensor
 from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits
 from torchlm.basics.wording import listed
-from torchlm.jacobians.evaluator import REFUSALS, forgiving
-from torchlm.jacobians.line import MOST_NOISE, Line
+from torchlm.jacobians.evaluator import REFUSALS
+from torchlm.jacobians.noise import MOST_NOISE, learn_noise
 from torchlm.jacobians.source import Source, checked
+from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
 from torchlm.solver.objective import Problem
 from torchlm.solver.review.diagnosis import Diagnosis, diagnose, mask_of, weak_directions
@@ -28,7 +29,7 @@ from torchlm.solver.review.restart import restart
 from torchlm.solver.review.scan import Idle
 from torchlm.solver.review.valley import Valley
 from torchlm.solver.review.weak import MOST_DENSE
-from torchlm.solver.single import Termination, descend
+from torchlm.solver.single import Budget, Termination, descend
 from torchlm.solver.state import State
 from torchlm.solver.units import in_units
 
@@ -55,6 +56,8 @@ class Review(NamedTuple):
     """Whether to look for parameters without effect even in an exact fit."""
     is_thorough: bool = True
     """Whether to spend iterations on looking for a lower point. Not for a network, or a run told to stop early."""
+    budget: Budget | None = None
+    """That of the fit, which pays for the restarts."""
 
     def of(self, stop: Termination, x: Tensor, state: State | None) -> ReviewResult:
         """`state` is that of the last iteration."""
@@ -78,79 +81,69 @@ class Review(NamedTuple):
         return state.damping.mu <= max(state.pivot / 100, self.problem.options.ftol or 0.0)
 
     def _conclude(self, stop: Termination, x: Tensor, is_regular: bool) -> ReviewResult:
-        found = self._examine(stop, x, is_regular)
-        if found.stop.status < 0 and self.is_thorough and (lower := restart(self.problem, self.start, x)) is not None:
-            return ReviewResult(RESUME, lower)
+        problem = self.problem
+        residuals, jacobian = checked(problem.source, x)
+        found = self._examine(stop, x, residuals, jacobian, is_regular)
+        if found.stop.status < 0 and self.is_thorough:
+            cost = problem.costs(x, residuals)[0].item()
+            if (lower := restart(problem, self.start, x, cost, self.budget or Budget())) is not None:
+                return ReviewResult(RESUME, lower)
         return found
 
-    def _examine(self, stop: Termination, x: Tensor, is_regular: bool) -> ReviewResult:
+    def _examine(
+        self, stop: Termination, x: Tensor, residuals: Tensor, jacobian: Jacobian, is_regular: bool
+    ) -> ReviewResult:
         problem, source = self.problem, self.problem.source
-        residuals, jacobian = checked(source, x)
-        values = forgiving(source.values, residuals)
-
-        def line() -> Line:
-            return Line(values, x, residuals, jacobian, problem.bounds, source.eps)
-
-        noisy = any(each.evaluator.noise for each in self.sources)
-        if noisy and (found := self._with_noise(line(), x)):
-            return found
-        diagnosis = diagnose(problem, values, x, residuals, jacobian, self.start, self.wants_errors, not is_regular)
+        diagnosis = diagnose(problem, x, residuals, jacobian, self.start, self.wants_errors, not is_regular)
         if diagnosis.lower is not None:
             return ReviewResult(RESUME, diagnosis.lower)
-        if stop.status == Status.STALLED and not diagnosis.those(Idle.PLATEAU):
-            with suppress(*REFUSALS):
-                if found := self._after_stall(diagnosis, x, line()) or (None if noisy else self._with_noise(line(), x)):
-                    return found
-        if stop.status > 0 and not (diagnosis.exact or is_regular) and self.is_thorough:
-            held = mask_of(diagnosis.idle, x) | (False if problem.bounds is None else problem.bounds.active(x) != 0)
-            with suppress(*REFUSALS):
+        is_stalled = stop.status == Status.STALLED and not diagnosis.those(Idle.PLATEAU)
+        is_noisy = any(each.evaluator.noise for each in self.sources)
+        with suppress(*REFUSALS):
+            if is_stalled and (found := self._flat_minimum(diagnosis, x)):
+                return found
+            if (is_stalled or is_noisy) and (found := self._noise(x)):  # Before kinks, as noise has them everywhere.
+                return found
+            if is_stalled and self.is_thorough and (found := self._kink(diagnosis, x)):
+                return found
+            if stop.status > 0 and not (diagnosis.exact or is_regular) and self.is_thorough:
+                held = mask_of(diagnosis.idle, x) | (False if problem.bounds is None else problem.bounds.active(x) != 0)
                 valley = Valley(problem, x, residuals, weak_directions(problem, x, residuals, jacobian, held))
                 if (lower := valley.lower_point()) is not None:
                     return ReviewResult(RESUME, lower)
         note = f"the model is noisy, to about {source.eps:.0e} of its size, and the fit is as exact as that allows"
-        return ReviewResult(self._on_plateau(stop, diagnosis), x, diagnosis.idle, note * (noisy and stop.status > 0))
+        return ReviewResult(self._on_plateau(stop, diagnosis), x, diagnosis.idle, note * (is_noisy and stop.status > 0))
 
-    def _with_noise(self, line: Line, x: Tensor) -> ReviewResult | None:
-        """If the function is noisier than its precision says, go on with tolerances and increments that suit it."""
-        share = line.relative_noise()
-        if share <= 10 * self.problem.source.eps:
+    def _flat_minimum(self, diagnosis: Diagnosis, x: Tensor) -> ReviewResult | None:
+        """As for a in a² + 1, whose linear model promises gains to the last. The others go on with it held."""
+        if not (flat := diagnosis.those(Idle.FLAT)):
             return None
-        if share > MOST_NOISE:
-            return ReviewResult(Termination(Status.STALLED, "stalled: the model's noise or jumps hide its slope"), x)
-        for each in self.sources:
-            each.learn_noise(share)
-        return ReviewResult(RESUME, x)
-
-    def _after_stall(self, diagnosis: Diagnosis, x: Tensor, line: Line) -> ReviewResult | None:
-        flat = diagnosis.those(Idle.FLAT)
         if len(flat) == len(x):
             message = "converged: the derivatives vanish, and the cost rises on every side"
             return ReviewResult(Termination(Status.XTOL, message), x, diagnosis.idle)
-        if flat:  # As for a in a² + 1, whose linear model promises gains to the last.
-            stop, moved = descend(_holding(self.problem, x, flat), x, _HELD_ITERATIONS)
-            before, after = (self.problem.costs(at, self.problem.source.values(at))[0] for at in (x, moved))
-            if after < (1 - half_digits(self.problem.source.eps)) * before:
-                return ReviewResult(RESUME, moved)
-            if stop.status > 0:
-                return ReviewResult(stop, moved, diagnosis.idle)
-        if not self.is_thorough:
-            return None
+        last, moved = descend(_holding(self.problem, x, flat), x, _HELD_ITERATIONS)
+        before = self.problem.costs(x, self.problem.source.values(x))[0]
+        if last.cost < (1 - half_digits(self.problem.source.eps)) * before:
+            return ReviewResult(RESUME, moved)
+        return ReviewResult(Termination(last.status, last.message), moved, diagnosis.idle) if last.status > 0 else None
+
+    def _noise(self, x: Tensor) -> ReviewResult | None:
+        """If the function is noisier than its precision says, go on with tolerances and increments that suit it."""
+        if (share := learn_noise(self.problem.source, self.sources, x, self.problem.bounds)) > MOST_NOISE:
+            return ReviewResult(Termination(Status.STALLED, "stalled: the model's noise or jumps hide its slope"), x)
+        return ReviewResult(RESUME, x) if share else None
+
+    def _kink(self, diagnosis: Diagnosis, x: Tensor) -> ReviewResult | None:
         bundle = bundle_descent(self.problem, x)
         if bundle.x is not x:
             return ReviewResult(RESUME, bundle.x)
         if not bundle.is_minimum:
             return None
-        if not bundle.kinked:
-            stop = Termination(
-                Status.XTOL, "converged to the function's noise: no step promises more than 1e-08 of the cost"
-            )
-            return ReviewResult(self._on_plateau(stop, diagnosis), x, diagnosis.idle)
-        if found := self._with_noise(line, x):  # Noise has kinks everywhere.
-            return found
-        who = self._named(bundle.kinked)
-        stop = Termination(Status.XTOL, f"converged on a kink in {who}: the cost rises on every side")
-        note = f"the minimum is on a kink in {who}, so the errors hold for one side of it"
-        return ReviewResult(self._on_plateau(stop, diagnosis), x, diagnosis.idle, note)
+        message, note = "converged to the function's noise: no step promises more than 1e-08 of the cost", ""
+        if bundle.kinked:
+            message = f"converged on a kink in {(who := self._named(bundle.kinked))}: the cost rises on every side"
+            note = f"the minimum is on a kink in {who}, so the errors hold for one side of it"
+        return ReviewResult(self._on_plateau(Termination(Status.XTOL, message), diagnosis), x, diagnosis.idle, note)
 
     def _on_plateau(self, stop: Termination, diagnosis: Diagnosis) -> Termination:
         stuck = diagnosis.those(Idle.PLATEAU)

@@ -48,8 +48,8 @@ class Valley:
         for starts, iterations in ((self._along_floor(), _ITERATIONS), (self._off_merger(), 3 * _ITERATIONS)):
             for start in starts:
                 with suppress(*REFUSALS):  # As when the model is not defined there.
-                    floor = descend(self.problem, start, iterations)[1]
-                    if self._cost(floor) < self.cost - self.negligible:
+                    last, floor = descend(self.problem, start, iterations)
+                    if last.cost < self.cost - self.negligible:
                         return floor
         return None
 

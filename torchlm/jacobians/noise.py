@@ -1,7 +1,7 @@
-"""A function along one line through a point: how noisy it is."""
+"""How noisy a function is, measured along one line through a point (Moré and Wild, 2011)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +9,9 @@ from torch.linalg import vector_norm
 
 from torchlm.basics.tolerances import near_zero
 from torchlm.jacobians import check
-from torchlm.linear.operator import Jacobian
+from torchlm.jacobians.evaluator import forgiving
+from torchlm.jacobians.interface import Residuals
+from torchlm.jacobians.source import Source, checked
 from torchlm.problem.bounds import Bounds
 
 MOST_NOISE = 1e-3
@@ -17,24 +19,29 @@ MOST_NOISE = 1e-3
 _ORDER = 4  # of the differences that leave only noise
 
 
-class Line:
+def learn_noise(whole: Residuals, parts: Sequence[Source], x: Tensor, bounds: Bounds | None) -> float:
+    """The relative noise at x, or 0 if the precision that is assumed explains it.
+
+    Noise up to `MOST_NOISE` takes the place of that precision, and so sets the increments and the tolerances.
+    """
+    if (share := _Line(whole, x, bounds).relative_noise()) <= 10 * whole.eps:
+        return 0.0
+    if share <= MOST_NOISE:
+        for each in parts:
+            each.learn_noise(share)
+    return share
+
+
+class _Line:
     """Its direction gives each parameter about the effect of the residuals, and moves none by more than its value."""
 
-    def __init__(
-        self,
-        values: Callable[[Tensor], Tensor],
-        x: Tensor,
-        residuals: Tensor,
-        jacobian: Jacobian,
-        bounds: Bounds | None,
-        eps: float,
-    ) -> None:
-        """`values` gives NaN where the function is not defined."""
-        self.values, self.x, self.residuals, self.jacobian, self.bounds = values, x, residuals, jacobian, bounds
+    def __init__(self, source: Residuals, x: Tensor, bounds: Bounds | None) -> None:
+        residuals, jacobian = checked(source, x)
+        self.values, self.x, self.residuals, self.bounds = forgiving(source.values, residuals), x, residuals, bounds
         norms = jacobian.diagonal().sqrt()
         self.size = (vector_norm(norms * x) + vector_norm(residuals)).item()
         """That of the numbers behind the residuals."""
-        effect = vector_norm(residuals).clamp(min=near_zero(eps) * self.size)
+        effect = vector_norm(residuals).clamp(min=near_zero(source.eps) * self.size)
         lengths = torch.fmin(effect / norms, x.abs().masked_fill(x == 0, 1))
         direction = lengths * check.probe(len(x), x.dtype, x.device)
         if bounds is not None:
@@ -46,7 +53,7 @@ class Line:
         return self.x + step if self.bounds is None else self.bounds.project(self.x + step)
 
     def relative_noise(self) -> float:
-        """The error of the residuals as a share of `size`, from a difference of high order (Moré and Wild, 2011).
+        """The error of the residuals as a share of `size`, from a difference of high order.
 
         A kink also shows in that difference, but in proportion to the spacing. So the lesser of two spacings counts,
         and where they differ much, the finer is taken again beside x: a run may be stuck on a kink. An adaptive
