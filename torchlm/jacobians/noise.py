@@ -56,14 +56,12 @@ class _Line:
         """The error of the residuals as a share of `size`, from a difference of high order.
 
         A kink also shows in that difference, but in proportion to the spacing. So the lesser of two spacings counts,
-        and where they differ much, the finer is taken again beside x: a run may be stuck on a kink. An adaptive
-        integrator is rough at every spacing, but has its large jumps far apart, so there the coarser counts.
+        and where they differ much, the finer is taken again beside x: a run may be stuck on a kink.
         """
         coarse, fine = self._noise(1e-3, False), self._noise(1e-6, False)
         if 100 * fine < coarse:
             fine = min(fine, self._noise(1e-6, True))
-        is_rough = fine > 1e3 * torch.finfo(self.x.dtype).eps * self.size
-        return min(coarse, (1e4 if is_rough else 30) * fine) / self.size if self.size else 0.0
+        return min(coarse, 30 * fine) / self.size if self.size else 0.0
 
     def _noise(self, share: float, beside: bool) -> float:
         least = 16 * torch.finfo(self.x.dtype).eps * self.x.abs()

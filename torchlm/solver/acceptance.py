@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchlm.basics.records import Status
-from torchlm.basics.scalars import Scalar, known, negate, sqrt, where
+from torchlm.basics.scalars import Scalar, is_finite, known, negate, sqrt, where
 from torchlm.basics.tolerances import half_digits
 from torchlm.solver import stopping
 from torchlm.solver.stopping import Change, Point, Tolerances
@@ -62,7 +62,9 @@ def evaluate_step(
         return StepEvaluation(good, False, False, change, status)
     by_gradient = unclear & stopping.is_stationary(point, noise / trial.shortening, tolerances)
     astray, moved = unclear & negate(by_gradient), trial.length > 0
-    measured = by_gradient & moved & (change.actual >= -stopping.negligible_reduction(point, noise))
+    # A step that clearly raises the cost has overshot, however little it promised, and says nothing of shorter ones.
+    by_gradient = by_gradient & negate(moved & (change.actual < -stopping.negligible_reduction(point, noise)))
+    measured = by_gradient & moved & is_finite(change.actual)
     accepted = good & negate(unclear)
     if not known(negate(measured)):
         slope, shrank = look_ahead()
@@ -76,7 +78,7 @@ def evaluate_step(
     damped = 2 * change.curvature < trial.shortening * change.descent
     spent = trial.gradient_trials >= _GRADIENT_TRIALS - 1
     growing = measured & damped & (change.gain_ratio > 0.5) & (trial.length > 1.05 * trial.last_length)
-    short = (astray & (damped | negate(moved))) | growing | (by_gradient & negate(moved | spent))
+    short = (astray & (damped | negate(moved))) | growing
     too_short = short & trial.may_lengthen & negate(accepted)
     at_rounding = by_gradient & negate(accepted | too_short) & (spent | negate(moved))
     status = where(astray & negate(too_short), Status.STALLED.value, where(at_rounding, Status.XTOL.value, status))

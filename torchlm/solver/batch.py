@@ -28,6 +28,8 @@ from torchlm.solver.options import Options
 from torchlm.solver.scaling import extremes_of, rescale_after_leap, scale_of, scaling_of
 from torchlm.solver.stopping import Change, Tolerances
 
+_MOST_REJECTIONS = 150  # in a row, so that one hopeless fit does not hold up the others
+
 Arrays = Mapping[str, Tensor]
 """What the residuals depend on besides the parameters. The last axis of each tensor is the batch, or 1 if shared."""
 
@@ -124,7 +126,7 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
     result = TrialResult(mu, rho, evaluation.accepted, length)
     damping = next_damping(options.rule, damping, result, evaluation.too_short, weakest, eps)
 
-    goes_on = (damping.mu < math.inf) & (state.trials < stopping.MOST_REJECTIONS)
+    goes_on = (damping.mu < math.inf) & (state.trials < _MOST_REJECTIONS)
     status = torch.where(goes_on, evaluation.status, Status.STALLED.value)
     status = torch.where(fresh, torch.where(finite, 0, Status.NONFINITE.value), status).to(x.dtype)
     taken = (evaluation.accepted & running) | fresh

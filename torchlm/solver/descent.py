@@ -14,7 +14,6 @@ from torchlm.basics.tolerances import vanishing
 from torchlm.inference.plateau import underflow
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.evaluator import REFUSALS
-from torchlm.jacobians.noise import MOST_NOISE, learn_noise
 from torchlm.jacobians.source import CachedSource
 from torchlm.logs import tensorboard
 from torchlm.solver.linearization import Curvature, Linearization
@@ -24,7 +23,7 @@ from torchlm.solver.review.restart import ITERATIONS, restart
 from torchlm.solver.settings import Settings
 from torchlm.solver.single import Budget, IterationResult, Termination, iterate, run
 from torchlm.solver.state import State
-from torchlm.solver.stopping import MOST_REJECTIONS, Point, Tolerances, cost_error, describe_rounding, is_stationary
+from torchlm.solver.stopping import Point, Tolerances, cost_error, describe_rounding, is_stationary
 
 _VALLEY = 20
 """A run this long has found a curved valley. Geodesic steps from the first iteration send some far starts astray."""
@@ -44,11 +43,11 @@ class Descent:
         watch: Callable[[Iteration], object],
     ) -> None:
         self.problem, self.source, self.settings, self.budget, self.watch = problem, source, settings, budget, watch
-        self.history, self.looks = list[Iteration](), 0
+        self.history = list[Iteration]()
         self.last: IterationResult | None = None
 
     def descend(self, start: Tensor) -> Termination:
-        self.x, self.last, self.failures, self.crawl = start, None, 0, 0
+        self.x, self.last, self.crawl = start, None, 0
         if not self.history:
             self.start = start
         stop = run(self._step, self._observe, self._limit)
@@ -75,9 +74,6 @@ class Descent:
         if self._underflows():
             cost = self.history[-1].cost
             return Termination(Status.FTOL, f"converged: the cost fell to {cost:.2g}, which is about to underflow")
-        if self.failures >= MOST_REJECTIONS:
-            message = f"stalled: {self.failures} steps in a row failed to lower the cost; start somewhere else"
-            return Termination(Status.STALLED, message)
         if self.crawl >= _CRAWL and self.problem.options.ftol != 0:
             return self._at_rest()
         if self._is_slow():
@@ -112,13 +108,10 @@ class Descent:
             self.last = self._by_forward_differences(route, policy, state, local)
         else:
             self.last = iterate(self.problem, method, policy, self.x, state, local)
-            if self._falters(self.last) and self._learns_noise(self.last):
-                self.last = self.last._replace(state=State(self.last.state.iteration), local=None)
         self.x, record = self.last.x, self.last.record
         self.history.append(record)
         self.budget.charge(record, policy)
         self.crawl = self._crawl_after(self.last) if record.jacobian == "central" and method is METHODS["lm"] else 0
-        self.failures = 0 if record.accepted else self.failures + record.trials
         return record
 
     def _is_slow(self) -> bool:
@@ -140,20 +133,6 @@ class Descent:
             return False
         is_smooth = last.record.trials == 1 and last.record.rho > 0.25
         return is_smooth and last.cost_before.item() > (1 + _FAR) * last.record.cost
-
-    def _falters(self, result: IterationResult) -> bool:
-        """Whether a step by differences that gained little went unlike its model, as steps do in noise."""
-        record, is_small = result.record, result.cost_before.item() < (1 + _FAR) * result.record.cost
-        is_odd = record.trials > 1 or not 0.25 < record.rho < 4
-        goes_on = record.status == Status.UNFINISHED and result.state.units is None
-        return record.jacobian == "central" and is_small and is_odd and goes_on
-
-    def _learns_noise(self, result: IterationResult) -> bool:
-        """Differences with the wrong increments would crawl through it for hundreds of iterations."""
-        self.looks += 1
-        if self.looks & (self.looks - 1):  # At the first time, the second, the fourth and so on.
-            return False
-        return 0 < learn_noise(self.source, [self.source], result.x, self.problem.bounds) <= MOST_NOISE
 
     def _by_forward_differences(
         self, route: Central, policy: Policy, state: State, local: Linearization | None

@@ -106,7 +106,7 @@ class Linearization:
         option = self.problem.options.scaling
         if not self.is_sparse or isinstance(option, Tensor) or option not in ("auto", Scaling.NETWORK):
             return self.problem.scaling
-        return Scaling.FADING_MAX if self.may_recede else Scaling.RUNNING_MAX
+        return Scaling.FADING_MAX
 
     @property
     def tau(self) -> float:

@@ -22,7 +22,7 @@ class Scaling(Enum):
     RUNNING_MAX = "running_max"
     """Moré's: a parameter whose influence fades stays damped, and so does not run off to a plateau."""
     FADING_MAX = "fading_max"
-    """The same, but it forgets. A far point of a scene loses influence at every step, and has to keep moving."""
+    """The same, but it forgets, for sparse problems: a far point of a scene loses influence, yet must keep moving."""
 
 
 def scaling_of(option: str | Scaling | Tensor) -> Scaling | Tensor:

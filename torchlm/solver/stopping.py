@@ -23,9 +23,6 @@ from torchlm.basics.tolerances import (
     rounding,
 )
 
-MOST_REJECTIONS = 150
-"""A run has stalled after so many trials in a row that are not accepted."""
-
 
 class Tolerances(NamedTuple):
     gtol: float
