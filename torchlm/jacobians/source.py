@@ -84,8 +84,11 @@ class Source(Router):
         self.mismatch, self.tests_all = self.mismatch or Mismatch(), True
         return self._expand(x, total, [Central()], _WRONG)
 
-    def confirm(self, x: Tensor) -> Mismatch | None:
-        """The check at the answer. After a mismatch that `is_corrected`, the run should go on."""
+    def confirm(self, x: Tensor, keep: bool = False) -> Mismatch | None:
+        """The check at the answer. After a mismatch that `is_corrected`, the run should go on.
+
+        With `keep`, a Jacobian that passes serves the next call of `linearize` at x.
+        """
         if not self._is_in_doubt() and not self.tests_all:
             return None
         residuals, jacobian = checked(self, x)
@@ -105,6 +108,8 @@ class Source(Router):
         if self.tests_all and self.may_rescue:  # This Jacobian has been tested.
             return None if self.mismatch is None or self.mismatch.is_corrected else self.mismatch
         if not test.slopes_differ():
+            if keep:
+                self._replacement = x, residuals, jacobian
             self._remember(x, residuals, jacobian)
             return None
         before = self.mismatch

@@ -39,7 +39,8 @@ def _conclude(objective: Objective, advance: IterationResult, origin: Tensor) ->
     ranks, is_network = objective.ranks, objective.cache.is_network
     if stop.status == Status.NONFINITE:
         return ReviewResult(stop, x)
-    mismatches = ranks.together(lambda: [source.confirm(x) for source in objective.sources])
+    is_whole = len(objective.sources) == 1  # The Jacobians of several closures may not fit in memory together.
+    mismatches = ranks.together(lambda: [source.confirm(x, keep=is_whole) for source in objective.sources])
     if fault := uncorrected_fault(objective):
         return ReviewResult(Termination(Status.STALLED, f"stalled: {fault}"), x)
     if ranks.count(sum(each is not None for each in mismatches)):
