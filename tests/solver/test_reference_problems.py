@@ -38,3 +38,11 @@ def test_the_classic_problems_reach_their_published_minima(name, problems):
     result = torchlm.least_squares(problem.residuals, problem.start)
     assert result.success
     assert problem.is_solved(2 * result.cost)
+
+
+@pytest.mark.parametrize("name", ["Freudenstein and Roth", "Jennrich and Sampson", "Chebyquad"])
+def test_differences_converge_where_the_jacobian_is_singular(name):
+    problem = mgh.NUMPY_PROBLEMS[name]
+    result = torchlm.least_squares(lambda x: problem.residuals(np.array([float(each) for each in x])), problem.start)
+    assert (result.success, result.jacobian) == (True, "central")
+    assert problem.is_solved(2 * result.cost)

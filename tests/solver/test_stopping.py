@@ -211,3 +211,11 @@ def test_convergence_does_not_block_new_data(damping):
     optimizer.step(moved := lambda: p[0] * torch.exp(-p[1] * t) - 5 * torch.exp(-t))
     assert optimizer.last.accepted and not optimizer.converged
     assert optimizer.minimize(moved, max_iter=40).success and p.tolist() == pytest.approx([5, 1])
+
+
+def test_a_bound_that_cuts_a_step_short_does_not_hide_its_gain():
+    """By the linear model, the move to the bound changes the residual by 1e-4 and gains 2e-4 of the cost."""
+    p = leaf(0.0)
+    optimizer = torchlm.LevenbergMarquardt([p], bounds=(-1, 1), gtol=1e-3, max_trials=1)
+    optimizer.step(lambda: 1 + 1e-4 * p + p * p)
+    assert optimizer.last.status == Status.UNFINISHED
