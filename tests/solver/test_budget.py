@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchlm
+from torchlm.optim import step
 from torchlm.solver import descent, single
 
 T = torch.linspace(0, 4, 30, dtype=torch.float64)
@@ -18,7 +19,7 @@ def records(monkeypatch):
         made.append((result := iterate(*arguments)).record)
         return result
 
-    for module in (single, descent):
+    for module in (single, descent, step):
         monkeypatch.setattr(module, "iterate", spy)
     return made
 
@@ -43,3 +44,12 @@ def test_restarts_keep_to_the_budget(records, limit):
     records.clear()
     result = stranded(max_nfev=limit)
     assert 1 + sum(each.trials for each in records) <= result.nfev <= limit
+
+
+@pytest.mark.parametrize("limit", [9, 15])
+def test_the_restarts_of_an_optimizer_keep_to_max_iter(records, limit):
+    p = T.new_tensor([2000, 1]).requires_grad_()
+    result = torchlm.LevenbergMarquardt([p]).minimize(lambda: (-p[0] * (T + 1)).exp() + p[1] - T, limit)
+    assert not result.success
+    assert len(result.history) < len(records) <= limit
+    assert result.nfev >= sum(each.trials for each in records)

@@ -14,7 +14,7 @@ from torchlm.optim.loss.totals import are_losses, losses_at
 from torchlm.optim.objective import ClosureCache, Objective, closures_in
 from torchlm.optim.step import Stepper
 from torchlm.optim.validation import EarlyStopping
-from torchlm.solver.single import Termination, run
+from torchlm.solver.single import Budget, Termination, run
 
 if TYPE_CHECKING:
     from torchlm.results.result import Result
@@ -36,7 +36,7 @@ def minimize(
     def training() -> Objective:
         return stepper.objective(optimizer.param_groups, closure, stepper.method)
 
-    history, early = list[Iteration](), None
+    history, early, budget = list[Iteration](), None, Budget(max_iter)
     ranks = stepper.ranks(stepper.groups(optimizer.param_groups).parameters[0].device)
     if validation is not None:
         closures_in(validation, "validation")
@@ -49,7 +49,12 @@ def minimize(
         stepper.state = early.begin(training(), stepper.state)
 
     def step() -> Iteration:
-        optimizer.step(closure)
+        budget.iterations += 1
+        stepper.budget = budget
+        try:
+            optimizer.step(closure)
+        finally:
+            stepper.budget = None
         if early is not None:
             stepper.state = early.follow(stepper.state)
         record = stepper.state.last
@@ -60,7 +65,7 @@ def minimize(
 
     def limit() -> Termination | None:
         stop = early and early.limit(stepper.state)
-        return stop or (_spent(stepper, optimizer.param_groups, max_iter) if len(history) == max_iter else None)
+        return stop or (_spent(stepper, optimizer.param_groups, max_iter) if budget.spent() else None)
 
     with watching(progress, callback) as watch:
         stop = ranks.in_step(lambda: run(step, lambda record: ranks.agree(lambda: watch(record)), limit))
@@ -76,7 +81,7 @@ def minimize(
             stepper.state = stepper.state.with_record(cost=(cost := _cost_of(best, residuals)))
     tensorboard.flush(stepper.writer)
     x, active = whole_vector(optimizer.param_groups)
-    nfev = sum(1 + record.trials for record in history)
+    nfev = budget.nfev + sum(1 + record.trials for record in history)
     return Result(x, cost, stop.status, stop.message, history, residuals, nfev, len(history), active_mask=active)
 
 

@@ -28,7 +28,7 @@ from torchlm.optim.termination import review_termination
 from torchlm.solver.linearization import Curvature
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
-from torchlm.solver.single import IterationResult, iterate, pause
+from torchlm.solver.single import Budget, IterationResult, iterate, pause
 
 
 class Stepper:
@@ -39,6 +39,8 @@ class Stepper:
         self.name, self.method = name, method
         self.writer: Any = None
         self.process_group: Any = None
+        self.budget: Budget | None = None
+        """That of `minimize`, while it runs."""
         self.resume(options, state)
 
     def resume(self, options: Options, state: OptimizerState) -> None:
@@ -80,7 +82,7 @@ class Stepper:
         if state.origin is None and not groups.paused:
             state = state._replace(origin=objective.x)
         if status != Status.UNFINISHED:
-            advance = review_termination(objective, state, advance)
+            advance = review_termination(objective, state, advance, self.budget)
         in_doubt = state.derivatives_in_doubt or warn_if_replaced(objective)
 
         # 4. The record, the parameters and the state.

@@ -10,11 +10,13 @@ from torchlm.optim.derivatives import uncorrected_fault
 from torchlm.optim.objective import Objective
 from torchlm.optim.state import OptimizerState
 from torchlm.solver.review.review import RESUME, Review, ReviewResult
-from torchlm.solver.single import IterationResult, Termination
+from torchlm.solver.single import Budget, IterationResult, Termination
 from torchlm.solver.state import State
 
 
-def review_termination(objective: Objective, state: OptimizerState, advance: IterationResult) -> IterationResult:
+def review_termination(
+    objective: Objective, state: OptimizerState, advance: IterationResult, budget: Budget | None
+) -> IterationResult:
     """The step with its final status. The review may also move the point, or say that the run should go on."""
     last, record, problem = state.last, advance.record, objective.problem
     # The last record holds the user's own loss, if there is one, and the state holds the cost of its residuals.
@@ -22,7 +24,7 @@ def review_termination(objective: Objective, state: OptimizerState, advance: Ite
     if last is not None and last.status != Status.UNFINISHED and is_same_point:
         return advance._replace(record=replace(record, status=last.status, message=last.message))
     assert state.origin is not None
-    found = _conclude(objective, advance, state.origin.to(objective.x))
+    found = _conclude(objective, advance, state.origin.to(objective.x), budget)
     record = replace(record, status=found.stop.status, message=found.stop.message)
     if found.stop is RESUME:
         advance = advance._replace(state=State(advance.state.iteration, units=advance.state.units))
@@ -34,7 +36,7 @@ def review_termination(objective: Objective, state: OptimizerState, advance: Ite
     return advance._replace(record=record)
 
 
-def _conclude(objective: Objective, advance: IterationResult, origin: Tensor) -> ReviewResult:
+def _conclude(objective: Objective, advance: IterationResult, origin: Tensor, budget: Budget | None) -> ReviewResult:
     stop, x = Termination(advance.record.status, advance.record.message), advance.x
     ranks, is_network = objective.ranks, objective.cache.is_network
     if stop.status == Status.NONFINITE:
@@ -47,7 +49,9 @@ def _conclude(objective: Objective, advance: IterationResult, origin: Tensor) ->
         return ReviewResult(RESUME, x)
     if advance.residuals.ndim == 0 or isinstance(ranks, Ranks):
         return ReviewResult(stop, x)
-    review = Review(objective.problem, objective.sources, origin, objective.entry_labels, is_thorough=not is_network)
+    review = Review(
+        objective.problem, objective.sources, origin, objective.entry_labels, is_thorough=not is_network, budget=budget
+    )
     found = review.of(stop, x, advance.state)
     objective.cache.noise = objective.closures[0].noise
     if is_network and found.stop.status == Status.UNDETERMINED:  # A network's weights are never all determined.
