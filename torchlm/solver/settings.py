@@ -61,7 +61,7 @@ class Settings:
         if not callable(given.get("callback", print)):
             raise TypeError(f"callback must be a function, not {given['callback']!r}")
         tensorboard.check_writer(given.get("writer"))
-        defaults = {"damping": "trust_region", "memory_limit": default_limit(device)}
+        defaults: dict[str, Any] = {"damping": "trust_region", "memory_limit": default_limit(device)}
         defaults |= {"geodesic": "auto"} if method == "lm" else {"line_search": True}
         options = Options(**(defaults | {name: value for name, value in given.items() if name in _OPTIONS}))
         return cls(options, **{name: value for name, value in given.items() if name in _RUN})

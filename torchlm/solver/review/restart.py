@@ -1,4 +1,4 @@
-"""Other runs from the start, for one that has stalled, has ended on a plateau or crawls towards one.
+"""Restarts from the starting values, for a run that has stalled, has ended on a plateau or crawls towards one.
 
 Damping that is scaled by the columns of J lets a weak parameter move far, which is fast but may strand it. The other
 runs measure their steps without J, and so take other paths: one has a trust region in the parameters' own units, as
