@@ -57,7 +57,6 @@ def processor():
 
 
 def introduction(headlines):
-    versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     return f"""# Benchmarks
 
 {headlines}
@@ -66,11 +65,15 @@ def introduction(headlines):
 `sparse`, `curves` and `starts` sections need the [reference data](docs/architecture.md#tests). `--device cuda` first
 checks every feature on that device against the CPU, and then measures there, into a page of its own.
 
-Measured on {os.cpu_count()} cores ({processor()}), with Python {platform.python_version()}, {versions}.
 Each ratio compares runs made in one process. Ratios of times commonly move by 10 to 20% between runs, and by up to a
 factor of two between machines or on a busy one.
 
 """
+
+
+def machine():
+    versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
+    return f"Measured on {os.cpu_count()} cores ({processor()}), with Python {platform.python_version()}, {versions}."
 
 
 def section(name):
@@ -78,7 +81,8 @@ def section(name):
     title, _, method = importlib.import_module(f"benchmarks.{name}").__doc__.partition("\n")
     tables = subprocess.check_output([sys.executable, "-m", f"benchmarks.{name}"], text=True, cwd=PAGE.parent)
     print(tables, flush=True)
-    return f"## {title.rstrip('.')}\n\n`python -m benchmarks {name}`\n\n{method.strip()}\n\n{tables.strip()}\n\n"
+    parts = f"## {title.rstrip('.')}", f"`python -m benchmarks {name}`", method.strip(), tables.strip(), machine()
+    return "\n\n".join(parts) + "\n\n"
 
 
 def summary(page):

@@ -15,7 +15,8 @@ import torchlm
 from tests.support import stored
 from tests.support.stored import T, Y
 
-formats = pytest.mark.parametrize("version", [1, 2])
+formats = pytest.mark.parametrize("version", [1, 2, 3])
+later_formats = pytest.mark.parametrize("version", [2, 3])
 MINIMUM = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, Y, [5, 1], ftol=1e-15, xtol=1e-15)[0]
 
 
@@ -122,8 +123,9 @@ def test_the_modules_that_old_pickles_name_give_nothing_to_a_program(name):
     assert not hasattr(sys.modules["torchlm.fitting.model"], "anything")
 
 
-def test_fits_with_groups_ties_errors_in_x_and_ready_models_open_whole(features):
-    for name, fit in load("features", 2)["fits"].items():
+@later_formats
+def test_fits_with_groups_ties_errors_in_x_and_ready_models_open_whole(features, version):
+    for name, fit in load("features", version)["fits"].items():
         new, first = features["fits"][name], next(iter(fit.params))
         assert fit.success and (fit.groups, fit.dof, fit.notes) == (new.groups, new.dof, new.notes)
         assert str(fit).split("\n\n")[1:] == str(new).split("\n\n")[1:] != []
@@ -141,13 +143,14 @@ def test_fits_with_groups_ties_errors_in_x_and_ready_models_open_whole(features)
         if name != "many groups":
             profiles = (each.confidence_intervals(method="profile", names=first)[first] for each in (fit, new))
             assert_allclose(*profiles, rtol=1e-5, err_msg=name)
-    fits = load("features", 2)["fits"]
+    fits = load("features", version)["fits"]
     assert_allclose(fits["groups"].params["dose"], MINIMUM[0] * np.array([2, 1]), rtol=1e-7)
     assert fits["ties"].params["rate"] == pytest.approx(fits["ties"].params["dose"] / 6)
 
 
-def test_batches_and_small_results_of_format_2_open_whole():
-    old, curves = load("features", 2), MINIMUM[0] * np.exp(-MINIMUM[1] * T) * [[1], [2]]
+@later_formats
+def test_batches_and_small_results_open_whole(version):
+    old, curves = load("features", version), MINIMUM[0] * np.exp(-MINIMUM[1] * T) * [[1], [2]]
     assert_allclose(old["batch"].predict(), curves, rtol=1e-6)
     assert_allclose(old["batch"][1].predict(), curves[1], rtol=1e-6)
     assert_allclose(old["batch of groups"]["low"].predict(), curves[0], rtol=1e-6)
@@ -160,15 +163,20 @@ def test_batches_and_small_results_of_format_2_open_whole():
     assert old["comparison"].dof == (2, 21) and repr(old["comparison"]).startswith("F(2, 21)")
 
 
-def test_an_uncertainty_of_format_2_opens_whole():
-    p, uncertainty = load("features", 2)["uncertainty"]
+@later_formats
+def test_an_uncertainty_opens_whole(version):
+    p, uncertainty = load("features", version)["uncertainty"]
     covariance = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, Y, MINIMUM)[1]
     assert_allclose(uncertainty.covariance(), covariance, rtol=1e-4)
     assert_allclose(uncertainty.predict(lambda: 2 * p)[1], 2 * covariance.diagonal() ** 0.5, rtol=1e-4)
 
 
-def test_an_estimated_weight_decay_resumes_from_a_pickle_and_from_a_state_dict():
-    saved, pickled = torch.load(stored.FOLDER / "evidence-2.pt", weights_only=True), load("features", 2)["evidence"]
+@later_formats
+def test_an_estimated_weight_decay_resumes_from_a_pickle_and_from_a_state_dict(version):
+    saved, pickled = (
+        torch.load(stored.FOLDER / f"evidence-{version}.pt", weights_only=True),
+        load("features", version)["evidence"],
+    )
     restored = torchlm.LevenbergMarquardt([saved["p"].requires_grad_()])
     restored.load_state_dict(saved["optimizer"])
     straight = stored.with_evidence(30)

@@ -2,8 +2,10 @@
 
 import _thread
 import math
+import signal
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -212,7 +214,11 @@ def test_an_array_of_another_shape_or_type_never_reaches_the_machine_code(factor
         counting()(torch.ones(5), factors)
 
 
-def test_ctrl_c_ends_a_kernel_that_would_run_for_ever():
+def test_ctrl_c_ends_a_kernel_that_would_run_for_ever(request):
+    # A job in the background starts with SIGINT ignored.
+    request.addfinalizer(
+        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
+    )
     kernel = counting()
     threading.Timer(0.05, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):

@@ -72,6 +72,8 @@ def attached(curve: Curve, x: Tensor, pinned: Tensor) -> Tensor:
             return x
         if _follows_x(curve, x):
             return attach_minimum(partial(_cost_at_foot_points, curve), x, pinned, _columns(curve))
+    elif curve.model.translated is not None and curve.space.ties is None and not _requires_gradients(inputs):
+        return x  # A NumPy model closes over no tensor, so a pass over the data to look for one is spared.
     elif curve.model.differentiable:
         return attach_minimum(curve.cost, x, pinned, _columns(curve))
     return without_gradients(x, curve.model.subject, inputs)

@@ -37,7 +37,10 @@ class Slopes(Protocol):
 
 
 def _norm(vector: Tensor) -> Scalar:
-    return safe_norm(vector, 0).item() if vector.ndim == 1 else vector.square().sum(0).sqrt_()
+    if vector.ndim > 1:
+        return vector.square().sum(0).sqrt_()
+    norm, least = torch.linalg.vector_norm(vector).item(), torch.finfo(vector.dtype).tiny
+    return norm if least**0.25 < norm < math.inf else safe_norm(vector, 0).item()
 
 
 class SlopeTest:
