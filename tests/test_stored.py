@@ -106,7 +106,7 @@ def test_results_keep_their_fields(version):
 @formats
 def test_models_are_the_ready_ones(version, fresh):
     models = load("models", version)
-    assert set(models) <= set(fresh["models"]) and len(models) == 17
+    assert set(models) <= set(fresh["models"]) and len(models) == (17 if version < 3 else 21)
     y = models[0](T, 3, 1, 0.3, 2, 3, 0.2, 1, 0.1)
     assert torchlm.fit(models[0], T, y).params["center_2"] == pytest.approx(3)
 
