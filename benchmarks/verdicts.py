@@ -17,6 +17,7 @@ cost that SciPy reaches from the true parameters, and a success is false if SciP
 import argparse
 import multiprocessing
 import os
+import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -74,14 +75,17 @@ def report():
 
 
 def main():
-    parser = argparse.ArgumentParser(description="With no arguments, print the first table of README_bench.md.")
+    parser = argparse.ArgumentParser(description="With no arguments, print the tables of README_bench.md.")
     parser.add_argument("--seed", type=int, nargs="+", help="show these problems, and every answer to them")
     parser.add_argument("--range", type=int, nargs=2, default=(0, PROBLEMS), metavar=("FIRST", "STOP"))
     parser.add_argument("--entries", nargs="+", choices=ENTRIES, default=list(ENTRIES))
     parser.add_argument("--list", action="store_true", help="list our false claims and exceptions, with their seeds")
     parser.add_argument("--processes", type=int)
-    parser.add_argument("--everyday", action="store_true", help="print the second table instead")
+    parser.add_argument("--everyday", action="store_true", help="print the second table alone")
     given = parser.parse_args()
+    if len(sys.argv) == 1:
+        print(report())
+        return
     if given.everyday:
         print(beside_scipy(EVERYDAY, given.processes))
         return

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
 import torchlm
@@ -92,3 +93,15 @@ def test_a_spent_budget_is_no_success():
         assert next(iter(budget)) in fit.message
         assert fit.nfev <= budget.get("max_nfev", math.inf)
         assert "FAILED" in str(fit)
+
+
+@pytest.mark.parametrize(("dtype", "height"), [(torch.float32, 1e-42), (torch.float64, 1e-320)])
+def test_an_amplitude_that_has_all_but_reached_zero_hides_its_peak(dtype, height):
+    x = torch.linspace(-3, 3, 40, dtype=dtype)
+    y = 1 - torch.exp(-x * x)  # A dip, which no peak of positive height at its centre can improve on.
+    p = torch.tensor([height, 0.1, float(y.mean())], dtype=dtype, requires_grad=True)
+    bounds = p.new_tensor([0, -0.2, 0]), p.new_tensor([5, 0.2, 5])
+    result = torchlm.LevenbergMarquardt([p], bounds=bounds).minimize(
+        lambda: p[0] * torch.exp(-((x - p[1]) ** 2)) + p[2] - y
+    )
+    assert result.status == torchlm.Status.UNDETERMINED

@@ -8,7 +8,7 @@ from tests.support.random_problems import draw, judge_minimum, judge_root
 from tests.support.verdicts import verdicts_on
 
 
-@pytest.mark.parametrize("seed", [*range(12), 83, 205, 220, 392, 448, 1393, 2309, 2358])  # The later ones are hard.
+@pytest.mark.parametrize("seed", [*range(12), 83, 205, 220, 392, 448, 490, 1393, 2309, 2358])  # From 83 they are hard.
 def test_no_entry_point_makes_a_false_claim(seed):
     assert [each for each in verdicts_on(seed) if each.outcome not in ("success", "failure", "budget")] == []
 

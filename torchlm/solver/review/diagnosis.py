@@ -75,7 +75,7 @@ def diagnose(
         test.suspects &= torch.as_tensor(jacobian.pattern.blocks >= 0, device=x.device)
     idle, lower = dict[int, Idle](), None
     if test.suspects.any():
-        scan = CoordinateScan(problem, forgiving(problem.source.values, residuals), x, residuals, test.faint.item())
+        scan = CoordinateScan(problem, forgiving(problem.source.values, residuals), residuals, test)
         idle, lower = _classify(_idle(test, scan, jacobian), scan, start, exact), scan.lower
     if exact or not may_run_off:
         return Diagnosis(idle, [], exact, None if exact else lower)

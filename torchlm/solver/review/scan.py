@@ -7,7 +7,7 @@ from enum import Enum
 import torch
 from torch import Tensor
 
-from torchlm.inference.plateau import FAINT, FAR
+from torchlm.inference.plateau import FAINT, FAR, PlateauTest
 from torchlm.solver.objective import Problem
 
 _INTERVALS = 24
@@ -23,9 +23,12 @@ class Idle(Enum):
 
 class CoordinateScan:
     def __init__(
-        self, problem: Problem, evaluate: Callable[[Tensor], Tensor], x: Tensor, residuals: Tensor, faint: float
+        self, problem: Problem, evaluate: Callable[[Tensor], Tensor], residuals: Tensor, test: PlateauTest
     ) -> None:
-        self.problem, self.evaluate, self.x, self.residuals, self.faint = problem, evaluate, x, residuals, faint
+        self.problem, self.evaluate, self.residuals = problem, evaluate, residuals
+        self.x, self.faint = (x := test.x), test.faint.item()
+        self.is_zero = (x * x == 0) | ((test.norms > 0) & (test.norms * x.abs() <= test.rounding))
+        """The parameters that are 0, or so near it that a square or the residuals cannot tell."""
         self.cost = problem.costs(x, residuals)[0].item()
         self.least = self.cost * (1 - FAINT**2)
         self.lower: Tensor | None = None
@@ -65,7 +68,7 @@ class CoordinateScan:
         return False
 
     def _lifted(self) -> Tensor:
-        return self.project(self.x.masked_fill(self.x == 0, FAR * self.faint))
+        return self.project(self.x.masked_fill(self.is_zero, FAR * self.faint))
 
     def _trend(self, j: int, values: list[float]) -> int:
         """1 if the cost rises along these values, −1 if it first falls, and 0 if it stays level."""
@@ -83,7 +86,7 @@ class CoordinateScan:
 
 
 def _grid(point: float, start: float) -> list[float]:
-    sizes = [abs(value) for value in (point, start) if value] or [1.0]
+    sizes = [abs(value) for value in (point, start or 1.0) if value]  # A start of 0 says nothing of the scale.
     top = math.log(max(sizes) * FAR)
     bottom = max(math.log(min(sizes)) - 2 * math.log(FAR), top - 70)
     grid = [math.exp(bottom + (top - bottom) * k / _INTERVALS) for k in range(_INTERVALS + 1)]
