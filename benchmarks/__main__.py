@@ -31,7 +31,7 @@ HEADLINES = [  # The name, the start of the rows, the column and the section.
     ("Time over Ceres's on Ladybug, M3500 and sphere2500", "ladybug|M3500|sphere", 3, "sparse"),
     (
         "False successes of 2,000 in each of our six entry points",
-        "fit|curve_fit|least_squares|solve|minimize",
+        r"(?:fit|fit_batch|curve_fit|least_squares|solve|minimize) \|",
         2,
         "verdicts",
     ),
