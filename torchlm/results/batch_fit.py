@@ -114,7 +114,7 @@ class BatchFit(Stored):
             return state
         if not any(isinstance(each, np.memmap) for each in (data["y"], data["x"], data["sigma"], data["weights"])):
             with suppress(pickle.PicklingError, TypeError, RuntimeError):  # x holds a lock or an open file, say.
-                state["_pickled"] = cloudpickle.dumps(data)
+                state["_pickled"] = cloudpickle.dumps(data, protocol=4)  # NumPy 1 cannot read 2's arrays in 5.
         return state | {"_pickled_functions": vars(self)["_functions"].saved()}
 
     def __copy__(self) -> "BatchFit":
