@@ -69,10 +69,9 @@ class Source(Router):
             return super()._linearize(at)
         residuals, jacobian = self._by_routes(at, check_at_once=True)
         if residuals.numel() and residuals.ndim:  # An objective is tested when it is expanded.
-            self.tests_next, self.mismatch = (
-                False,
-                self.mismatch if self.mismatch and self.mismatch.is_corrected else None,
-            )
+            self.tests_next = False
+            if self.mismatch and not self.mismatch.is_corrected:  # It held for another point.
+                self.mismatch = None
             if self._is_in_doubt() and self._test(at.x, residuals, jacobian).slopes_differ():
                 jacobian = self._replaced(at, jacobian)
         return residuals, jacobian
@@ -110,16 +109,11 @@ class Source(Router):
         if not test.slopes_differ():
             if keep:
                 self._replacement = x, residuals, jacobian
-            self._remember(x, residuals, jacobian)
             return None
         before = self.mismatch
         self._replacement = x, residuals, self._replaced(self._at(x), jacobian)
         self.forget()
         return None if self.mismatch is before else self.mismatch
-
-    def _remember(self, x: Tensor, residuals: Tensor, jacobian: Jacobian) -> None:
-        """For the review, which comes next."""
-        self._replacement = x, residuals, jacobian
 
     def _is_in_doubt(self) -> bool:
         return not self.route.by_differences or self.fallback.untouched is not None
@@ -184,9 +178,6 @@ class CachedSource(Source):
 
     def forget(self) -> None:
         self._linearized = None
-
-    def _remember(self, x: Tensor, residuals: Tensor, jacobian: Jacobian) -> None:
-        """It is in the cache."""
 
     def verified(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         """For a Jacobian that goes into a result with no run before it."""
