@@ -36,18 +36,3 @@ def test_a_model_of_ones_own_is_one_component():
     fit = torchlm.fit(decay(), HOURS, CONCENTRATION, [10, 0.5])
     (name, curve), *others = fit.components(torch.tensor([1.0, 2.0])).items()
     assert (name, others) == ("decay", []) and curve.equal(fit.predict(torch.tensor([1.0, 2.0])))
-
-
-def polynomial(t, c, twice, held, spare):
-    return c[0] + (c[1] + twice) * t + held
-
-
-@pytest.fixture(scope="module")
-def every_kind():
-    start, tied = {"c": [1, 1], "spare": 1}, {"twice": lambda c: 2 * c[1]}
-    return torchlm.fit(polynomial, torch.tensor(HOURS), CONCENTRATION, start, fixed={"held": 0}, tied=tied)
-
-
-def test_the_sensitivity_of_a_tied_parameter_follows_its_tie(every_kind):
-    slope = (HOURS - HOURS.mean()) / (9 * HOURS.var())
-    assert_allclose(every_kind.sensitivity()[1:4], [slope / 3, 2 * slope / 3, 0 * slope], atol=1e-10)

@@ -10,17 +10,7 @@ from numpy.testing import assert_allclose
 
 import torchlm
 from tests.support.curves import decay
-
-X = np.linspace(0, 1, 12)
-Y = 1 + 2 * X + 0.1 * np.random.default_rng(1).normal(size=12)
-
-
-def line(x, a, b):
-    return a + b * x
-
-
-def parabola(x, a, b, c):
-    return a + b * x + c * x**2
+from tests.support.lines import X, Y, line, parabola
 
 
 def test_the_f_test_of_one_more_term_is_the_square_of_its_t_test():

@@ -8,10 +8,8 @@ from numpy.testing import assert_allclose
 
 import torchlm
 from tests.support.curves import CONCENTRATION, HOURS, both_libraries, decay
+from tests.support.lines import X, Y
 from torchlm import models
-
-X = np.linspace(0, 1, 12)
-Y = 1 + 2 * X + 0.1 * np.random.default_rng(1).normal(size=12)
 
 
 @both_libraries

@@ -8,14 +8,8 @@ import scipy.stats
 
 import torchlm
 from tests.support.curves import decay, noisy_decay
+from tests.support.lines import X, Y, autoregressive, line
 from torchlm import models
-
-X = np.linspace(0, 1, 12)
-Y = 1 + 2 * X + 0.1 * np.random.default_rng(1).normal(size=12)
-
-
-def line(x, a, b):
-    return a + b * x
 
 
 def notes(fit):
@@ -45,11 +39,6 @@ def test_counts_are_judged_by_their_own_distribution(mean):
     fit = torchlm.fit(decay(), x, counts, [mean, 0.5], loss="poisson")
     assert 0.01 < fit.p_value < 0.99 and not fit.notes
     assert "too large for Poisson counts" in notes(torchlm.fit(decay(), x, 3 * counts, [mean, 0.5], loss="poisson"))
-
-
-def autoregressive(count, correlation):
-    covariance = correlation ** abs(np.arange(count)[:, None] - np.arange(count))
-    return np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=count), covariance
 
 
 def test_correlated_noise_is_noted_with_its_effect_until_it_is_stated():

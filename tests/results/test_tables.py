@@ -1,4 +1,4 @@
-"""The tables and dicts that an analysis ends in."""
+"""The tables, dicts and sensitivities of a fit with every kind of parameter."""
 
 import json
 import math
@@ -45,3 +45,8 @@ def test_a_table_without_pandas_says_what_to_do(every_kind, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         every_kind.to_frame()
+
+
+def test_the_sensitivity_of_a_tied_parameter_follows_its_tie(every_kind):
+    slope = (HOURS - HOURS.mean()) / (9 * HOURS.var())
+    assert_allclose(every_kind.sensitivity()[1:4], [slope / 3, 2 * slope / 3, 0 * slope], atol=1e-10)
