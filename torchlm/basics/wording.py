@@ -8,5 +8,11 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
+def named(labels: Sequence[str], indices: Sequence[int], most: int = 8) -> str:
+    """Some of the labels: a, b and 3 more."""
+    rest = [f"{len(indices) - most} more"] if len(indices) > most else []
+    return listed([*(labels[j] for j in indices[:most]), *rest])
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"

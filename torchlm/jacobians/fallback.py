@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.tolerances import column_tolerance
-from torchlm.basics.wording import listed
+from torchlm.basics.wording import named
 from torchlm.jacobians import check
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.evaluator import Evaluation, Evaluator
@@ -17,8 +17,6 @@ from torchlm.jacobians.slopes import AGREEMENT, SlopeTest
 from torchlm.jacobians.sparse.differences import ColouredDifferences
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.sparse.matrix import canonical
-
-_NAMED = 8
 
 
 class Fallback:
@@ -79,8 +77,7 @@ class Mismatch(NamedTuple):
                 "the fast form of the function gave other values than the function itself, which was then called as "
                 "it is, with derivatives by differences"
             )
-        more = [f"{len(self.columns) - _NAMED} more"] * (len(self.columns) > _NAMED)
-        whose = f" for {listed([*(labels[j] for j in self.columns[:_NAMED]), *more])}" if self.columns else ""
+        whose = f" for {named(labels, self.columns)}" if self.columns else ""
         fault = f"the derivatives{whose} do not match the function"
         if self.is_corrected:
             return f"{fault}, so they were taken by differences"

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits
-from torchlm.basics.wording import listed
+from torchlm.basics.wording import named
 from torchlm.jacobians.evaluator import REFUSALS
 from torchlm.jacobians.noise import MOST_NOISE, learn_noise
 from torchlm.jacobians.source import Source, checked
@@ -156,8 +156,7 @@ class Review(NamedTuple):
         return Termination(Status.UNDETERMINED, f"stopped on a plateau: {why}, {advice}")
 
     def _named(self, indices: Sequence[int]) -> str:
-        labels = self.labels()
-        return listed([*(labels[j] for j in indices[:8]), *[f"{len(indices) - 8} more"] * (len(indices) > 8)])
+        return named(self.labels(), indices)
 
 
 def _holding(problem: Problem, x: Tensor, indices: list[int]) -> Problem:
