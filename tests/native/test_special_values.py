@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from torchlm import fit_batch
-from torchlm.native.kernel import NativeKernel
+from torchlm.native.kernel import Kernel, NativeKernel
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -115,7 +115,7 @@ def test_too_many_parameters_are_named_before_anything_is_recorded(monkeypatch):
     def cosines(t, *amplitudes):
         return sum(amplitude * torch.cos(k * t) for k, amplitude in enumerate(amplitudes))
 
-    monkeypatch.delattr(NativeKernel, "__init__")
+    monkeypatch.delattr(Kernel, "__init__")
     t = torch.linspace(0, math.pi, 50, dtype=torch.float64)
     with pytest.warns(RuntimeWarning, match="33 free parameters, and a kernel takes at most 32"):
         fits = fit_batch(cosines, t, cosines(t, *[1] * 33)[None], [1] * 33, compile=True)

@@ -1,4 +1,4 @@
-"""LLVM's assembly language (IR), written line by line and compiled for this processor.
+"""LLVM's assembly language (IR), written line by line and compiled for this processor or for NVIDIA's GPUs.
 
 `llvmlite` is imported on first use.
 """
@@ -132,3 +132,20 @@ class MachineCode:
         function: Any = ctypes.CFUNCTYPE(returns, *arguments)(self._engine.get_function_address(name))
         function.code = self
         return function
+
+
+def ptx_of(text: str) -> str:
+    """A module in NVIDIA's assembly language. Raises ImportError or OSError without `llvmlite`.
+
+    It is for an old GPU and an old driver (Maxwell, CUDA 10), since a driver compiles PTX for any later GPU.
+    """
+    import llvmlite.binding as llvm
+
+    with _lock:
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        machine = llvm.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine("sm_50", "+ptx63")
+        module = llvm.parse_assembly(text)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        return str(machine.emit_assembly(module))

@@ -108,7 +108,10 @@ class Assembler:
     def store(self, node: Node, value: str, entry: str | int = 0) -> None:
         type = self.stored_type(node)
         value = self._cast(value, node.type, type)
-        self.ir.do(f"store {self.vector(type)} {value}, ptr {self._address(node, entry)}, align 16")
+        self.ir.do(f"store {self.vector(type)} {value}, ptr {self._address(node, entry)}, {self._aligned(type)}")
+
+    def _aligned(self, type: Type) -> str:
+        return f"align {min(16, self.lanes * type.itemsize)}"
 
     def _emit(self, node: Node) -> None:
         if node.op not in _LOADED and node not in self.values:
@@ -267,7 +270,7 @@ class Assembler:
             address = ir.offset("%work", offset)
         else:
             address = self._address(node, entry)
-        return self._cast(ir.let(f"load {self.vector(type)}, ptr {address}, align 16"), type, node.type)
+        return self._cast(ir.let(f"load {self.vector(type)}, ptr {address}, {self._aligned(type)}"), type, node.type)
 
     def _tabulate(self, array: Any, constant: Node | None = None) -> str:
         start = self._tabulated.get(constant) if constant else None

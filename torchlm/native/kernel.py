@@ -3,8 +3,10 @@
 import ctypes
 import math
 import threading
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from torch import Tensor
 from torchlm.basics.jit import MachineCode, vector_bytes
 from torchlm.native.assembly import ALIGNMENT
 from torchlm.native.graph import DOUBLE, SINGLE
+from torchlm.native.passes import PassGraph, graph_of
 from torchlm.native.program import CLAIM, STOP, TOTAL, program_of
 from torchlm.native.symbols import address_of
 from torchlm.tracing.tape import Untraceable, record
@@ -27,14 +30,13 @@ _LONGEST_CLAIM = 256  # fits
 _MOST_WORK = 1 << 29  # bytes
 
 
-class NativeKernel:
+class Kernel(ABC):
     """Repeats a pass for each fit until it is not `running`, and gives the outputs of the last."""
 
     def __init__(self, function: Pass, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
         """From the tensors of one fit, all of one dtype and with a last axis of length 1. Raises Untraceable."""
-        self.dtype, count = inputs[0].dtype, len(state)
+        self.dtype, self.device, count = inputs[0].dtype, inputs[0].device, len(state)
         type = {torch.float32: SINGLE, torch.float64: DOUBLE}[self.dtype]
-        self.lanes = _REGISTERS * vector_bytes() // type.itemsize
 
         def flat(fresh: Tensor, *tensors: Tensor) -> list[Tensor]:
             running, following, outputs = function(fresh, tensors[:count], tensors[count:])
@@ -45,28 +47,65 @@ class NativeKernel:
         self.outputs = [each.shape[:-1] for each in tape.outputs[1 + count :]]
         if any(each.shape[-1:] != (1,) for each in (*tape.inputs, *tape.outputs)):
             raise Untraceable("a tensor lacks the axis of the fits")
-        program = program_of(tape, count, type, self.lanes)
+        self._compile(graph_of(tape, count, type))
+
+    @classmethod
+    def of_function(cls, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> "Kernel":
+        """One that calls function(*inputs) once for each fit."""
+        return cls(lambda fresh, _, given: (torch.zeros_like(fresh), (), function(*given)), (), inputs)
+
+    @abstractmethod
+    def _compile(self, graph: PassGraph) -> None: ...
+
+    @abstractmethod
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        """The last axis of each input is the fits, or 1 if they share it. All outputs have the inputs' dtype."""
+
+    def map(self, chunks: Iterable[Sequence[Tensor]]) -> Iterator[list[Tensor]]:
+        """The outputs for each chunk of inputs."""
+        return starmap(self, chunks)
+
+    def _empty_outputs(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        size = next((each.shape[-1] for each in inputs if each.shape[-1] != 1), 1)
+        return [torch.empty((*shape, size), dtype=self.dtype, device=self.device) for shape in self.outputs]
+
+    def _matrices(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Tensor]:
+        """Each as (entries, fits). The machine code checks nothing, so nothing reaches it but through here."""
+        size = outputs[0].shape[-1]
+        matrices = [self._matrix(each, shape, size, False) for each, shape in zip(inputs, self.inputs, strict=True)]
+        matrices += [self._matrix(each, shape, size, True) for each, shape in zip(outputs, self.outputs, strict=True)]
+        return matrices
+
+    def _matrix(self, tensor: Tensor, shape: tuple[int, ...], size: int, written: bool) -> Tensor:
+        shapes = [(*shape, each) for each in ((size,) if written else (size, 1))]
+        if tensor.shape not in shapes or tensor.dtype != self.dtype or tensor.device != self.device:
+            raise ValueError(
+                f"a kernel for {self.dtype} of shape {(*shape, size)} on {self.device} was given {tensor.dtype} of "
+                f"shape {tuple(tensor.shape)} on {tensor.device}"
+            )
+        rows = math.prod(shape)
+        if written:
+            return tensor.detach().view(rows, size)
+        return tensor.detach().resolve_neg().reshape(rows, tensor.shape[-1]).expand(rows, size)
+
+
+class NativeKernel(Kernel):
+    """For the CPU."""
+
+    def _compile(self, graph: PassGraph) -> None:
+        self.lanes = _REGISTERS * vector_bytes() // graph.type.itemsize
+        program = program_of(graph, self.lanes)
         self.work, self._table = program.work, np.frombuffer(program.table + bytes(8), np.uint8).copy()
         if self.work > _MOST_WORK:
             raise Untraceable(f"each thread would need {self.work / 1e6:,.0f} MB")
         self._run = _compiled(program.text, program.functions)
 
-    @classmethod
-    def of_function(cls, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> "NativeKernel":
-        """One that calls function(*inputs) once for each fit."""
-        return cls(lambda fresh, _, given: (torch.zeros_like(fresh), (), function(*given)), (), inputs)
-
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        """The last axis of each input is the fits, or 1 if they share it. All outputs have the inputs' dtype."""
-        size = next((each.shape[-1] for each in inputs if each.shape[-1] != 1), 1)
-        outputs = [torch.empty((*shape, size), dtype=self.dtype, device="cpu") for shape in self.outputs]
-        self.fill(inputs, outputs)
+        self.fill(inputs, outputs := self._empty_outputs(inputs))
         return outputs
 
     def fill(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        size = outputs[0].shape[-1]
-        matrices = [self._matrix(each, shape, size, False) for each, shape in zip(inputs, self.inputs, strict=True)]
-        matrices += [self._matrix(each, shape, size, True) for each, shape in zip(outputs, self.outputs, strict=True)]
+        size, matrices = outputs[0].shape[-1], [each.numpy() for each in self._matrices(inputs, outputs)]
         arrays = np.array([(each.ctypes.data, *each.strides[::-1]) for each in matrices], np.int64)
         threads = max(1, min(torch.get_num_threads(), -(-size // self.lanes)))
         control = np.zeros(4, np.int64)
@@ -87,19 +126,6 @@ class NativeKernel:
                     worker.join(0.1)
         finally:
             control[STOP] = 1
-
-    def _matrix(self, tensor: Tensor, shape: tuple[int, ...], size: int, written: bool) -> Any:
-        """As (entries, fits). The machine code checks nothing, so nothing reaches it but through here."""
-        shapes = [(*shape, each) for each in ((size,) if written else (size, 1))]
-        if tensor.shape not in shapes or tensor.dtype != self.dtype or not tensor.is_cpu:
-            raise ValueError(
-                f"a kernel for {self.dtype} of shape {(*shape, size)} on the CPU was given {tensor.dtype} of shape "
-                f"{tuple(tensor.shape)} on {tensor.device}"
-            )
-        rows = math.prod(shape)
-        if written:
-            return tensor.detach().view(rows, size).numpy()
-        return tensor.detach().resolve_neg().reshape(rows, tensor.shape[-1]).expand(rows, size).numpy()
 
 
 @lru_cache(KEPT)

@@ -4,7 +4,6 @@ A lane whose fit has ended writes its results and takes the next fit, so that a 
 the same code, each with its own `%work`, and claim a few fits at a time from a common counter.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,10 +11,8 @@ import numpy as np
 
 from torchlm.basics.jit import IRBuilder
 from torchlm.native.assembly import SCALARS, Assembler
-from torchlm.native.entries import entries_of, from_numbers, located, numbers
-from torchlm.native.graph import BOOL, Graph, Node, Type
-from torchlm.native.lowering import lower
-from torchlm.tracing.tape import Tape
+from torchlm.native.graph import BOOL, Node, Type
+from torchlm.native.passes import PassGraph
 
 NEXT, TOTAL, CLAIM, STOP = range(4)
 """The entries of `%control`: the first fit not claimed; their number; how many to claim at once; whether to give up."""
@@ -37,20 +34,8 @@ class Program(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def program_of(tape: Tape, carried: int, type: Type, lanes: int) -> Program:
-    """From a tape of (fresh, *state, *inputs) → (running, *state, *outputs), with `carried` tensors of state."""
-    graph, sizes = Graph(type), [math.prod(each.shape) for each in tape.inputs[1:]]
-    fresh = graph.node("input", BOOL, data="fresh")
-    state = [[graph.node("input", type, data=(i, j)) for j in range(size)] for i, size in enumerate(sizes[:carried])]
-    inputs = [graph.node("input", type, data=i, length=size * (size > 1)) for i, size in enumerate(sizes[carried:])]
-    given = [*map(from_numbers, [[fresh], *state]), *map(entries_of, inputs, sizes[carried:])]
-    first, *results = lower(tape, graph, given)
-    (running,) = numbers(graph, first, BOOL)
-    following = [node for entries in results[:carried] for node in numbers(graph, entries, type)]
-    outputs = [[(node.to(type), place) for node, place in located(graph, entries)] for entries in results[carried:]]
-    return _Feeder(type, lanes).write(
-        fresh, [each for nodes in state for each in nodes], inputs, running, following, outputs
-    )
+def program_of(graph: PassGraph, lanes: int) -> Program:
+    return _Feeder(graph.type, lanes).write(graph)
 
 
 class _Feeder:
@@ -58,15 +43,7 @@ class _Feeder:
         self.ir = IRBuilder()
         self.assembler, self.type, self.lanes = Assembler(self.ir, lanes, type), type, lanes
 
-    def write(
-        self,
-        fresh: Node,
-        state: Sequence[Node],
-        inputs: Sequence[Node],
-        running: Node,
-        following: Sequence[Node],
-        outputs: Sequence[Sequence[tuple[Node, int]]],
-    ) -> Program:
+    def write(self, graph: PassGraph) -> Program:
         ir, assembler, mask = self.ir, self.assembler, f"i{self.lanes}"
         truths, fits = assembler.vector(BOOL), ir.offset("%work", assembler.reserve(8 * self.lanes))
         occupied, ended, cursor, claimed = (ir.let("alloca i64") for _ in range(4))
@@ -82,11 +59,11 @@ class _Feeder:
                 loop.values[0], held = ir.let(f"xor i64 {loop.values[0]}, {bit}"), self._read(occupied)
                 origin = ir.offset("%work", lane, self.type.itemsize)
                 with ir.if_then(ir.let(f"icmp ne i64 {ir.let(f'and i64 {held}, {bit}')}, 0")):
-                    self._give(outputs, len(inputs), self._read(fit), origin)
+                    self._give(graph.outputs, len(graph.inputs), self._read(fit), origin)
                     ir.do(f"store i64 {ir.let(f'xor i64 {held}, {bit}')}, ptr {occupied}")
                 position = self._claim(cursor, claimed)
                 with ir.if_then(ir.let(f"icmp slt i64 {position}, {self._read(ir.offset('%control', 8 * TOTAL))}")):
-                    self._take(inputs, position, origin)
+                    self._take(graph.inputs, position, origin)
                     ir.do(f"store i64 {position}, ptr {fit}")
                     ir.do(f"store i64 {ir.let(f'or i64 {held}, {bit}')}, ptr {occupied}")
         stop = ir.let(f"load atomic i64, ptr {ir.offset('%control', 8 * STOP)} monotonic, align 8")
@@ -94,11 +71,8 @@ class _Feeder:
         ir.do(f"br i1 {ir.let(f'and i1 {busy[0]}, {busy[1]}')}, label %pass, label %end")
 
         ir.begin("pass")
-        assembler.store(fresh, ir.let(f"bitcast {mask} {ir.let(f'trunc i64 {vacant} to {mask}')} to {truths}"))
-        assembler.compute([running, *following], [node for entries in outputs for node, _ in entries])
-        going_on, *values = map(assembler.value, [running, *following])
-        for node, register in zip(state, values, strict=True):
-            assembler.store(node, register)
+        fresh = ir.let(f"bitcast {mask} {ir.let(f'trunc i64 {vacant} to {mask}')} to {truths}")
+        going_on = graph.write(assembler, fresh)
         going_on = ir.let(f"zext {mask} {ir.let(f'bitcast {truths} {going_on} to {mask}')} to i64")
         stopped = ir.let(f"and i64 {self._read(occupied)}, {ir.let(f'xor i64 {going_on}, -1')}")
         ir.do(f"store i64 {stopped}, ptr {ended}")
