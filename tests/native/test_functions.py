@@ -1,9 +1,12 @@
 """Each elementwise operator of a kernel against torch's, in units of the last place."""
 
+import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pytest
+import scipy.special
 import torch
 from torch import special
 from torch.nn import functional
@@ -87,16 +90,31 @@ def test_a_power_keeps_its_digits_and_the_special_cases_of_c(dtype):
     assert_within(4, *compiled([torch.pow], a, b), torch.pow, a, b)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_special_functions_over_their_whole_range(dtype):
+    """torch has the values at poles and infinities, and SciPy the digits. Near a root the error is absolute."""
+    names = {special.gammaln: "gammaln", special.digamma: "psi", special.erfinv: "erfinv", special.ndtri: "ndtri"}
+    names |= {getattr(special, name): name for name in ("log_ndtr", "i0", "i0e", "i1", "i1e")}
+    exact = {function: getattr(scipy.special, name) for function, name in names.items()}
+    for kind, order in itertools.product("jy", (0, 1)):
+        exact[getattr(special, f"bessel_{kind}{order}")] = partial(getattr(scipy.special, f"{kind}v"), order)
+    near_one = 1 - torch.logspace(-16, 0, 200, dtype=dtype)
+    x = torch.cat([arguments(dtype), near_one, torch.arange(-12, 12, 0.5, dtype=dtype)])
+    for (function, reference), found in zip(exact.items(), compiled(exact, x), strict=True):
+        expected, theirs = torch.tensor(reference(x.double().numpy())).to(dtype), function(x.double()).to(dtype)
+        regular = expected.isfinite() & theirs.isfinite()
+        torch.testing.assert_close(found[~theirs.isfinite()], theirs[~theirs.isfinite()], equal_nan=True)
+        tolerance = max(1e-12 if function is special.digamma else 1e-13, torch.finfo(dtype).eps)
+        floor = tolerance if function in (special.gammaln, special.digamma) or function not in names else 1e-36
+        regular &= (x.abs() < 1e8) | (function in names)  # Beyond this SciPy's Bessel functions lose their phase.
+        torch.testing.assert_close(found[regular], expected[regular], rtol=10 * tolerance, atol=floor)
+
+
 def test_the_functions_that_are_called_lane_by_lane_or_composed():
-    functions = [torch.lgamma, torch.digamma, torch.erfinv, torch.i0, special.i0e, special.i1, special.i1e, torch.sinc]
-    functions += [special.ndtri, special.log_ndtr, special.ndtr, lambda x: x % 0.3, lambda x: x // 0.3]
-    functions += [special.erfcx, functional.silu]
-    bessel = [special.bessel_j0, special.bessel_j1, special.bessel_y0, special.bessel_y1]  # torch's have 8 digits.
-    functions += bessel
+    functions = [torch.sinc, special.ndtr, lambda x: x % 0.3, lambda x: x // 0.3, special.erfcx, functional.silu]
     functions += [lambda x: torch.logaddexp(x, 1 - x), lambda x: torch.lerp(x, x * x, x), lambda x: x.fmod(-0.7)]
     x = torch.tensor(np.array([math.nan, *np.random.default_rng(0).uniform(-4, 4, 500)]))
     for function, found in zip(functions, compiled(functions, x), strict=True):
-        error = 1e-7 if function in bessel else 1e-13
         torch.testing.assert_close(
-            found, function(x), rtol=1e-11, atol=error, equal_nan=True, msg=f"{function}: {{}}".format
+            found, function(x), rtol=1e-11, atol=1e-13, equal_nan=True, msg=f"{function}: {{}}".format
         )

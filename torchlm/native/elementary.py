@@ -25,6 +25,7 @@ _SERIES: dict[str, tuple[Callable[[int], float], float, float, float]] = {
     "sin": (lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 3), 0, 0.62, 0.7),
     "cos": (lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 2), 0, 0.62, 0.9),
     "atan": (lambda k: (-1) ** (k + 1) / (2 * k + 3), 0, 0.1716, 0.18),
+    "asin": (lambda k: math.comb(2 * k + 2, k + 1) / (4 ** (k + 1) * (2 * k + 3)), 0, 0.25, 1),
     "erf": (lambda k: 2 / math.sqrt(math.pi) * (-1) ** k / (math.factorial(k) * (2 * k + 1)), 0, 1, 1.2),
 }
 """The k-th coefficient, the interval, and the most that an error of the series counts in the relative error."""
@@ -88,7 +89,7 @@ def at_most(x: Node, high: Operand) -> Node:
 
 
 def library(name: str, *args: Node) -> Node:
-    """A function of the C library or of SciPy, called lane by lane."""
+    """A function of the C library, called lane by lane. `cuda/library.py` has each of them for the GPU."""
     return args[0].graph.elementwise("call", args[0].type, args, name)
 
 
@@ -184,27 +185,36 @@ def power(x: Node, y: Node) -> Node:
     return result.unless(y.matches(0) | x.matches(1) | (x.matches(-1) & abs(y).matches(math.inf)), 1)
 
 
-def _circular(x: Node, name: str) -> Node:
-    """The sine and the cosine of one angle share all but their last steps."""
+def near_sin_cos(r: Node) -> tuple[Node, Node]:
+    """For |r| ≤ π/4."""
+    return fused(r * r * r, _series("sin", r * r), r), fused(r * r, _series("cos", r * r), 1)
+
+
+def circular(x: Node, name: str, tail: Node | None = None) -> Node:
+    """The sine or the cosine of a moderate angle. The two share all but their last steps."""
     info, shifter = np.finfo(x.type), _shifter(x.type)
     quadrant = fused(x, 2 / math.pi, shifter)
     k, r = quadrant - shifter, x
     for piece in _pieces(_PI / 2, [info.nmant + 1] * 3):
         r = k.apply("fma", -piece, r)
-    sine, cosine = fused(r * r * r, _series("sin", r * r), r), fused(r * r, _series("cos", r * r), 1)
+    sine, cosine = near_sin_cos(r if tail is None else r + tail)
     is_odd = quadrant.bits("shl", info.bits - 2).bits("and", 1 << info.bits - 2) > 0
     if name == "cos":
         sine, cosine, quadrant = cosine, sine, quadrant.bits("add", 1)
-    value = cosine.where(is_odd, sine).bits("xor", quadrant.bits("shl", info.bits - 2).bits("and", 1 << info.bits - 1))
-    return x.graph.elementwise("patch", x.type, [abs(x) > 2.0 ** (info.nmant - 8), value, x], name)
+    return cosine.where(is_odd, sine).bits("xor", quadrant.bits("shl", info.bits - 2).bits("and", 1 << info.bits - 1))
+
+
+def _of_any_angle(x: Node, name: str) -> Node:
+    is_large = abs(x) > 2.0 ** (np.finfo(x.type).nmant - 8)
+    return x.graph.elementwise("patch", x.type, [is_large, circular(x, name), x], name)
 
 
 def sin(x: Node) -> Node:
-    return _circular(x, "sin")
+    return _of_any_angle(x, "sin")
 
 
 def cos(x: Node) -> Node:
-    return _circular(x, "cos")
+    return _of_any_angle(x, "cos")
 
 
 def atan(x: Node) -> Node:
@@ -224,6 +234,51 @@ def is_negative(x: Node) -> Node:
 def atan2(y: Node, x: Node) -> Node:
     ratio = (abs(y) / abs(x)).unless(abs(y).matches(abs(x)), y.differs(0).to(y.type))
     return atan(ratio).unless(is_negative(x), math.pi - atan(ratio)).apply("copysign", y)
+
+
+def _reduced_asin(x: Node) -> tuple[Node, Node]:
+    """Whether |x| > ½; and then half of acos |x|, or else asin |x|."""
+    far = abs(x) > 0.5
+    square = (x * x).unless(far, 0.5 - 0.5 * abs(x))
+    t = abs(x).unless(far, square.apply("sqrt"))
+    return far, fused(t * square, _series("asin", square), t)
+
+
+def asin(x: Node) -> Node:
+    far, angle = _reduced_asin(x)
+    return angle.unless(far, fused(angle, -2, math.pi / 2)).apply("copysign", x)
+
+
+def acos(x: Node) -> Node:
+    far, angle = _reduced_asin(x)
+    return (2 * angle).unless(x < 0, fused(angle, -2, math.pi)).where(far, math.pi / 2 - angle.apply("copysign", x))
+
+
+def _log1p_unless_large(x: Node, argument: Node) -> Node:
+    """log(1 + argument), but log 2x where the argument may have overflowed."""
+    large = x > 2.0**28
+    return log1p(argument.unless(large, x - 1)) + x.like(math.log(2)).where(large, 0)
+
+
+def asinh(x: Node) -> Node:
+    return _log1p_unless_large(abs(x), abs(x) + x * x / (1 + fused(x, x, 1).apply("sqrt"))).apply("copysign", x)
+
+
+def acosh(x: Node) -> Node:
+    t = x - 1
+    return _log1p_unless_large(x, t + fused(t, t, 2 * t).apply("sqrt")).unless(x < 1, math.nan)
+
+
+def atanh(x: Node) -> Node:
+    return (0.5 * log1p(2 * abs(x) / (1 - abs(x)))).unless(abs(x) > 1, math.nan).apply("copysign", x)
+
+
+def hypot(a: Node, b: Node) -> Node:
+    """Scaled by a power of two, so that the squares stay in range."""
+    size, reach = abs(a) + abs(b), np.finfo(a.type).maxexp // 4
+    scale = a.like(1).unless(size > 2.0**reach, 2.0 ** (-5 * reach // 2)).unless(size < 2.0**-reach, 2.0 ** (3 * reach))
+    length = fused(a * scale, a * scale, (b * scale) * (b * scale)).apply("sqrt") / scale
+    return length.unless(abs(a).matches(math.inf) | abs(b).matches(math.inf), math.inf)
 
 
 def tanh(x: Node) -> Node:

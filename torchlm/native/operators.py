@@ -11,15 +11,8 @@ from functools import partial
 from torchlm.native import elementary
 from torchlm.native.elementary import at_least, at_most, exp, fused, library, log, log1p
 from torchlm.native.graph import BOOL, Node, Operand
+from torchlm.native.special import SPECIAL_FUNCTIONS
 from torchlm.tracing.tape import Untraceable
-
-C_FUNCTIONS = ("sin", "cos", "asin", "acos", "asinh", "acosh", "atanh", "lgamma", "hypot", "fmod")
-SCIPY_FUNCTIONS = {
-    **{name: name for name in ("i0", "i0e", "i1", "i1e", "erfinv", "ndtri", "log_ndtr")},
-    **{f"bessel_{name}": name for name in ("j0", "j1", "y0", "y1")},
-    "digamma": "psi",
-}
-"""Their names in `scipy.special`."""
 
 _LONGEST_PRODUCT = 8
 
@@ -152,10 +145,11 @@ def _logic(name: str) -> Callable[..., Node]:
 
 
 _OWN = ("exp", "expm1", "log", "log1p", "sin", "cos", "atan", "atan2", "sinh", "cosh", "tanh", "erf", "erfc")
+_INVERSES = ("asin", "acos", "asinh", "acosh", "atanh")
 
 OPERATORS: dict[str, Callable[..., Node]] = {
-    **{name: partial(library, name) for name in (*C_FUNCTIONS, *SCIPY_FUNCTIONS)},
-    **{name: getattr(elementary, name) for name in _OWN},
+    **SPECIAL_FUNCTIONS,
+    **{name: getattr(elementary, name) for name in (*_OWN, *_INVERSES, "hypot")},
     **{name: getattr(operator, name) for name in ("mul", "neg", "abs", "lt", "le", "gt", "ge")},
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc", "copysign")},
     **{f"{kind}_{name}": _logic(name) for kind in ("bitwise", "logical") for name in ("and", "or", "xor", "not")},
@@ -166,6 +160,7 @@ OPERATORS: dict[str, Callable[..., Node]] = {
     "addcdiv": lambda a, b, c, value=1: a + b * value / c,
     "div": _divide,
     "floor_divide": partial(_divide, rounding_mode="floor"),
+    "fmod": partial(library, "fmod"),
     "remainder": _remainder,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / _sqrt(x),
