@@ -5,7 +5,7 @@
 
 import ctypes
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import count
 from typing import Any, NamedTuple
@@ -79,21 +79,29 @@ class IRBuilder:
 
     @contextmanager
     def loop(
-        self, start: str | int, stop: str | int, carried: Sequence[tuple[str, str]] = (), step: int = 1
+        self,
+        start: str | int,
+        stop: str | int | Callable[[], str],
+        carried: Sequence[tuple[str, str]] = (),
+        step: int = 1,
     ) -> Iterator[Loop]:
-        """At least one iteration. Each of `carried` is a type and a first value."""
+        """At least one iteration. Each of `carried` is a type and a first value.
+
+        If `stop` is a function, it is called after the body, and gives the condition under which the loop goes on.
+        """
         before, head, after = self.block, self.name(), self.name()
         self.fall_through(head)
         place, names = len(self.lines), [f"%{self.name()}" for _ in range(1 + len(carried))]
         yield (loop := Loop(names[0], names[1:]))
         following = self.let(f"add nsw i64 {loop.counter}, {step}")
+        goes_on = stop() if callable(stop) else self.let(f"icmp slt i64 {following}, {stop}")
         self.lines[place:place] = [
             f"{name} = phi {type} [{first}, %{before}], [{later}, %{self.block}]"
             for name, (type, first), later in zip(
                 names, [("i64", start), *carried], [following, *loop.values], strict=True
             )
         ]
-        self.do(f"br i1 {self.let(f'icmp slt i64 {following}, {stop}')}, label %{head}, label %{after}")
+        self.do(f"br i1 {goes_on}, label %{head}, label %{after}")
         self.begin(after)
 
 

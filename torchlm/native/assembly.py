@@ -230,20 +230,23 @@ class Assembler:
         return result
 
     def _by_lanes(self, node: Node, operands: list[str]) -> str:
-        """In double precision. SciPy's functions take one more argument, which those of C never look at."""
+        """In double precision."""
         ir, wide = self.ir, self.vector(DOUBLE)
         self.functions.add(node.data)
         operands = [self._cast(each, node.type, DOUBLE) for each in operands]
         with ir.loop(0, self.lanes, [(wide, "zeroinitializer")]) as loop:
             numbers = [("double", ir.let(f"extractelement {wide} {each}, i64 {loop.counter}")) for each in operands]
-            result = ir.call("double", f"torchlm.{node.data}", *numbers, ("i32", 0))
+            result = ir.call("double", f"torchlm.{node.data}", *numbers)
             loop.values[0] = ir.let(f"insertelement {wide} {loop.values[0]}, double {result}, i64 {loop.counter}")
         return self._cast(loop.values[0], DOUBLE, node.type)
 
+    def in_any_lane(self, condition: str) -> str:
+        mask = self.ir.let(f"bitcast {self.vector(BOOL)} {condition} to i{self.lanes}")
+        return self.ir.let(f"icmp ne i{self.lanes} {mask}, 0")
+
     def _patch(self, node: Node, condition: str, usual: str, argument: str) -> str:
         ir, type, before = self.ir, self.vector(node.type), self.ir.block
-        mask = ir.let(f"bitcast {self.vector(BOOL)} {condition} to i{self.lanes}")
-        with ir.if_then(ir.let(f"icmp ne i{self.lanes} {mask}, 0"), rarely=True):
+        with ir.if_then(self.in_any_lane(condition), rarely=True):
             exact = self._by_lanes(node, [argument])
             patched = ir.let(f"select {self.vector(BOOL)} {condition}, {type} {exact}, {type} {usual}")
             inside = ir.block
@@ -260,9 +263,7 @@ class Assembler:
         if node.op == "constant" and not node.length and _is_plain(node.data):
             return self._literal(node.data, node.type)
         if node.op == "constant":
-            start = self._tabulate(node.data.astype(type), node)
-            number = ir.let(f"load {SCALARS[type]}, ptr {ir.offset(start, entry, type.itemsize)}")
-            return self._cast(ir.splat(SCALARS[type], number, self.lanes), type, node.type)
+            return self._constant(node, entry)
         if node.op == "gather" and entry is self._counter:
             which, places = node.data
             offsets = np.array([self.place(each) for each in node.args])[which] + places * self.size(node)
@@ -271,6 +272,12 @@ class Assembler:
         else:
             address = self._address(node, entry)
         return self._cast(ir.let(f"load {self.vector(type)}, ptr {address}, {self._aligned(type)}"), type, node.type)
+
+    def _constant(self, node: Node, entry: str | int) -> str:
+        ir, type = self.ir, self.stored_type(node)
+        start = self._tabulate(node.data.astype(type), node)
+        number = ir.let(f"load {SCALARS[type]}, ptr {ir.offset(start, entry, type.itemsize)}")
+        return self._cast(ir.splat(SCALARS[type], number, self.lanes), type, node.type)
 
     def _tabulate(self, array: Any, constant: Node | None = None) -> str:
         start = self._tabulated.get(constant) if constant else None

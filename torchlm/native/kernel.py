@@ -30,6 +30,10 @@ _LONGEST_CLAIM = 256  # fits
 _MOST_WORK = 1 << 29  # bytes
 
 
+class KernelFailure(Exception):
+    """Why a device could not load or run a kernel."""
+
+
 class Kernel(ABC):
     """Repeats a pass for each fit until it is not `running`, and gives the outputs of the last."""
 
