@@ -153,7 +153,8 @@ def ptx_of(text: str) -> str:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         machine = llvm.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine("sm_50", "+ptx63")
-        module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        # The parser takes the alignment of each load and store from the layout.
+        module = llvm.parse_assembly(f'target datalayout = "{machine.target_data}"\n{text}')
+        module.triple = machine.triple
         module.verify()
         return str(machine.emit_assembly(module))
