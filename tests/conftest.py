@@ -3,6 +3,8 @@ import os
 import pytest
 import torch
 
+from torchlm.solver.compiled.accounts import account_of
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite runs one process per core. Its workers inherit the variable, which holds NumPy's and SciPy's BLAS too.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -18,3 +20,9 @@ def device(request):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _no_work_done():
+    """Whether a fit is compiled must not depend on the tests that ran before it."""
+    account_of.cache_clear()

@@ -19,7 +19,7 @@ def modules(monkeypatch):
     made = []
     monkeypatch.setattr(kernel, "MachineCode", lambda *given: made.append(given) or jit.MachineCode(*given))
     monkeypatch.setattr(compilation, "_cache_entry", cache(lambda key: []))
-    kernel._compiled.cache_clear()
+    kernel.compiled.cache_clear()
     return made
 
 

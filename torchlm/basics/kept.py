@@ -9,7 +9,7 @@ import io
 import pickle
 import sys
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from importlib.util import MAGIC_NUMBER
 from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
@@ -25,13 +25,14 @@ ATOMS = frozenset({int, float, complex, bool, str, type(None), np.float64, np.uf
 
 def snapshot(value: Any) -> Any:
     """A copy with its own closure cells, globals, containers, small arrays and attributes. Libraries are shared."""
-    return _Copier().of(value)
+    return Copier().of(value)
 
 
-def names_in(code: CodeType) -> list[str]:
+@lru_cache(256)
+def names_in(code: CodeType) -> tuple[str, ...]:
     """The globals and attributes that some code names, with the functions defined inside it."""
     inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in names_in(constant)]
-    return [*code.co_names, *inner]
+    return (*code.co_names, *inner)
 
 
 def _is_installed(scope: dict[str, Any]) -> bool:
@@ -50,7 +51,7 @@ def _is_users(cls: type) -> bool:
     return cls is SimpleNamespace or not (is_installed or issubclass(cls, type) or hasattr(cls, "__del__"))
 
 
-class _Copier:
+class Copier:
     def __init__(self) -> None:
         self.copies: dict[int, Any] = {}
         self.scopes: dict[int, dict[str, Any]] = {}
@@ -64,6 +65,10 @@ class _Copier:
             with suppress(Exception):
                 self.copies[id(value)] = self._copy(value)
         return self.copies[id(value)]
+
+    def is_shared(self, scope: dict[str, Any]) -> bool:
+        """Whether the functions with these globals are not copied."""
+        return _is_installed(scope)
 
     def _has_room(self, items: int, size: int = 0) -> bool:
         if fits := items <= self.items and size <= self.bytes:
@@ -95,7 +100,7 @@ class _Copier:
     def _function(self, function: FunctionType) -> FunctionType:
         code, scope = function.__code__, function.__globals__
         names = names_in(code)
-        if _is_installed(scope) or not _BY_STRING.isdisjoint(names) or not self._has_room(1):
+        if self.is_shared(scope) or not _BY_STRING.isdisjoint(names) or not self._has_room(1):
             return function
         if (own := self.scopes.get(id(scope))) is None:
             dunders = ("__builtins__", "__name__", "__package__", "__file__")

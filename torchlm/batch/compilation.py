@@ -16,16 +16,15 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchlm.basics.checks import ignoring
 from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Sample
-from torchlm.native.kernel import KEPT, NativeKernel
+from torchlm.native.kernel import KEPT, CannotCompile, NativeKernel, attempt
 from torchlm.native.lowering import MOST_PARAMETERS
 from torchlm.problem.batch import Chunk
 from torchlm.solver.batch import BatchProblem, BatchState, advance
 from torchlm.solver.damping import RULES, DampingState, TrialResult
 from torchlm.tracing.mapping import looped
-from torchlm.tracing.tape import Untraceable, record
+from torchlm.tracing.tape import record
 
 OnePass = Callable[[BatchState, Chunk], BatchState]
 """The chunk has what differs from fit to fit."""
@@ -36,10 +35,6 @@ _Compiled = TypeVar("_Compiled")
 def _cache_entry(key: Hashable) -> list[Any]:
     """Empty at first. `Compiler` adds what it compiled, or the text of why it could not."""
     return []
-
-
-class CannotCompile(Exception):
-    pass
 
 
 class Ends(NamedTuple):
@@ -118,9 +113,9 @@ class Compiler:
             raise CannotCompile("it branches on a value, or cannot run under vmap (use torch.where for an if)")
         if self.sample.x.is_cpu and (count := len(self.sample.x)) > MOST_PARAMETERS:
             raise CannotCompile(f"it has {count} free parameters, and a kernel takes at most {MOST_PARAMETERS}")
-        if not (entry := _cache_entry((form, _attempt(self._key)))):
+        if not (entry := _cache_entry((form, attempt(self._key)))):
             try:
-                entry.append(_attempt(build))
+                entry.append(attempt(build))
             except CannotCompile as reason:
                 entry.append(str(reason))
         if isinstance(found := entry[0], str):
@@ -162,14 +157,3 @@ def _damping(problem: BatchProblem, number: Tensor) -> list[Tensor]:
         *rule.update(state, TrialResult(d, e, a > 0, f)),
     )
     return [torch.as_tensor(each) for each in values]
-
-
-def _attempt(work: Callable[[], _Compiled]) -> _Compiled:
-    try:
-        with ignoring():
-            return work()
-    except Untraceable as reason:
-        raise CannotCompile(str(reason)) from reason
-    except Exception as error:  # Tracing and compiling fail in many ways, and the eager pass is always there.
-        first_line = str(error).strip().partition("\n")[0][:300]
-        raise CannotCompile(f"{type(error).__name__}: {first_line}") from error

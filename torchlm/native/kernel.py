@@ -7,12 +7,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import starmap
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.checks import ignoring
 from torchlm.basics.jit import MachineCode, vector_bytes
 from torchlm.native.assembly import ALIGNMENT
 from torchlm.native.graph import DOUBLE, SINGLE
@@ -25,13 +26,32 @@ Pass = Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], tuple[Tensor, Sequ
 """(fresh, state, inputs) → (running, state, outputs). In a fit's first pass `fresh` holds, and the state is rubbish."""
 
 KEPT = 32  # kernels
-_REGISTERS = 2  # to a vector; the second keeps the processor busy while the first waits for a result
+REGISTERS = 2  # to a vector; the second keeps the processor busy while the first waits for a result
 _LONGEST_CLAIM = 256  # fits
-_MOST_WORK = 1 << 29  # bytes
+MOST_WORK = 1 << 29  # bytes
 
 
 class KernelFailure(Exception):
     """Why a device could not load or run a kernel."""
+
+
+_Compiled = TypeVar("_Compiled")
+
+
+class CannotCompile(Exception):
+    pass
+
+
+def attempt(work: Callable[[], _Compiled]) -> _Compiled:
+    """Raises CannotCompile, with the reason."""
+    try:
+        with ignoring():
+            return work()
+    except (Untraceable, CannotCompile) as reason:
+        raise CannotCompile(str(reason)) from reason
+    except Exception as error:  # Tracing and compiling fail in many ways, and the eager pass is always there.
+        first_line = str(error).strip().partition("\n")[0][:300]
+        raise CannotCompile(f"{type(error).__name__}: {first_line}") from error
 
 
 class Kernel(ABC):
@@ -97,12 +117,12 @@ class NativeKernel(Kernel):
     """For the CPU."""
 
     def _compile(self, graph: PassGraph) -> None:
-        self.lanes = _REGISTERS * vector_bytes() // graph.type.itemsize
+        self.lanes = REGISTERS * vector_bytes() // graph.type.itemsize
         program = program_of(graph, self.lanes)
         self.work, self._table = program.work, np.frombuffer(program.table + bytes(8), np.uint8).copy()
-        if self.work > _MOST_WORK:
+        if self.work > MOST_WORK:
             raise Untraceable(f"each thread would need {self.work / 1e6:,.0f} MB")
-        self._run = _compiled(program.text, program.functions)
+        self._run = compiled(program.text, program.functions)
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         self.fill(inputs, outputs := self._empty_outputs(inputs))
@@ -133,6 +153,6 @@ class NativeKernel(Kernel):
 
 
 @lru_cache(KEPT)
-def _compiled(text: str, functions: frozenset[str]) -> Callable[..., None]:
+def compiled(text: str, functions: frozenset[str]) -> Callable[..., None]:
     code = MachineCode(text, {f"torchlm.{name}": address_of(name) for name in functions})
     return code.function("run", *[ctypes.c_void_p] * 4)

@@ -37,6 +37,8 @@ class Curve:
     probe: Probe
     first_call: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)
     """The point at which the model was tried, and its output."""
+    trace: Callable[[], "Curve"] | None = field(default=None, kw_only=True)
+    """What traces the model, if all that `model` says of it is recalled from an earlier fit."""
 
     @classmethod
     def of(
@@ -84,6 +86,13 @@ class Curve:
     def in_bulk(self) -> bool:
         """Whether `residuals_around` applies."""
         return self.model.is_numpy and not self.model.mutates_arguments and self.data.sigma_x is None
+
+    def traced(self) -> "Curve":
+        """With nothing recalled."""
+        if self.trace is None:
+            return self
+        found = self.trace()
+        return replace(self, model=found.model, eps=found.eps, probe=found.probe, trace=None)
 
     def over(self, space: Space, data: Data | None = None) -> "Curve":
         """A plain curve of the same model, with other parameters or data."""

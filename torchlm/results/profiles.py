@@ -17,6 +17,7 @@ from torchlm.jacobians.choice import choose_routes
 from torchlm.jacobians.evaluator import Function
 from torchlm.jacobians.source import CachedSource
 from torchlm.problem.curve import Curve
+from torchlm.solver.compiled.run import Run
 from torchlm.solver.run import Solution, minimize
 from torchlm.solver.settings import Settings
 from torchlm.solver.trials import BadStart
@@ -93,8 +94,8 @@ class CoordinateProfile(Profile):
         start[self.index] = value
         if len(start) == 1:
             return start
-        source = self.settings.derivatives.source(self.curve)
-        return minimize(source, self.curve.space.pinning([self.index], start), self.settings)
+        held = replace(self.curve, space=self.curve.space.pinning([self.index], start))
+        return Run(held, self.settings, lambda _: self.settings.derivatives.source(self.curve)).minimize()
 
 
 class FunctionProfile(Profile):

@@ -37,6 +37,7 @@ from torchlm.scipy.options import (
     translate,
     warn_as_scipy,
 )
+from torchlm.solver.compiled.run import recalled
 from torchlm.solver.large_data import confirmed, minimize_curve
 from torchlm.solver.review.diagnosis import mask_of
 from torchlm.solver.run import Solution
@@ -213,7 +214,8 @@ def curve_fit(
             )
             data = data.dropped() if data.aligned else data
             try:
-                curve = Curve.of(function, data, space, solver.robust_loss, not kind.tensors, requested)
+                trace = partial(Curve.of, function, data, space, solver.robust_loss, not kind.tensors, requested)
+                curve = recalled(trace, function, data, space, settings, not kind.tensors) if jac is None else trace()
             except (AttributeError, TypeError, LookupError, RuntimeError) as error:  # It may want the next form.
                 errors.append(error)
                 continue

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,11 +24,16 @@ from torchlm.jacobians.supplied import ComplexStep, SuppliedSparse, user_route
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.sparse.products import Products
+from torchlm.problem.curve import Curve
+from torchlm.problem.data import Data
 from torchlm.problem.names import space_of_vector
+from torchlm.problem.noise import Noise
+from torchlm.problem.probe import Probe
 from torchlm.results.result import Result
 from torchlm.scipy.options import translate
 from torchlm.scipy.workers import in_workers
-from torchlm.solver.run import Solution, minimize
+from torchlm.solver.compiled.run import Run
+from torchlm.solver.run import Solution
 from torchlm.tracing.adapter import Adapter
 from torchlm.tracing.detection import adapt
 from torchlm.tracing.structure import Structure
@@ -36,11 +41,12 @@ from torchlm.tracing.structure import Structure
 _MANY = 100  # parameters
 
 
+@dataclass
 class _Call:
     """fun(x, *args, **kwargs) in the form of a model."""
 
-    def __init__(self, function: Callable[..., Any], extras: Any = None) -> None:
-        self.function, self.extras = function, extras
+    function: Callable[..., Any]
+    extras: Any = None
 
     def __call__(self, extras: Any, x: Any) -> Any:
         args, kwargs = self.extras or extras
@@ -156,11 +162,18 @@ class Equations:
             start = defined_start(source, self.start, self.space.bounds)
             if len(start) >= _MANY and isinstance(source.linearize(start)[1], BlockSparse):
                 settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
-            solution = minimize(source, replace(self.space, start=start), settings, wants_errors=False)
+            if self.supplied or self.pattern is not None:  # No kernel may pass over the route that was asked for.
+                settings = replace(settings, supplied=source.routes[0])
+            solution = Run(self._curve(start, function.eps), settings, lambda _: source).minimize(wants_errors=False)
             function.in_bulk = None
         if source.needs_differences:  # Gradients through the solution would rest on the same derivatives.
             self.model = replace(self.model, structure=Structure())
         return solution
+
+    def _curve(self, start: Tensor, eps: float) -> Curve:
+        """The function as a model of data that are all 0."""
+        data, space = Data(self.constants, Noise(torch.zeros_like(self.output))), replace(self.space, start=start)
+        return Curve(self.model, data, space, None, eps, Probe(self.model, data, space, lambda: None))
 
     def result(self, solution: Solution, x: Tensor) -> Result:
         """`x` is the solution with any gradients attached."""
@@ -176,7 +189,7 @@ class Equations:
             solution.cost,
             solution.status,
             solution.message,
-            solution.history,
+            list(solution.history),
             give(torch.view_as_complex(residuals.view(-1, 2)) if self.output.is_complex() else residuals),
             solution.nfev,
             solution.njev,

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.records import Status
-from torchlm.basics.scalars import is_finite
+from torchlm.basics.scalars import Scalar, is_finite
+from torchlm.basics.tolerances import half_digits, residual_rounding
 from torchlm.linear.normal import Normal
 from torchlm.linear.system import is_sound
 from torchlm.linear.unrolled import UnrolledFactor
@@ -26,7 +27,7 @@ from torchlm.solver.acceptance import StepMeasures, evaluate_step
 from torchlm.solver.damping import DampingState, TrialResult, first_damping, next_damping
 from torchlm.solver.options import Options
 from torchlm.solver.scaling import extremes_of, rescale_after_leap, scale_of, scaling_of
-from torchlm.solver.stopping import Change, Tolerances
+from torchlm.solver.stopping import Change, Point, Tolerances
 
 _MOST_REJECTIONS = 150  # in a row, so that one hopeless fit does not hold up the others
 
@@ -77,8 +78,26 @@ class BatchState(NamedTuple):
         return zeros._replace(x=x, iterations=zeros.iterations - 1, running=zeros.running + 1)
 
 
+class Trial(NamedTuple):
+    """One more evaluation of each fit: the state after it, and what the record of a single fit needs."""
+
+    state: BatchState
+    x: Tensor
+    mu: Tensor
+    taken: Tensor
+    point: Point
+    change: Change
+    noise: Tensor
+    test: Tensor
+    """The code of the stopping test that holds, or 0."""
+
+
 def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchState:
     """The state after one more evaluation of each fit. A fit that has stopped keeps its result."""
+    return take_trial(problem, state, data).state
+
+
+def take_trial(problem: BatchProblem, state: BatchState, data: Arrays) -> Trial:
     options, tolerances, eps = problem.options, problem.tolerances, torch.finfo(state.x.dtype).eps
     here = Normal(state.cost, state.gradient, state.gram)
     fresh, running = state.iterations < 0, state.running > 0
@@ -117,10 +136,10 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
         before, after = (factor.metric(gradient * (step != 0)) for gradient in (here.gradient, ahead.gradient))
         return (ahead.gradient * step).sum(0), after < before
 
-    status = stopping.convergence(point, change, noise, tolerances) * sound
+    test = stopping.convergence(point, change, noise, tolerances) * sound
     earlier = state.length, state.rejections == 0, state.gradient_trials
     evaluation = evaluate_step(
-        StepMeasures(point, noise, change, change.lowers_cost, status, length, *earlier), tolerances, look_ahead
+        StepMeasures(point, noise, change, change.lowers_cost, test, length, *earlier), tolerances, look_ahead
     )
     rho = evaluation.change.gain_ratio
     result = TrialResult(mu, rho, evaluation.accepted, length)
@@ -133,7 +152,7 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
     trials = state.trials + 1
     ended = running & (taken | (status != 0) | ((trials / options.max_trials).frac() == 0))
     kept, iterations = (~taken).to(x.dtype), state.iterations + ended
-    return BatchState(
+    following = BatchState(
         torch.where(taken, x, state.x),
         *_choose(taken, ahead, here),
         state.scale if largest is None else largest,
@@ -147,6 +166,7 @@ def advance(problem: BatchProblem, state: BatchState, data: Arrays) -> BatchStat
         torch.where(running, status, state.status),
         (running & (status == 0) & (iterations < problem.max_iter)).to(x.dtype),
     )
+    return Trial(following, x, mu, taken, point, evaluation.change, noise, test)
 
 
 _Fields = TypeVar("_Fields", Normal, DampingState)
@@ -171,3 +191,30 @@ def _probe(
         step, free = torch.where(stopped, room, step), torch.where(stopped, 0, step)
     length = torch.where(is_sound(factor.pivot, mu, torch.finfo(mu.dtype).eps), _norm(step, scale), math.nan)
     return length, factor.metric(scale * free) / length
+
+
+def is_level(normal: Normal, x: Tensor, bounds: Bounds | None, share: Scalar = None) -> Tensor:
+    """Whether the undamped step promises next to nothing, or this share of the cost.
+
+    In a narrow valley float32 stops before that.
+    """
+    share = half_digits(torch.finfo(x.dtype).eps) if share is None else share
+    return ~(promise(normal, x, bounds) > negligible(normal, x, share))
+
+
+def promise(normal: Normal, x: Tensor, bounds: Bounds | None) -> Tensor:
+    """Twice the gain of the undamped step in the parameters that no bound holds; NaN if there is no such step."""
+    if bounds is None:
+        return UnrolledFactor(normal.gram).metric(normal.gradient)
+    free = bounds.room(x, normal.gradient) > 0
+    return UnrolledFactor(normal.gram, 2 * normal.diagonal.abs() * ~free, free).metric(normal.gradient * free)
+
+
+def negligible(normal: Normal, x: Tensor, share: Scalar) -> Tensor:
+    rounding = residual_rounding(torch.finfo(x.dtype).eps) ** 2 * (normal.diagonal * x * x).sum(0)
+    return share * normal.cost + rounding / 1e3
+
+
+def is_out_of_range(x: Tensor, cost: Tensor, diagonal: Tensor) -> Tensor:
+    size = (diagonal * x * x).sum(0).sqrt()
+    return stopping.is_out_of_range(Point(cost, 0, 0, size, diagonal.amax(0)), x.abs().amax(0), x.dtype)

@@ -12,16 +12,19 @@ error; and if the problem is well conditioned, a NumPy model gets forward differ
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
 from torchlm.basics.arrays import real_vector
 from torchlm.basics.records import Status
 from torchlm.basics.tolerances import is_double
+from torchlm.jacobians.source import CachedSource
 from torchlm.problem.curve import Curve
 from torchlm.problem.prior import Prior
 from torchlm.problem.probe import points_near
-from torchlm.solver.run import Solution, minimize
+from torchlm.solver.compiled.run import Run
+from torchlm.solver.run import Solution
 from torchlm.solver.settings import Settings
 from torchlm.solver.trials import BadStart
 
@@ -33,12 +36,16 @@ _WELL_CONDITIONED = 1e3
 
 
 def _minimize(curve: Curve, settings: Settings) -> Solution:
+    return Run(curve, settings, partial(_source, settings)).minimize()
+
+
+def _source(settings: Settings, curve: Curve) -> CachedSource:
     source, data = settings.derivatives.source(curve), curve.data
     if curve.model.is_numpy and curve.first_call and data.sigma_x is None and data.index is None:
         point, output = curve.first_call  # A costly model is not called twice at its start.
         if point is curve.space.start and output.shape == data.y.shape and not settings.derivatives.in_chunks(curve):
             source.know(point, real_vector(data.noise.residuals(output)).to(point.dtype))
-    return minimize(source, curve.space, settings)
+    return source
 
 
 def _head_start(curve: Curve, settings: Settings) -> tuple[Tensor, Tensor, float] | None:
@@ -79,6 +86,8 @@ def confirmed(curve: Curve, solve: Callable[[Curve], Solution]) -> tuple[Curve, 
     The curve that comes back serves the errors and the predictions, so it is the plain one if a faster form has failed.
     """
     solution = solve(used := curve.compact())
+    if not solution.compiled:
+        curve, used = curve.traced(), used.traced()
     if not curve.probe.holds_at(lambda: points_near(solution.x, curve.space)):
         solution = solve(used := curve.probed_at(None))
     return used.plain() if solution.source.needs_differences else used, solution

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchlm.basics.records import Iteration, Minimum, Status
@@ -41,7 +43,7 @@ class Solution:
     column_error: float
     status: Status
     message: str
-    history: list[Iteration]
+    history: Sequence[Iteration]
     nfev: int
     njev: int
     idle: dict[int, Idle]
@@ -49,6 +51,12 @@ class Solution:
     notes: Sequence[str] = ()
     warning: str = ""
     """The note that a caller who has no notes must be given another way."""
+    inverse: np.ndarray | None = None
+    """(JᵀJ + Λ)⁻¹, with the weights of any robust loss, if a kernel gave this answer."""
+
+    @property
+    def compiled(self) -> bool:
+        return self.inverse is not None
 
     @property
     def gradient(self) -> Tensor:
@@ -66,7 +74,17 @@ class Solution:
         return Information(reduced(self.jacobian), self.column_error, self.problem.prior, mask_of(self.idle, self.x))
 
 
-def minimize(source: CachedSource, space: Space, settings: Settings, wants_errors: bool = True) -> Solution:
+class Head(NamedTuple):
+    """The first part of a run, which a kernel has made."""
+
+    x: Tensor
+    history: list[Iteration]
+    nfev: int
+
+
+def minimize(
+    source: CachedSource, space: Space, settings: Settings, wants_errors: bool = True, head: Head | None = None
+) -> Solution:
     """Descend from the space's start, and again for as long as the check or the review finds a way on.
 
     If errors are wanted, parameters without effect are looked for even in an exact fit.
@@ -79,6 +97,9 @@ def minimize(source: CachedSource, space: Space, settings: Settings, wants_error
     notes, x = list[str](), (start := defined_start(source, space.start, space.bounds))
     with watching(settings.progress, settings.callback) as watch:
         descent = Descent(problem, source, settings, budget, watch)
+        if head is not None:
+            x, descent.start, descent.history, budget.nfev = head.x, start, head.history, head.nfev
+            budget.iterations = len(head.history)
         for _ in range(_RESUMPTIONS):
             stop = descent.descend(x)
             # A run that spent max_nfev on the user's own function claims no success, and may not call it again.

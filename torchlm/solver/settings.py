@@ -18,8 +18,13 @@ from torchlm.solver.options import Options
 from torchlm.solver.single import IterationResult
 
 _OPTIONS = tuple(Options.__dataclass_fields__)
-_RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback")
+_RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback", "compile")
 _DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
+
+
+def check_compile(value: Any) -> None:
+    if value is not True and value is not False and not (isinstance(value, str) and value == "auto"):
+        raise ValueError(f'compile must be True, False or "auto", not {value!r}')
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Settings:
     """Whether a large fit needs no more digits than forward differences give."""
     shortfall: float | None = None
     """Stop once the steps still to come, at the rate of convergence so far, would gain only this share of the cost."""
+    compile: bool | str = "auto"
 
     @classmethod
     def of(cls, caller: Callable[..., Any], given: dict[str, Any], device: torch.device) -> "Settings":
@@ -60,6 +66,7 @@ class Settings:
                 given[name] = check_count(name, given[name])
         if not callable(given.get("callback", print)):
             raise TypeError(f"callback must be a function, not {given['callback']!r}")
+        check_compile(given.get("compile", "auto"))
         tensorboard.check_writer(given.get("writer"))
         defaults: dict[str, Any] = {"damping": "trust_region", "memory_limit": default_limit(device)}
         defaults |= {"geodesic": "auto"} if method == "lm" else {"line_search": True}

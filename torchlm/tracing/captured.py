@@ -1,0 +1,76 @@
+"""What a function reads besides its arguments: its closure, defaults and globals, and whatever these hold.
+
+Two functions with the same `key` differ in their `leaves` alone, as far as can be seen from outside. An attribute of a
+module, a file or the inside of a library's object cannot be seen, so whoever relies on a key checks the result.
+"""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchlm.basics.arrays import to_numpy
+from torchlm.basics.kept import Copier
+from torchlm.tracing.effects import is_library
+
+_NUMBERS = frozenset({float, int, np.float64, np.float32, np.int64, np.int32, complex, np.complex128})
+_LITERALS = frozenset({bool, str, type(None), np.ufunc, ModuleType})
+_HASHED = 2**18  # bytes
+
+
+class Captured(Copier):
+    def __init__(self, value: Any, points: int, replacements: Mapping[int, Any] | None = None) -> None:
+        """`copy` is the value with some leaves replaced, by their position. An axis of so many `points` has the
+        length −1 in the key.
+        """
+        super().__init__()
+        self.points, self.replacements = points, replacements or {}
+        self.key: list[Hashable] = []
+        self.leaves: list[Any] = []
+        """The numbers and the arrays."""
+        self.copy = self.of(value)
+
+    def of(self, value: Any) -> Any:
+        self.key.append(kind := type(value))
+        if kind in _LITERALS:
+            self.key.append(value)
+            return value
+        if (kind is np.ndarray and value.dtype.kind in "biufc") or (isinstance(value, Tensor) and value.is_cpu):
+            self.key += value.dtype, *[-1 if size == self.points else size for size in value.shape]
+        elif kind not in _NUMBERS:
+            return self._composite(value, kind)
+        self.leaves.append(value)
+        return self.replacements.get(len(self.leaves) - 1, value)
+
+    def _composite(self, value: Any, kind: type) -> Any:
+        is_ours = kind.__module__.startswith("torchlm.")
+        if is_ours and dataclasses.is_dataclass(value):  # One of the wrappers around a model.
+            given = [each.name for each in dataclasses.fields(value) if each.compare]
+            return kind(**{name: self.of(getattr(value, name)) for name in given})
+        twin = super().of(value)
+        if twin is value and kind not in (tuple, list, dict):
+            self.key.append(getattr(value, "__name__", id(value)) if is_ours else id(value))
+        elif kind is not MethodType:
+            self.key.append(value.__code__ if kind is FunctionType else kind in (tuple, list, dict) and len(value))
+        return twin
+
+    def is_shared(self, scope: dict[str, Any]) -> bool:
+        """The user's model may be in an installed package."""
+        return is_library(scope.get("__name__"))
+
+    def release(self) -> None:
+        """The copied functions and their globals refer to each other, which would keep the replacements alive."""
+        for scope in self.scopes.values():
+            scope.clear()
+
+
+def fingerprint(leaf: Any) -> Hashable:
+    """Equal for equal leaves. A large array is not read."""
+    if not isinstance(leaf, np.ndarray | Tensor):
+        return repr(leaf)
+    if leaf.nbytes > _HASHED:
+        return None
+    return hash((to_numpy(leaf) if isinstance(leaf, Tensor) else leaf).tobytes())
