@@ -6,7 +6,7 @@ once to learn the trial point, and again, when the normal equations there are kn
 
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -105,6 +105,8 @@ def iteration_routines(count: int, options: Options) -> tuple[Routine, Routine, 
     problem = ["low", "high", "precision", "mean", *_GIVEN, *(f"trial {name}" for name in Normal._fields)]
     following = [*(f"next {name}" for name in _STATE), "next record"]
 
+    conclude = partial(_conclude, probe(count, torch.float64, torch.device("cpu")))
+
     def step(given: dict[str, Tensor]) -> list[Tensor]:
         (bounds, prior, normal), state = _limits(given), BatchState(*(given[name] for name in BatchState._fields))
         tolerances: Any = Tolerances(*(given[name] for name in ("gtol", "xtol", "ftol")), EPS)  # type: ignore[arg-type]
@@ -120,11 +122,11 @@ def iteration_routines(count: int, options: Options) -> tuple[Routine, Routine, 
     return (
         layout.routine(step, [*_STATE, *problem], ["trial x", *following, "ending"]),
         layout.routine(lambda given: list(given.values()), following, [*_STATE, "log"]),
-        layout.routine(_conclude, ["x", *problem, "trial squares"], ["clear", "size", "nearby", "inverse"]),
+        layout.routine(conclude, ["x", *problem, "trial squares"], ["clear", "size", "nearby", "inverse"]),
     )
 
 
-def _conclude(given: dict[str, Tensor]) -> list[Tensor]:
+def _conclude(direction: Tensor, given: dict[str, Tensor]) -> list[Tensor]:
     """At the answer: whether the review would find nothing to look at, ‖Cθ‖ + ‖r‖, a point nearby, and (JᵀJ + Λ)⁻¹.
 
     A parameter whose bounds are equal is held, as in a profile, and is left out.
@@ -141,12 +143,8 @@ def _conclude(given: dict[str, Tensor]) -> list[Tensor]:
     clear &= ~is_unusual.any(0) & ~is_out_of_range(x, normal.cost, normal.diagonal)
 
     size = (norms * x).square().sum(0).sqrt() + length
-    step = torch.maximum(near_zero(EPS) * size, length) / norms
-    step = (
-        _NEARBY
-        * step.where(step < x.abs().clamp(min=1), x.abs().clamp(min=1))
-        * probe(count, x.dtype, x.device)[:, None]
-    )
+    step, longest = torch.maximum(near_zero(EPS) * size, length) / norms, x.abs().clamp(min=1)
+    step = _NEARBY * direction[:, None] * step.where(step < longest, longest)
     nearby = bounds.project(torch.where(bounds.project(x + step) == x + step, x + step, x - step))
     return [clear, size, nearby, inverse]
 

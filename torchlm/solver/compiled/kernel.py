@@ -93,8 +93,10 @@ class Kernel:
     def chains(self, options: Options, loss: str) -> tuple[Chain, Chain]:
         """One turn of the iteration, and the conclusion."""
         if (found := self._chains.get((options, loss))) is None:
-            count = len(range(*self.layout.at["x"].indices(self.layout.size)))
-            (step, commit, conclude), sums = iteration_routines(count, options), sums_routine(count, loss)
+            (count,) = self.layout.shapes["x"]
+            (step, commit, conclude), sums = attempt(
+                lambda: (iteration_routines(count, options), sums_routine(count, loss))
+            )
             found = Chain(step, self.routine, sums, step, commit), Chain(self.routine, sums, conclude)
             self._chains = dict(list(self._chains.items())[-3:]) | {(options, loss): found}
         return found
