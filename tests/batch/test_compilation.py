@@ -140,10 +140,7 @@ def test_a_kernel_that_disagrees_with_the_model_is_not_used(modules, monkeypatch
         assert not fit_batch(decay, T, decays(3), START, compile=True).compiled
 
 
-def test_the_pass_of_other_devices_is_flattened_whole(modules, monkeypatch):
-    """Everything but `torch.compile` itself: the traced graph is run as it is."""
-    monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)
-    monkeypatch.setattr(stage, "_NATIVE_DEVICES", ())
-    monkeypatch.setattr(stage, "_HOST_NUMBERS", 64)
-    assert_compiles(scaled(torch.tensor(1.2)), spoiled(70))
-    assert not modules
+def test_a_device_that_has_no_kernels_runs_eagerly(monkeypatch):
+    monkeypatch.delitem(compilation.KERNELS, "cpu")
+    with pytest.warns(RuntimeWarning, match="none for cpu"):
+        assert fit_batch(decay, T, decays(3), START, compile=True).success.all()

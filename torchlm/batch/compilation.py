@@ -1,24 +1,23 @@
 """The iteration of a batch, compiled, and kept for every later batch that computes the same thing.
 
-On the CPU it becomes a native kernel, which takes each fit from its start to its standard errors. On other devices
-`make_fx` flattens one pass, the model's backward pass included, and `torch.compile` fuses that.
+It becomes a kernel for the CPU or for a GPU, which takes each fit from its start to its standard errors.
 
 What is compiled is filed under the tape of the model, and not under the function. So a lambda that is made anew finds
 its kernel, and a function whose global number has changed does not find a stale one.
 """
 
-import copy
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Sample
-from torchlm.native.kernel import KEPT, CannotCompile, NativeKernel, attempt
+from torchlm.native.cuda.kernel import CudaKernel
+from torchlm.native.kernel import KEPT, CannotCompile, Kernel, NativeKernel, attempt
 from torchlm.native.lowering import MOST_PARAMETERS
 from torchlm.problem.batch import Chunk
 from torchlm.solver.batch import BatchProblem, BatchState, advance
@@ -28,7 +27,7 @@ from torchlm.tracing.tape import record
 
 OnePass = Callable[[BatchState, Chunk], BatchState]
 """The chunk has what differs from fit to fit."""
-_Compiled = TypeVar("_Compiled")
+KERNELS: dict[str, type[Kernel]] = {"cpu": NativeKernel, "cuda": CudaKernel}
 
 
 @lru_cache(KEPT)
@@ -49,6 +48,10 @@ class Ends(NamedTuple):
     """Not 0 where the errors need no closer look."""
 
 
+WholeFits = Callable[[Iterable[tuple[Tensor, Chunk]]], Iterator[Ends]]
+"""From the starts and the data of each chunk to its ends."""
+
+
 class Compiler:
     """For one kind of batch: its model, shapes and options. The methods raise CannotCompile, with the reason."""
 
@@ -58,34 +61,25 @@ class Compiler:
         self.own = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name in own}
         self.shared = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name not in own}
 
-    def whole_fits(self) -> Callable[[Tensor, Chunk], Ends]:
-        """A native kernel from the starts and the data to the ends."""
+    def whole_fits(self) -> WholeFits:
         kernel, names = self._once("fits", self._build_fits), list(self.own)
-        return lambda x, data: Ends(*kernel(x, *(data[name] for name in names)))
+        return lambda chunks: map(Ends._make, kernel.map([x, *(data[name] for name in names)] for x, data in chunks))
 
     def native_pass(self) -> OnePass:
         """For a caller who watches every pass."""
-        return self._with_names(self._once("pass", lambda: NativeKernel.of_function(self._flat_pass, self._example(1))))
-
-    def fused_pass(self, width: int) -> OnePass:
-        return self._with_names(self._once(width, lambda: self._build_fused(self._example(width))))
-
-    def _with_names(self, flat: Callable[..., Sequence[Tensor]]) -> OnePass:
-        return lambda state, data: BatchState(*flat(*state, *(data[name] for name in self.own)))
+        example = [*BatchState.at(self.sample.x), *self.own.values()]
+        kernel = self._once("pass", lambda kind: kind.of_function(self._flat_pass, example))
+        return lambda state, data: BatchState(*kernel(*state, *(data[name] for name in self.own)))
 
     def _chunk(self, own: Sequence[Tensor]) -> Chunk:
         return self.shared | dict(zip(self.own, own, strict=True))
-
-    def _example(self, width: int) -> list[Tensor]:
-        x, chunk = self.sample.widened(set(self.own), width)
-        return [*BatchState.at(x), *(chunk[name] for name in self.own)]
 
     def _flat_pass(self, *tensors: Tensor) -> list[Tensor]:
         count = len(BatchState._fields)
         state = advance(self.problem, BatchState(*tensors[:count]), self._chunk(tensors[count:]))
         return [each.contiguous() for each in state]
 
-    def _build_fits(self) -> NativeKernel:
+    def _build_fits(self, kind: type[Kernel]) -> Kernel:
         def one_pass(
             fresh: Tensor, carried: Sequence[Tensor], inputs: Sequence[Tensor]
         ) -> tuple[Tensor, BatchState, Ends]:
@@ -95,27 +89,21 @@ class Compiler:
             return state.running, state, Ends(state.x, stderr, state.cost, state.status, state.iterations, clear)
 
         x, own = self.sample.x, list(self.own.values())
-        return NativeKernel(one_pass, BatchState.at(x), [x, *own])
+        return kind(one_pass, BatchState.at(x), [x, *own])
 
-    def _build_fused(self, example: list[Tensor]) -> Callable[..., Sequence[Tensor]]:
-        from torch.fx.experimental.proxy_tensor import make_fx
-
-        graph = copy.deepcopy(make_fx(self._flat_pass)(*example))  # With its own copies of the model's tensors.
-        fused = torch.compile(graph.forward, fullgraph=True, dynamic=False)
-        fused(*example)
-        return fused
-
-    def _once(self, form: Hashable, build: Callable[[], _Compiled]) -> _Compiled:
-        model = self.objective.model
+    def _once(self, form: str, build: Callable[[type[Kernel]], Kernel]) -> Kernel:
+        model, device = self.objective.model, self.sample.x.device.type
+        if device not in KERNELS:
+            raise CannotCompile(f"there are kernels for the CPU and for CUDA, but none for {device}")
         if not model.is_exact:
             raise CannotCompile("its derivatives come from central differences")
         if model.call is looped:
             raise CannotCompile("it branches on a value, or cannot run under vmap (use torch.where for an if)")
-        if self.sample.x.is_cpu and (count := len(self.sample.x)) > MOST_PARAMETERS:
+        if (count := len(self.sample.x)) > MOST_PARAMETERS:
             raise CannotCompile(f"it has {count} free parameters, and a kernel takes at most {MOST_PARAMETERS}")
         if not (entry := _cache_entry((form, attempt(self._key)))):
             try:
-                entry.append(attempt(build))
+                entry.append(attempt(lambda: build(KERNELS[device])))
             except CannotCompile as reason:
                 entry.append(str(reason))
         if isinstance(found := entry[0], str):

@@ -8,9 +8,10 @@ from torchlm.batch.gradients import attach_gradients
 from torchlm.batch.review import Review
 from torchlm.batch.search import started
 from torchlm.batch.settings import BatchSettings
-from torchlm.batch.stage import Results, Stage
+from torchlm.batch.stage import Results, Stage, warn_of_no_kernel
 from torchlm.logs.batch_log import BatchLog
 from torchlm.logs.progress import progress_bar
+from torchlm.native.kernel import CannotCompile
 from torchlm.problem.batch import Batch, StandIn
 from torchlm.solver.batch import BatchState
 from torchlm.starts.curve_search import Search
@@ -31,6 +32,7 @@ class Job:
         self.main: Stage | None = None
         self.refuted: list[StandIn] = []
         """The stand-ins that disagreed with the user's function."""
+        self.failures: list[str] = []
 
     @property
     def account(self) -> tuple[str, bool]:
@@ -39,7 +41,7 @@ class Job:
 
     @property
     def notes(self) -> list[str]:
-        return [_NOTES[each] for each in self.refuted]
+        return [_NOTES[each] for each in self.refuted] + self.failures
 
     @property
     def avoided(self) -> frozenset[StandIn]:
@@ -67,13 +69,18 @@ class Job:
         return Results.empty(len(self.batch.free), self.batch.size, self.batch.place.dtype, self.home)
 
     def _solve_from(self, batch: Batch, settings: BatchSettings) -> tuple[Stage, Results]:
-        """A stand-in that fails the check sends the whole batch back to its start, to go on without it."""
+        """A stand-in that fails the check, or a kernel that fails to run, sends the whole batch back to its start."""
         while True:
             try:
                 return self._attempt(batch.without(*self.refuted), settings)
             except Disagreement as found:
                 assert found.culprit not in self.refuted
                 self.refuted.append(found.culprit)
+            except CannotCompile as failure:
+                self.failures.append(f"the compiled kernel failed, so the batch was run without it: {failure}")
+                if settings.compile != "auto":
+                    warn_of_no_kernel(failure)
+                settings = settings._replace(compile=False)
 
     def _attempt(self, batch: Batch, settings: BatchSettings) -> tuple[Stage, Results]:
         results, stage = self._empty_results(), Stage.of(batch, settings)

@@ -12,7 +12,7 @@ from torchlm.basics.checks import warn
 from torchlm.basics.memory import default_limit, in_words
 from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits, is_double, rounding
-from torchlm.batch.compilation import CannotCompile, Compiler, Ends
+from torchlm.batch.compilation import CannotCompile, Compiler, Ends, WholeFits
 from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Objective, Sample
 from torchlm.batch.settings import BatchSettings
@@ -29,10 +29,10 @@ _LANES = 64  # A multiple of every vector width.
 _FEW_POINTS = 1024  # Up to here padding to whole vectors costs little.
 _HOST_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 24  # residuals in a pass
 _WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
-_KERNEL_NUMBERS = 1 << 21  # in a chunk, for each thread
+_KERNEL_NUMBERS, _GPU_NUMBERS = 1 << 21, 1 << 25  # in a chunk: for each thread of the CPU, and for a GPU
 _SMALL = 1 << 26  # bytes
-_NATIVE_DEVICES = ("cpu",)
-_NATIVE_SECONDS, _FUSING_SECONDS = 0.5, 20.0  # to compile five parameters
+_NATIVE_SECONDS = 0.5  # to compile five parameters
+_GPU_FACTOR = 10  # A guess at how many more fits it takes to repay on a GPU, where the eager pass is faster.
 
 
 class Results(NamedTuple):
@@ -108,6 +108,11 @@ class Unsettled(NamedTuple):
         return Unsettled(*(a + b for a, b in zip(self, more, strict=True)))
 
 
+def warn_of_no_kernel(reason: CannotCompile) -> None:
+    message = f"fit_batch cannot compile this model, and gives the same results more slowly: {reason}"
+    warn(f"{message}. Pass compile=False to silence this", RuntimeWarning)
+
+
 class Stage:
     """One way of computing a batch: a precision, a route for the derivatives, and a kernel or none."""
 
@@ -126,7 +131,7 @@ class Stage:
             objective.normal, lambda c: (bounds_of(c), c["count"]), options, tolerances, settings.max_iter
         )
         self.gaps, self.compiled = False, False
-        self.kernel: Callable[[Tensor, Chunk], Ends] | None = None
+        self.kernel: WholeFits | None = None
         self.compiler: Compiler | None = None
         lanes = _LANES if batch.rows <= _FEW_POINTS and objective.model.call is not looped else 1
         patience = 0.0 if objective.model.call is looped else 0.6
@@ -173,27 +178,19 @@ class Stage:
     def compile(self, only_if_it_repays: bool, size: int | None = None) -> None:
         """Switch to compiled code, for so many fits or all. One who insists on it is warned if that fails."""
         batch, count = self.batch, len(self.sample.x)
-        native = batch.place.device.type in _NATIVE_DEVICES
         # Rough costs on a CPU; only their ratio matters.
         each = batch.rows * (count + 2) ** 2 * 2.5e-9 * (1 if self.objective.model.is_pointwise else 4) + count * 6e-7
-        compiling = (_NATIVE_SECONDS if native else _FUSING_SECONDS) * max(1, count / 5) ** 2
+        compiling = _NATIVE_SECONDS * (1 if self.sample.x.is_cpu else _GPU_FACTOR) * max(1, count / 5) ** 2
         if only_if_it_repays and (batch.size if size is None else size) * each < compiling:
             return
         compiler = Compiler(self.problem, self.examination, self.sample)
         try:
             if "kernel" in batch.avoided:
                 raise CannotCompile("its kernel and the model disagree")
-            if native:
-                self.kernel, self.compiler = compiler.whole_fits(), compiler
-            else:
-                width = self._width(_LANES if batch.rows <= 4 * _FEW_POINTS else 1)
-                width = min(width, max(_LANES, 1 << (batch.size - 1).bit_length()))  # Few widths, so few compiles.
-                self.pool = Pool(compiler.fused_pass(width), width, width, 1.0)
-            self.compiled = True
+            self.kernel, self.compiler, self.compiled = compiler.whole_fits(), compiler, True
         except CannotCompile as reason:
             if not only_if_it_repays:
-                message = f"fit_batch cannot compile this model, and gives the same results more slowly: {reason}"
-                warn(f"{message}. Pass compile=False to silence this", RuntimeWarning)
+                warn_of_no_kernel(reason)
 
     def solve(
         self,
@@ -214,7 +211,7 @@ class Stage:
                 empty = (data["count"] > 0) & (data["y"].nansum(0) == 0)
                 data["count"] = data["count"].masked_fill(empty, 0)
                 places = empty.nonzero()[:, 0]
-                blank.append(places + first if isinstance(members, slice) else members[places])
+                blank.append((places + first if isinstance(members, slice) else members[places]).cpu())
             self.gaps = self.gaps or bool(data["count"].amin() < self.batch.rows)
             x = self.batch.start(space, data) if chosen is None else chosen.x[:, first:last].to(data["y"].dtype)
             return x, {name: tensor for name, tensor in data.items() if name in self.batch.own}
@@ -245,9 +242,8 @@ class Stage:
         """The fits as they end."""
         if self.kernel is not None and watch is None:
             step = self._chunk_size()
-            for first in range(0, size, step):
-                members = slice(first, min(first + step, size))
-                yield members, self.kernel(*load(members.start, members.stop))
+            chunks = [slice(first, min(first + step, size)) for first in range(0, size, step)]
+            yield from zip(chunks, self.kernel(load(each.start, each.stop) for each in chunks), strict=True)
             return
         pool = self.pool._replace(watch=watch)
         if self.compiler is not None:
@@ -261,8 +257,10 @@ class Stage:
     def _chunk_size(self) -> int:
         """How many fits a kernel is given at once."""
         each = self.batch.rows + 4 * len(self.sample.x) + 8
-        numbers = _KERNEL_NUMBERS * torch.get_num_threads()
-        if (limit := self.problem.options.memory_limit) is not None:
+        numbers, limit = _KERNEL_NUMBERS * torch.get_num_threads(), self.problem.options.memory_limit
+        if not self.sample.x.is_cpu:  # It holds two chunks at a time.
+            numbers, limit = _GPU_NUMBERS, (limit or default_limit(self.sample.x.device)) // 2
+        if limit is not None:
             numbers = min(numbers, limit // (4 * self.sample.x.element_size()))
         return max(1, numbers // each)
 

@@ -31,15 +31,15 @@ _LONGEST_CLAIM = 256  # fits
 MOST_WORK = 1 << 29  # bytes
 
 
-class KernelFailure(Exception):
-    """Why a device could not load or run a kernel."""
-
-
 _Compiled = TypeVar("_Compiled")
 
 
 class CannotCompile(Exception):
     pass
+
+
+class KernelFailure(CannotCompile):
+    """Why a device could not load or run a kernel."""
 
 
 def attempt(work: Callable[[], _Compiled]) -> _Compiled:
