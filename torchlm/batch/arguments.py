@@ -59,16 +59,25 @@ class Arguments:
     device: Any = None
     dtype: Any = None
     avoided: frozenset[StandIn] = frozenset()
+    sigma_function: Callable[..., Any] | None = None
+    """If the caller gave one, `sigma` holds its values."""
+    prior_scale: Tensor | None = None
+    """For each fit, the estimated variance by which the precision of its priors is multiplied."""
 
     def data(self, memory_limit: int | None) -> dict[str, Any]:
         """All but the functions, with copies of the arrays that are small enough."""
         limit, names = min(_COPIED, memory_limit or _COPIED), [each.name for each in fields(self)]
-        return {name: _copied(getattr(self, name), limit) for name in names if name not in ("model", "tied")}
+        return {name: _copied(getattr(self, name), limit) for name in names if name not in self.functions}
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        return {"model": self.model, "tied": self.tied, "sigma_function": self.sigma_function}
 
     @cached_property
     def kind(self) -> Kind:
         names = "x", "y", "p0", "sigma", "weights", "bounds", "fixed", "prior"
-        return Kind.of(**{name: getattr(self, name) for name in names})
+        given = {name: getattr(self, name) for name in names}
+        return Kind.of(**given | ({} if self.sigma_function is None else {"sigma": None}))
 
     @cached_property
     def _y(self) -> Array:
@@ -261,6 +270,7 @@ class Arguments:
             self.nan_policy == "omit",
             signature.ties,
             avoided=self.avoided,
+            prior_scale=None if self.prior_scale is None else shapes.per_parameter(self.prior_scale, "prior_scale"),
         )
 
     def _precision(self, y: Array, predictors: Any, widest: torch.dtype) -> torch.dtype:

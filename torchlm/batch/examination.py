@@ -40,6 +40,7 @@ class Statistics(NamedTuple):
     covariance: Tensor
     """(B, n, n), with zeros for what is undetermined."""
     undetermined: Tensor
+    next_prior_scale: Tensor
 
 
 class Examination(NamedTuple):
@@ -93,12 +94,14 @@ class Examination(NamedTuple):
         lost = information.undetermined | (variance == torch.inf)
         covariance = information.covariances(variance).masked_fill(lost.T[:, None] | lost.T[..., None], 0)
         size = (diagonal * x * x).sum(0) + 2 * scatter.cost
-        return Statistics(scatter.cost, size, linear.deviance.square().sum(0), dof, covariance, lost)
+        scale = variance if scatter.prior_scale is None else scatter.next_prior_scale(dof)
+        return Statistics(scatter.cost, size, linear.deviance.square().sum(0), dof.round(), covariance, lost, scale)
 
     def _linearized(self, x: Tensor, chunk: Chunk) -> tuple[Linear, Scatter]:
         linear, loss, prior = self.objective.linear(x, chunk), self.objective.batch.loss, prior_of(chunk)
         cost = misfit(linear.deviance, loss) + (0 if prior is None else prior.cost(x))
-        return linear, Scatter(cost, chunk["count"], prior, self.known_noise, loss, linear.residuals)
+        scale = chunk.get("prior_scale")
+        return linear, Scatter(cost, chunk["count"], prior, self.known_noise, loss, linear.residuals, scale)
 
     def _idle(self, x: Tensor, diagonal: Tensor, linear: Linear, chunk: Chunk) -> Tensor:
         def distance(moved: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ class Solved:
         x = torch.stack([self.params[each.name][places] for each in batch.free])
         return placed(x, batch.place.device, batch.place.dtype)
 
-    def _chunks(self, part: Portion, batch: Batch) -> Iterator[tuple[Objective, Tensor, Tensor, Tensor]]:
+    def chunks(self, part: Portion, batch: Batch) -> Iterator[tuple[Objective, Tensor, Tensor, Tensor]]:
         """The fits that have parameters: their positions in the part, their places in the result, and their x."""
         places, objective = torch.arange(batch.size) if part.places is None else part.places, None
         for members in batch.chunks():
@@ -48,14 +48,15 @@ class Solved:
                 yield objective, positions, places[positions], x
 
     @torch.no_grad()
-    def statistics(self) -> tuple[Tensor, Tensor, Tensor]:
-        """χ², the degrees of freedom, and the covariance of all the parameters."""
+    def statistics(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """χ², the degrees of freedom, the covariance of all the parameters, and the variance to weigh the priors by."""
         size, names = len(self.cost), list(self.params)
         chi_square, dof = torch.full_like(self.cost, math.nan), torch.zeros_like(self.cost, dtype=torch.int64)
         covariance = self.cost.new_full((size, len(names), len(names)), math.nan)
+        wholes = chi_square, dof, covariance, chi_square.clone()
         for part in self.arguments.parts:
             batch = part.batch.in_double() or part.batch
-            for objective, positions, places, x in self._chunks(part, batch):
+            for objective, positions, places, x in self.chunks(part, batch):
                 known = self.arguments.absolute_sigma or batch.noise_kind.known
                 found = Examination(objective, known).statistics(x, positions)
                 self.check(found.cost, found.size, places)
@@ -65,9 +66,11 @@ class Solved:
                 full = (gradients @ found.covariance @ gradients.mT).masked_fill(
                     lost[:, None] | lost[..., None], math.inf
                 )
-                for whole, values in ((chi_square, found.chi_square), (dof, found.dof), (covariance, full)):
+                for whole, values in zip(
+                    wholes, (found.chi_square, found.dof, full, found.next_prior_scale), strict=True
+                ):
                     whole[places] = placed(values, whole.device, whole.dtype)
-        return chi_square, dof, covariance
+        return wholes
 
     def _differs(self, cost: Tensor, size: Tensor, places: Tensor) -> bool:
         """`size` is the square of the numbers behind the residuals."""
@@ -102,7 +105,7 @@ class Solved:
         if x is None:
             return self._predict(verifies=True)
         for part in self.arguments.parts:
-            for objective, *fits in islice(self._chunks(part, part.batch), 1):
+            for objective, *fits in islice(self.chunks(part, part.batch), 1):
                 self._verify(objective, *(each[..., :_VERIFIED] for each in fits))
         return Solved(self._at(x), self.params, self.stderr, self.cost)._predict(verifies=False)
 
@@ -113,7 +116,7 @@ class Solved:
         whole = self.cost.new_full((arguments.count + 1,), math.nan, dtype=dtype)  # The last takes the padding.
         for part in arguments.parts:
             target = whole[:-1].view(len(self.cost), first.batch.shapes.points) if part.rows is None else whole
-            for objective, positions, places, theta in self._chunks(part, part.batch):
+            for objective, positions, places, theta in self.chunks(part, part.batch):
                 if verifies:
                     self._verify(objective, positions, places, theta)
                 values = objective.predict(theta, part.batch.read(positions)[1])

@@ -13,7 +13,7 @@ from torchlm.basics.modes import fitting_mode
 from torchlm.basics.records import Status
 from torchlm.basics.wording import counted
 from torchlm.inference.covariance import require_room_for_errors
-from torchlm.inference.gradients import attached
+from torchlm.inference.reweighted import attached_with_noise
 from torchlm.problem.columns import columns_read
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
@@ -24,9 +24,11 @@ from torchlm.problem.names import declare, limits_of_ties, read_signature, space
 from torchlm.problem.noise import Noise
 from torchlm.problem.orthogonal import with_sigma_x
 from torchlm.problem.space import Space
+from torchlm.problem.variance import AS_GIVEN, NoiseModel
 from torchlm.results.estimate import Estimate
 from torchlm.results.fit import Fit, labels_of
 from torchlm.solver.large_data import confirmed
+from torchlm.solver.reweighting import reweighted
 from torchlm.solver.run import Solution
 from torchlm.solver.settings import Settings
 from torchlm.starts.curve_search import Search
@@ -113,17 +115,20 @@ def fit(
             signature, and are searched for if they have none. A parameter is an array if its start, bounds, fixed
             value or prior is one.
         sigma: The standard deviation of y, one or one for each point; or its (m, m) covariance matrix. For complex y,
-            a complex `sigma` holds those of the real and of the imaginary part.
+            a complex `sigma` holds those of the real and of the imaginary part. A function of the prediction, such as
+            `lambda f: 0.05 + 0.1 * f`, gives weights that follow the fit until they settle. "per_output" estimates a
+            noise level for each column of y, by maximum likelihood.
         sigma_x: The standard deviation of x, on the scale of `sigma`, which is 1 if it is left out. The fit then takes
             the distances to the curve (orthogonal distance regression). It is nested as x is, with 0 or None for what
             is exact.
         absolute_sigma: Whether `sigma` is the true size of the noise, or is to be rescaled by the residuals.
-        weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|², which favours low
-            points and so suits only data with little noise.
+        weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|², which minimizes the
+            relative residuals. For noise in proportion to the curve, pass `sigma=abs` instead.
         bounds: {name: (low, high)}, with None for no limit; or SciPy's (lows, highs). One number for all
             holds for tied parameters too: a fit that ends with one outside has `Status.INFEASIBLE`.
         fixed: {name: value}.
-        prior: {name: (mean, sd)}. Each adds ½((value − mean)/sd)² to the cost.
+        prior: {name: (mean, sd)}. Each adds ½((value − mean)/sd)² to the cost. Unless `sigma` states the size of the
+            noise, that is estimated, and these terms are multiplied by its variance.
         tied: {name: function}. The parameter is computed from those that the function's arguments name.
         groups: A label for each point, or for each row of y. The model is written for one group, and each group gets
             its own value of every parameter. These may be given in `p0`, `bounds`, `fixed` and `prior` as a dict by
@@ -178,7 +183,14 @@ def fit(
         space = space_of()
         data = data if sigma_x is None else with_sigma_x(data, sigma_x, kind)
         data = _without_unused_columns(signature.function, data, space, kind)
+        noise = AS_GIVEN
+        if callable(sigma) or isinstance(sigma, str):
+            is_robust = settings.options.robust_loss is not None
+            noise, sigma = NoiseModel.of(sigma, y, data, is_robust, not kind.tensors), 1.0
         data = read_data(data, kind, sigma, weights, loss == "poisson", nan_policy)
+        is_stated = data.sigma_x is not None or (data.noise.stated and not noise.sets_weights)
+        if space.priors and not (is_stated or absolute_sigma or data.noise.known):
+            noise = replace(noise, prior_scale=1.0)
         solver = settings.options
         in_blocks = grouping is not None and data.noise.independent
         width = len(space.is_shared if in_blocks else space.start)
@@ -199,11 +211,19 @@ def fit(
         search = Search(model, starts, seed, search_budget)
         if data.sigma_x is not None:
             curve.check_errors_in_x(curve.probe.points())
-        curve, solution = confirmed(curve, lambda each: solve_curve(each, search, settings))
+
+        def solve(curve: Curve, settings: Settings, searches: bool = True) -> tuple[Curve, Solution]:
+            return confirmed(curve, lambda each: solve_curve(each, search if searches else Search(model), settings))
+
+        if noise is AS_GIVEN:
+            curve, solution = solve(curve, settings)
+        else:
+            searches = starts is not None or bool(space.start.isnan().any())
+            curve, solution, noise = reweighted(curve, noise, solve, settings, searches)
         if data.sigma_x is not None:
             curve.check_errors_in_x(solution.x[None])
         solution = _within_bounds(solution, space, bounds)
-        values = attached(curve, solution.x, solution.pinned)
+        values = attached_with_noise(curve, noise, solution.x, solution.pinned)
         kind = kind._replace(tensors=kind.tensors or values.requires_grad)
-        estimate = Estimate.of(curve.detached(), settings, solution, bool(absolute_sigma))
+        estimate = Estimate.of(curve.detached(), settings, solution, bool(absolute_sigma), noise)
         return Fit(estimate, solution, space.values(values), kind, labels_of(model, x, y))

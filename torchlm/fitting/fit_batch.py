@@ -9,7 +9,7 @@ import torch
 from torchlm.basics.checks import check_choice, check_count, suggestion
 from torchlm.basics.modes import fitting_mode
 from torchlm.batch.arguments import Arguments
-from torchlm.batch.run import solve_batch
+from torchlm.batch.reweighting import solve_with_noise
 from torchlm.batch.settings import BatchSettings
 from torchlm.logs.tensorboard import check_writer
 from torchlm.problem.batch import StandIn
@@ -72,12 +72,13 @@ def fit_batch(
         p0: The start: a dict by name, a sequence, or an array of shape (…, n). Here and in `bounds`, `fixed` and
             `prior`, each value is a number or has the batch's shape. A ready model guesses what is left out for each
             fit; for any other model, `fit` searches a few of the curves and all start from what it finds.
-        sigma: The standard deviation of each point, shaped like a predictor.
+        sigma: The standard deviation of each point, shaped like a predictor; or a function of one fit's
+            prediction, which the weights follow until they settle.
         absolute_sigma: Take `sigma` as it is. Otherwise each fit's errors are scaled to the scatter of its residuals.
-        weights: 1/σ², where 0 leaves a point out; or "relative", for 1/y², which suits only data with little noise.
+        weights: 1/σ², where 0 leaves a point out; or "relative", for 1/y², which minimizes the relative residuals.
         bounds: `{"rate": (0, None)}`, or a pair (lows, highs).
         fixed: `{"dose": 20}`.
-        prior: `{"rate": (mean, sd)}`.
+        prior: `{"rate": (mean, sd)}`. Unless `sigma` states the size of the noise, each fit estimates it.
         tied: `{"width_2": lambda width_1: width_1}`.
         groups: A label for each point of a y of shape (N,), as in a long table. Each group is a fit, of any
             length. The batch then has the shape (groups,), in the order of the sorted labels.
@@ -125,7 +126,7 @@ def fit_batch(
         solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
     )
     with fitting_mode():
-        solution = solve_batch(arguments, settings, Search(model, starts, seed, search_budget))
+        solution = solve_with_noise(arguments, settings, Search(model, starts, seed, search_budget))
         return BatchFit._of(solution, solver.memory_limit)
 
 

@@ -2,6 +2,9 @@
 
 For least squares c = 1, and v is the variance of a residual. Under a robust loss they are Huber's (1981): c is the mean
 curvature of the loss, and v follows from the spread of the influences. A prior counts as one more observation.
+
+If Λ has been multiplied by an estimate of v, the priors keep their own widths. Each then counts as the share of an
+observation by which it determines its parameter, which makes v the variance that maximizes MacKay's evidence.
 """
 
 import math
@@ -10,13 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlm.basics.scalars import Scalar, divide, where
+from torchlm.basics.scalars import Scalar, divide, maximum, where
 from torchlm.basics.tolerances import column_tolerance
 from torchlm.inference.arrow import BlockInformation, Triangles
-from torchlm.inference.covariance import Information
+from torchlm.inference.covariance import FactoredCovariance, Information
 from torchlm.linear.normal import diagonal_of
 from torchlm.linear.unrolled import UnrolledFactor
-from torchlm.problem.losses import Loss
+from torchlm.problem.losses import Loss, misfit
 from torchlm.problem.prior import Prior
 
 _NORMAL_MEDIAN = 0.6745  # of |r|/σ
@@ -59,13 +62,30 @@ class Scatter(NamedTuple):
     """Whether the size of the noise is known, and not to be estimated."""
     loss: Loss | None = None
     residuals: Tensor | None = None
-    """On axis 0, with 0 for a missing point. Only a robust loss needs them."""
+    """On axis 0, with 0 for a missing point. Only a robust loss and `prior_scale` need them."""
+    prior_scale: Scalar | None = None
+    """The estimate of v by which the precision of the priors has been multiplied, if it has."""
 
     def freedom(self, rank: Scalar) -> Scalar:
         return self.count - rank + (0 if self.prior is None else self.prior.observations)
 
+    def degrees(self, information: FactoredCovariance, rank: Scalar) -> Scalar:
+        if self.prior is None or self.prior_scale is None:
+            return self.freedom(rank)
+        shares = (self.prior.precision.sqrt() * information.standard_errors(1.0)).square()
+        return self.count - rank + shares.nan_to_num(0, 0).sum(0)
+
+    def next_prior_scale(self, dof: Scalar) -> Tensor:
+        """The v that the residuals alone give. Without degrees of freedom it falls to 0."""
+        assert self.residuals is not None
+        alone = self._replace(cost=misfit(self.residuals, None), prior_scale=None)
+        return alone.scales(maximum(dof, 1.0))[0]
+
     def scales(self, dof: Scalar) -> tuple[Scalar, Scalar]:
         """v and c."""
+        if self.prior_scale is not None:
+            variance, curvature = self._replace(prior_scale=None).scales(dof)
+            return where((dof > 0.5) & (variance < math.inf), self.prior_scale + 0 * variance, math.inf), curvature
         if self.loss is None:
             return 1.0 if self.known else where(dof > 0, divide(2 * self.cost, dof), math.inf), 1.0
         assert self.residuals is not None
@@ -89,7 +109,7 @@ class Errors(NamedTuple):
 def errors_of(rows: Tensor, error: float, idle: Tensor | None, scatter: Scatter) -> Errors:
     """From a finite J, ([B,] m, n), whose columns have a relative `error`, and a mask of the parameters on plateaus."""
     information = Information(rows, error, scatter.prior, idle)
-    dof = scatter.freedom(information.rank)
+    dof = scatter.degrees(information, information.rank)
     variance, curvature = scatter.scales(dof)
     if scatter.loss is not None:
         information = Information(rows * curvature.sqrt()[..., None, None], error, scatter.prior, idle)
@@ -101,7 +121,7 @@ def block_errors(
 ) -> tuple[BlockInformation, Scalar, Scalar, Scalar]:
     """The same, for a fit in groups."""
     information = BlockInformation(rows, error, scatter.prior, idle)
-    dof = scatter.freedom(information.rank)
+    dof = scatter.degrees(information, information.rank)
     variance, curvature = scatter.scales(dof)
     if scatter.loss is not None:
         information = BlockInformation(

@@ -150,16 +150,21 @@ def attach_root(equations: Callable[[Tensor], Tensor], solution: Tensor, pinned:
     def condition(theta: Tensor) -> Tensor:
         return equations(theta[0]).reshape(1, -1)
 
-    value, jacobian = _expand(condition, solution[None], pinned[None])
+    return attach_roots(condition, solution[None], pinned[None], bool(sample.numel() > (~pinned).sum()))[0]
+
+
+def attach_roots(condition: _Condition, solution: Tensor, pinned: Tensor, is_overdetermined: bool = False) -> Tensor:
+    """The roots (b, n) of independent systems, with their derivatives."""
+    value, jacobian = _expand(condition, solution := solution.detach(), pinned)
     if not jacobian.isfinite().all():
-        return refusing_gradients(solution, sample, _NOT_SMOOTH)
+        return refusing_gradients(solution, condition(solution.clone().requires_grad_()), _NOT_SMOOTH)
     scale = jacobian.abs().amax(1)
     columns = _reciprocal(scale)[:, None]
     rows = _reciprocal((jacobian * columns).abs().amax(2, keepdim=True))
-    if sample.numel() > (~pinned).sum():  # If such equations come to disagree, their sizes decide the compromise.
+    if is_overdetermined:  # If such equations come to disagree, their sizes decide the compromise.
         rows = torch.ones_like(rows)
     inverse = columns.mT * torch.linalg.pinv(rows * jacobian * columns) * rows.mT
-    return _follow(condition, _sharpen(solution[None], _apply(inverse, value), scale), partial(_apply, inverse))[0]
+    return _follow(condition, _sharpen(solution, _apply(inverse, value), scale), partial(_apply, inverse))
 
 
 def _sharpen(solution: Tensor, step: Tensor, scale: Tensor) -> Tensor:

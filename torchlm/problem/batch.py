@@ -68,6 +68,8 @@ class Batch:
     padding: Field | None = None
     """1 at the points that only fill a short fit up."""
     avoided: frozenset[StandIn] = frozenset()
+    prior_scale: Field | None = None
+    """The estimated variance by which the precision of the priors is multiplied."""
 
     @staticmethod
     def predictors_of(shapes: Shapes, x: Any) -> Any:
@@ -119,7 +121,8 @@ class Batch:
         sources = {"low": limits, "high": limits, "scale": [self.sigma or self.weights or self.y]}
         sources["scale"] += [self.y] * bool(self.sigma and self.sigma.is_complex)
         sources |= {"mean": [each.mean for each in self.free], "precision": [each.deviation for each in self.free]}
-        sources |= {field.name: [field] for field in self.inputs}
+        sources["precision"] += [self.prior_scale]
+        sources |= {field.name: [field] for field in filter(None, [*self.inputs, self.prior_scale])}
         return {"y", "count"} | {key for key, fields in sources.items() if any(f and not f.shared for f in fields)}
 
     def check(self) -> None:
@@ -199,7 +202,7 @@ class Batch:
                 values = values.take_along_dim(index, -1)
             return Field(field.name, values, size)
 
-        arrays = {name: cut(getattr(self, name)) for name in ("y", "sigma", "weights", "padding")}
+        arrays = {name: cut(getattr(self, name)) for name in ("y", "sigma", "weights", "padding", "prior_scale")}
         parameters, shapes = [each.converted(cut) for each in self.parameters], Shapes(size, length)
         return replace(self, shapes=shapes, x=_nest(self.x, cut), parameters=parameters, chosen=None, **arrays), points
 
@@ -210,7 +213,8 @@ class Batch:
         given = [each.converted(lambda field, _: self.take(field, members)).detached() for each in self.parameters]
         for parameter in given if refuse else ():
             parameter.check(refuse)  # type: ignore[arg-type]
-        return Space.of(given, torch.zeros(1, dtype=self.place.dtype, device=self.place.device))
+        space = Space.of(given, torch.zeros(1, dtype=self.place.dtype, device=self.place.device))
+        return space if self.prior_scale is None else space.with_prior_scale(self.take(self.prior_scale, members))
 
     def read(self, members: Members) -> tuple[Space, dict[str, Tensor]]:
         """A chunk, with the autograd graph of the arguments. A fit whose arguments are unusable counts no points."""
@@ -235,6 +239,7 @@ class Batch:
             {} if noise.scale is None else {"scale": noise.scale}
         )
         chunk |= {self.fixed[name].name: value for name, value in space.fixed.items()}
+        chunk |= {} if self.prior_scale is None else {"prior_scale": self.take(self.prior_scale, members)}
         for limits in (space.bounds, space.prior):
             chunk |= {} if limits is None else limits._asdict()
         return space, chunk

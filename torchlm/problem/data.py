@@ -107,6 +107,19 @@ class Data:
     def _keeping(self, points: Tensor) -> Tensor:
         return points if self.kept is None else self.kept.masked_scatter(self.kept, points)
 
+    def restored(self, values: Tensor, fill: Any) -> Tensor:
+        """A value for each point, on the last axes, in the shape of the caller's y, with `fill` at the omitted ones."""
+        values = self.noise.masked(values, fill)
+        if self.kept is None:
+            return values
+        return (
+            (values.new_zeros(*values.shape[:-1], *self.kept.shape) + fill).to(values).masked_scatter(self.kept, values)
+        )
+
+    def selected(self, values: Tensor) -> Tensor:
+        """The reverse, for values that broadcast to the caller's y."""
+        return values.expand(self.y.shape) if self.kept is None else values.expand(self.kept.shape)[self.kept]
+
     def flattened(self) -> "Data":
         """Aligned data as one list of points."""
         everything = torch.ones_like(self.y, dtype=torch.bool)

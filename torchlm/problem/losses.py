@@ -66,11 +66,12 @@ class Loss(NamedTuple):
 
     def curvature(self, residuals: Tensor) -> Tensor:
         """∂ψ/∂r = ρ′ + 2 (r / scale)² ρ″."""
-        z = self._z(residuals.detach()).requires_grad_()
+        z, is_tracked = self._z(residuals), residuals.requires_grad and torch.is_grad_enabled()
+        z = z if is_tracked else z.detach().requires_grad_()
         with torch.enable_grad():
             slope = self.slope(z)
-            bend = torch.autograd.grad(slope.sum(), z)[0] if slope.requires_grad else torch.zeros_like(z)
-        return slope.detach() + 2 * (residuals.detach() / self.scale).square() * bend
+            bend = torch.autograd.grad(slope.sum(), z, create_graph=is_tracked)[0] if slope.requires_grad else 0
+        return (slope if is_tracked else slope.detach()) + 2 * (residuals / self.scale).square() * bend
 
 
 LOSSES: dict[str, Loss | None] = {

@@ -251,6 +251,9 @@ class Space:
         prior = self.prior and Prior(*map_arrays(Tensor.detach, tuple(self.prior)))
         return replace(self, fixed=map_arrays(Tensor.detach, self.fixed), prior=prior)
 
+    def with_prior_scale(self, factor: Tensor | float) -> "Space":
+        return replace(self, prior=self.prior and self.prior._replace(precision=self.prior.precision * factor))
+
     def holding(self, values: dict[str, Tensor]) -> "Space":
         """With more of the parameters fixed."""
         kept = self.spread([name not in values for name in self.free]) > 0

@@ -94,7 +94,7 @@ class BatchFit(Stored):
         labels = None if arguments.grouping is None else list(arguments.grouping[0].labels)
         fits = cls(params, stderr, give(cost), give(status), give(iterations), jacobian, compiled, labels, notes)
         vars(fits).update(
-            _functions=Kept({"model": arguments.model, "tied": arguments.tied}),
+            _functions=Kept(arguments.functions),
             _data=arguments.data(memory_limit),
             _index=arguments.y.index if is_labelled(arguments.y) and arguments.y.ndim == 2 else None,
         )

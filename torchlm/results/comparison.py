@@ -1,17 +1,18 @@
 """The test of a model against a larger one that contains it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
-from torchlm.basics.arrays import real_vector
+from torchlm.basics.arrays import real_vector, shaped_like
 from torchlm.basics.checks import warn
 from torchlm.basics.modes import fitting_mode
 from torchlm.basics.stored import Stored, public
 from torchlm.basics.trees import leaves
 from torchlm.basics.wording import counted
 from torchlm.inference.goodness import chi_square_tail
+from torchlm.problem.losses import misfit
 from torchlm.problem.noise import Poisson
 from torchlm.results.estimate import Estimate
 from torchlm.results.fit import Fit
@@ -53,7 +54,7 @@ def compare(a: Fit, b: Fit) -> Comparison:
 
     The test is F where the noise is estimated, and the likelihood ratio where it is known. It holds if the smaller
     model is the larger one with parameters fixed, tied or shared, at values inside their bounds; that is not checked.
-    The AIC needs no such relation.
+    The AIC needs no such relation. Noise that the fits estimated is taken from the larger model.
 
     Args:
         a: A fit.
@@ -80,8 +81,8 @@ def compare(a: Fit, b: Fit) -> Comparison:
                 f"the {place} fit failed ({fit.status.name}), so its cost need not be the least that its model allows; "
                 "fit it again from another start, or with starts="
             )
-    small, large = (a, b) if a.dof >= b.dof else (b, a)
-    extra, gain, estimate = small.dof - large.dof, 2 * (small.cost - large.cost), large._estimate
+    small, large = (a, b) if _rank(a) <= _rank(b) else (b, a)
+    extra, gain, estimate = _rank(large) - _rank(small), 2 * (_cost_under(small, large) - large.cost), large._estimate
     rest = (extra, large.dof), b.aic - a.aic, b.bic - a.bic
     if not extra:
         return Comparison(None, math.nan, math.nan, *rest)
@@ -100,6 +101,26 @@ def compare(a: Fit, b: Fit) -> Comparison:
     return Comparison("F", statistic, float(fdtrc(extra, large.dof, statistic)), *rest)
 
 
+def _rank(fit: Fit) -> int:
+    return int(fit._estimate.information.rank)
+
+
+def _cost_under(fit: Fit, other: Fit) -> float:
+    """With the noise that the other fit estimated in place of its own."""
+    own, given = fit._estimate, other._estimate
+    if not own.noise_model.sets_weights and own.noise_model.prior_scale is None:
+        return fit.cost
+    ours, theirs = (_counted(each, each.data.noise.sigma.expand(each.data.y.shape)) for each in (own, given))
+    cost = misfit(real_vector(_counted(own, shaped_like(own.residuals, own.data.y)) * ours / theirs), own.loss)
+    factor = (given.noise_model.prior_scale or 1) / (own.noise_model.prior_scale or 1)
+    return float(cost + (0 if own.space.prior is None else factor * own.space.prior.cost(own.x)))
+
+
+def _counted(estimate: Estimate, values: torch.Tensor) -> torch.Tensor:
+    present = estimate.data.noise.present
+    return values.reshape(-1) if present is None else values[present]
+
+
 def _difference(first: Estimate, second: Estimate) -> str:
     """What differs between the problems of two fits, other than the model; empty if nothing does."""
     a, b = first.data, second.data
@@ -115,16 +136,21 @@ def _difference(first: Estimate, second: Estimate) -> str:
 
 
 def _given(estimate: Estimate) -> list[torch.Tensor]:
-    """As vectors: the observations, their noise in y and in x, and the priors."""
-    data, prior = estimate.data, estimate.space.prior
+    """As vectors: the observations, their noise in y and in x, and the priors.
+
+    Noise that was estimated is represented by what its model makes of the observations.
+    """
+    data, model = estimate.data, estimate.noise_model
+    prior = estimate.space.with_prior_scale(1 / (model.prior_scale or 1)).prior
     noise, nothing = data.noise, estimate.x[:0]
-    present = torch.ones_like(data.y, dtype=torch.bool) if noise.present is None else noise.present
+    if model.sets_weights:
+        noise = replace(noise, scale=model.first_sigma(data, estimate.eps).detach().nan_to_num(0))
     unit = torch.full_like(data.y, 1 + 1j if data.y.is_complex() else 1)
     in_x = [each.reshape(-1) for each in leaves(data.sigma_x) if each is not None]
     priors = nothing if prior is None else torch.stack([prior.precision, prior.mean + 0 * prior.precision], 1)
     return [
-        real_vector(data.y[present]),
-        real_vector(noise.whiten(unit)[present]),
+        real_vector(_counted(estimate, data.y)),
+        real_vector(_counted(estimate, noise.whiten(unit))),
         torch.cat([nothing, *in_x]),
         nothing if prior is None else priors[prior.precision > 0].reshape(-1),
     ]

@@ -21,9 +21,12 @@ from torchlm.inference.errors import Scatter
 from torchlm.inference.gradients import sensitivity_with_errors_in_x
 from torchlm.inference.linearized import Linearized
 from torchlm.inference.propagation import Derived, OfParameters
+from torchlm.inference.reweighted import sensitivity_with_noise
 from torchlm.inference.sensitivity import sensitivity
 from torchlm.problem.curve import Curve
+from torchlm.problem.losses import misfit
 from torchlm.problem.ties import Formula
+from torchlm.problem.variance import AS_GIVEN, NoiseModel
 from torchlm.results.caveats import on_derivatives, on_groups, on_narrow_loss
 from torchlm.results.kept_curve import KeptCurve, changed
 from torchlm.results.profiles import CoordinateProfile, FunctionProfile, Optimum, Profile, for_refits
@@ -60,15 +63,24 @@ class Estimate:
     """All vectors and matrices here are over the free parameters. Only `curve` leads to the user's model."""
 
     def __init__(
-        self, kept: KeptCurve, settings: Settings, linearized: Linearized, idle: dict[int, Idle], absolute: bool
+        self,
+        kept: KeptCurve,
+        settings: Settings,
+        linearized: Linearized,
+        idle: dict[int, Idle],
+        absolute: bool,
+        noise_model: NoiseModel = AS_GIVEN,
     ) -> None:
+        self.noise_model, scale = noise_model, noise_model.prior_scale
         self.kept, self.settings, self.linearized, self.idle = kept, settings, linearized, idle
         self.data, self.space, self.x, self.loss = kept.data, kept.space, kept.space.start, kept.options.robust_loss
         self.residuals, self.cost, self.eps = linearized.residuals, linearized.cost, linearized.eps
         self.active, self.known_noise = self.space.active(self.x), absolute or self.data.noise.known
-        scatter = Scatter(self.cost, self.data.count, self.space.prior, self.known_noise, self.loss, self.residuals)
+        scatter = Scatter(
+            self.cost, self.data.count, self.space.prior, self.known_noise, self.loss, self.residuals, scale
+        )
         self.information, dof, variance, curvature = linearized.errors(self.space, mask_of(idle, self.x), scatter)
-        self.dof, self.variance = int(dof), float(variance)
+        self.dof, self.variance = round(float(dof)), float(variance)
         self.noise = 1.0 if self.known_noise else self.variance / float(curvature)
         """The variance of a new residual. Under a robust loss `variance` is instead what scales the covariance."""
         self.notes: list[str] = []
@@ -81,7 +93,9 @@ class Estimate:
             self.notes += on_narrow_loss(self.loss, self.residuals, self.dof)
 
     @classmethod
-    def of(cls, curve: Curve, settings: Settings, run: Solution, absolute: bool) -> "Estimate":
+    def of(
+        cls, curve: Curve, settings: Settings, run: Solution, absolute: bool, noise_model: NoiseModel = AS_GIVEN
+    ) -> "Estimate":
         """Of a run that has just ended. If it had to do without autograd, so does whatever follows from it."""
         settings, linearized = settings.quiet(), Linearized.of(curve, settings.derivatives, run.x, run)
         is_plain = run.source.needs_differences
@@ -89,7 +103,7 @@ class Estimate:
         if run.jacobian.name in ("central", "forward"):
             settings = replace(settings, options=replace(settings.options, jacobian="central"))
         kept = KeptCurve.of(curve, run.x, settings.options, is_plain)
-        estimate = cls(kept, settings, linearized, run.idle, absolute)
+        estimate = cls(kept, settings, linearized, run.idle, absolute, noise_model)
         estimate.notes += remarks
         return estimate
 
@@ -100,6 +114,20 @@ class Estimate:
     @property
     def prediction(self) -> Tensor:
         return self.curve.fitted(self.x) if self.linearized.means is None else self.linearized.means
+
+    @property
+    def criteria(self) -> tuple[float, float]:
+        """Akaike's and the Bayesian. Estimated weights are part of the likelihood; given ones are a constant."""
+        count, deviance = self.data.count, 2 * misfit(self.residuals, self.loss).item()
+        if not self.known_noise:  # −2 log L at the most likely σ, less a constant.
+            deviance = count * math.log(deviance / count) if deviance else -math.inf
+        rank, levels = self.information.rank, self.noise_model.levels
+        if self.noise_model.sets_weights:
+            deviance += (
+                2 * (1 + self.data.y.is_complex()) * self.data.noise.masked(self.data.noise.sigma.log()).sum().item()
+            )
+            rank += 0 if levels is None else int(levels.isfinite().sum()) - (not self.known_noise)
+        return deviance + 2 * rank, deviance + math.log(count) * rank
 
     def critical(self, level: float) -> float:
         """Student's t if the noise was estimated from the residuals, and otherwise the normal's."""
@@ -267,6 +295,8 @@ class Estimate:
     def scatter(self, prediction: Tensor, sigma: Tensor | None, at_data: bool) -> Tensor | None:
         """The variance of a new measurement, for each real number of a prediction. None if it takes a `sigma`."""
         noise = self.data.noise
+        if sigma is None and not at_data:
+            sigma = self.noise_model.of_new_points(prediction)
         if sigma is None and (sigma := noise.deviations(prediction)) is None:
             sigma = noise.sigma
             counted = sigma if noise.present is None else sigma[noise.present]
@@ -279,6 +309,10 @@ class Estimate:
     @cached_property
     def sensitivity(self) -> Tensor:
         self._require_square(len(self.x))
+        if self.noise_model.sets_weights or self.noise_model.prior_scale is not None:
+            pinned = (self.active != 0) | self.information.undetermined
+            found = sensitivity_with_noise(self.curve, self.noise_model, self.x, pinned)
+            return found.masked_fill(self.information.undetermined.view(-1, *[1] * self.data.y.ndim), math.inf)
         if self.data.sigma_x is not None:
             return sensitivity_with_errors_in_x(self.curve, self.x, (self.active != 0) | self.information.undetermined)
         return sensitivity(self.curve, self.settings.derivatives, self.x, mask_of(self.idle, self.x))

@@ -21,7 +21,6 @@ from torchlm.basics.stored import FORMAT, current_layout, public
 from torchlm.basics.trees import leaves, map_arrays
 from torchlm.inference.conditioning import Conditioning
 from torchlm.problem.labels import PointLabels, is_labelled
-from torchlm.problem.losses import misfit
 from torchlm.problem.names import by_name
 from torchlm.results import bands
 from torchlm.results import stored_fit as layout
@@ -75,6 +74,8 @@ class Fit:
     """0 for a fixed parameter, and infinite for one that the data do not determine."""
     groups: list[Any] | None = None
     """The labels of the groups, sorted."""
+    noise_levels: Any = None
+    """With `sigma="per_output"`: the most likely standard deviation of each column of y."""
     cost: float
     """½‖r‖², under any loss and with any priors."""
     chi_square: float
@@ -103,11 +104,9 @@ class Fit:
         self.groups = None if space.groups is None else list(space.groups.labels)
         self.cost, self.dof = solution.cost, estimate.dof
         self.chi_square = (solution.residuals @ solution.residuals).item()
-        count, deviance = estimate.data.count, 2 * misfit(solution.residuals, estimate.loss).item()
-        if not estimate.known_noise:  # −2 log L at the most likely σ, less a constant.
-            deviance = count * math.log(deviance / count) if deviance else -math.inf
-        rank = estimate.information.rank
-        self.aic, self.bic = deviance + 2 * rank, deviance + math.log(count) * rank
+        self.aic, self.bic = estimate.criteria
+        if (levels := estimate.noise_model.levels) is not None:
+            self.noise_levels = kind.give(levels.clone())
         self.status, self.message, self.history = solution.status, solution.message, solution.history
         self.jacobian, self.nfev = solution.jacobian.name, solution.nfev
         self.minima, self._remarks = list(solution.minima), list(solution.notes)
@@ -159,15 +158,6 @@ class Fit:
     def _is_small(self) -> bool:
         return sum(math.prod(value.shape) for value in self.params.values()) <= _SMALL
 
-    def _with_omitted(self, values: Tensor, fill: float) -> Tensor:
-        """Put the points back in the caller's shape, on the last axes."""
-        data = self._estimate.data
-        if data.kept is None:
-            return values if data.noise.present is None else values.where(data.noise.present, fill)
-        full = values.new_full((*values.shape[:-1], *data.kept.shape), fill)
-        full[..., data.kept] = values
-        return full
-
     @property
     def success(self) -> bool:
         return self.status > 0
@@ -202,7 +192,7 @@ class Fit:
     def residuals(self) -> Any:
         """The weighted residuals (model − y)/σ, in the shape of y. NaN at omitted points."""
         residuals = shaped_like(self._estimate.residuals, self._estimate.data.y)
-        return self._kind.give(self._with_omitted(residuals, math.nan))
+        return self._kind.give(self._estimate.data.restored(residuals, math.nan))
 
     @cached_property
     def conditioning(self) -> Conditioning:
@@ -223,7 +213,9 @@ class Fit:
         imaginary parts are the derivatives with respect to those of y.
         """
         with self._using_model():
-            return self._kind.give(self._with_omitted(self._estimate.for_all(self._estimate.sensitivity), 0.0))
+            return self._kind.give(
+                self._estimate.data.restored(self._estimate.for_all(self._estimate.sensitivity), 0.0)
+            )
 
     def derive(self, function: Callable[..., Any]) -> tuple[Any, Any]:
         """(value, standard error) of a function of the parameters, by the delta method, with their correlations.
@@ -311,7 +303,7 @@ class Fit:
                 neither goes below 0.
             level: The probability that the band covers.
             sigma: The standard deviation of the new measurements, on the scale of the fit's `sigma`. A prediction band
-                at new x needs it if the fitted points had different ones.
+                at new x needs it if the fit was given different ones as numbers.
             groups: The label of the group that x belongs to, or one for each point. Without it, a fit with groups gives
                 the curve of each at x, on a new first axis.
         """
@@ -352,7 +344,8 @@ class Fit:
         The keys are `model` and the names of the attributes. The covariance of over 100 values is left out.
         """
         names = "params stderr groups success status message cost chi_square dof p_value aic bic notes".split()  # noqa: SIM905
-        found = {name: getattr(self, name) for name in names + ["covariance"] * self._is_small}
+        names += ["covariance"] * self._is_small + ["noise_levels"] * (self.noise_levels is not None)
+        found = {name: getattr(self, name) for name in names}
         return plain({"model": self._model_name or None, **found})
 
     def plot(

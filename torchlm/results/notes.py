@@ -125,7 +125,7 @@ def _at_bounds(estimate: Estimate) -> Iterator[str]:
 def p_value_of(estimate: Estimate) -> float:
     """A prior is an observation here, as it is in the degrees of freedom."""
     noise = estimate.data.noise
-    if not estimate.known_noise or estimate.loss is not None:
+    if not estimate.known_noise or estimate.loss is not None or estimate.noise_model.outputs:
         return math.nan
     if isinstance(noise, Poisson):
         means = estimate.prediction if noise.present is None else estimate.prediction[noise.present]

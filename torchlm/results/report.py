@@ -95,6 +95,14 @@ def _correlation_table(estimate: Estimate) -> Table:
     return Table(["strongly correlated", ""], rows, "<>")
 
 
+def _noise_table(estimate: Estimate) -> Table:
+    names, levels = estimate.noise_model.outputs or [], estimate.noise_model.levels
+    rows = [
+        [name, f"{level:.4g}"] for name, level in zip(names, [] if levels is None else levels.tolist(), strict=True)
+    ]
+    return Table(["output", "noise level"], rows[:_MOST_ENTRIES] + [["…", ""]] * (len(rows) > _MOST_ENTRIES), "<>")
+
+
 class Outcome(Protocol):
     """What a report reads of a `Fit`."""
 
@@ -138,7 +146,11 @@ def _title(estimate: Estimate, label: str) -> str:
     points += "" if groups is None else f" in {counted(len(groups), 'group')}"
     robust = f"{options.loss} loss" if options.robust_loss else ""
     loss = "Poisson likelihood" if isinstance(data.noise, Poisson) else robust
-    return ", ".join(filter(None, [f"Fit{label} to {points}", "with errors in x" * (data.sigma_x is not None), loss]))
+    noise = (
+        "with errors in x" * (data.sigma_x is not None),
+        "σ from the prediction" * bool(estimate.noise_model.function),
+    )
+    return ", ".join(filter(None, [f"Fit{label} to {points}", *noise, loss]))
 
 
 def report_of(fit: Outcome, estimate: Estimate, label: str) -> Report:
@@ -153,11 +165,22 @@ def report_of(fit: Outcome, estimate: Estimate, label: str) -> Report:
         f"condition number {estimate.information.condition_number:.3g}",
         f"{figures}, AIC = {fit.aic:.6g}, BIC = {fit.bic:.6g}",
     ]
+    if (
+        estimate.noise_model.prior_scale is not None
+        and estimate.variance < math.inf
+        and not estimate.noise_model.outputs
+    ):
+        facts.append(f"priors weighed against an estimated noise level of {math.sqrt(estimate.variance):.4g}")
     if len(rivals := _rivals(fit, estimate)) < len(fit.minima):
         facts.append(f"{len(fit.minima)} minima found, {len(fit.minima) - len(rivals)} of them far worse than this one")
     entries = _entries(estimate, 0.95)
     long = {name: entries.pop(name) for name, own in list(entries.items()) if len(own.values) > _MOST_ENTRIES}
-    tables = [_parameter_table(estimate, entries), _spread_table(long), _correlation_table(estimate)]
+    tables = [
+        _parameter_table(estimate, entries),
+        _spread_table(long),
+        _noise_table(estimate),
+        _correlation_table(estimate),
+    ]
     tables = [table for table in (*tables, _minima_table(rivals)) if table.rows]
     return Report(_title(estimate, label), outcome, facts, tables, fit.notes)
 

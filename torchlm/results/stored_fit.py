@@ -12,6 +12,7 @@ from torchlm.problem.groups import Grouping
 from torchlm.problem.noise import Correlated, Noise, Poisson, Relative, SplitNoise
 from torchlm.problem.prior import Prior
 from torchlm.problem.space import Space
+from torchlm.problem.variance import AS_GIVEN, NoiseModel
 from torchlm.results.estimate import Estimate
 from torchlm.results.kept_curve import KeptCurve, changed
 from torchlm.solver.options import Options
@@ -53,6 +54,7 @@ def save(estimate: Estimate) -> dict[str, Any]:
         "solution": estimate.x,
         "idle": {j: why.value for j, why in estimate.idle.items()},
         "absolute_sigma": estimate.known_noise,
+        "noise_model": estimate.noise_model.saved(),
         "numbers": (estimate.linearized._asdict(), estimate.values, estimate.errors),
     }
 
@@ -78,7 +80,8 @@ def load(saved: dict[str, Any]) -> Estimate:
         settings.options,
         saved["is_plain"],
     )
-    rest = {j: Idle(why) for j, why in saved["idle"].items()}, saved["absolute_sigma"]
+    noise_model = NoiseModel.loaded(saved.get("noise_model", AS_GIVEN.saved()))
+    rest = {j: Idle(why) for j, why in saved["idle"].items()}, saved["absolute_sigma"], noise_model
     if saved["numbers"] is None:
         linearized = Linearized.of(kept.curve, settings.derivatives, x, None)
         size = data.noise.whiten(data.y).abs().square().sum().item()
