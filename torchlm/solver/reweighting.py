@@ -63,7 +63,7 @@ class Settling:
 
 
 def first_logarithms(sigma: Tensor, owner: Tensor, fits: int) -> Tensor:
-    """From σ at the observations. None is below its fit's mean, or one that is near 0 by chance would decide the fit."""
+    """From σ at the data. None is below its fit's mean, or one that is near 0 by chance would decide the fit."""
     is_sound = (logs := sigma.log()).isfinite()
     total, count = (
         logs.new_zeros(fits).index_add_(0, owner, each) for each in (logs.where(is_sound, 0), is_sound.to(logs))
@@ -190,7 +190,9 @@ def reweighted(
         message = (
             f"unfinished: the weights have not settled after {counted(count, 'round')}, and move by {moved}; {cure}"
         )
-        status, message = (Status.CALLBACK, "stopped by the callback") if rounds.is_stopped else (Status.UNFINISHED, message)
+        status, message = (
+            (Status.CALLBACK, "stopped by the callback") if rounds.is_stopped else (Status.UNFINISHED, message)
+        )
         solution = replace(solution, status=status, message=message)
     if solution.status > 0 and sigma is not None:
         refuse(curve.data.restored(~((sigma > 0) & (sigma < math.inf)), False), *NOT_POSITIVE)
