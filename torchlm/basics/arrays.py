@@ -12,6 +12,7 @@ from torchlm.basics.trees import leaves, map_arrays
 
 _CPU = torch.device("cpu")
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+_NO_TENSORS = frozenset({type(None), np.ndarray, float, int})
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -34,12 +35,14 @@ def _is_long_list_of_numbers(part: Any) -> bool:
 
 
 def _tensors_in(value: Any) -> list[Tensor]:
+    if type(value) in (list, tuple) and _NO_TENSORS.issuperset(map(type, value)):
+        return []
     return leaves(value, Tensor, skip=_is_long_list_of_numbers)
 
 
 def has_float64(device: torch.device) -> bool:
     """MPS has none, nor have some of Intel's GPUs."""
-    if device.type in ("cpu", "cuda"):
+    if device == _CPU or device.type in ("cpu", "cuda"):
         return True
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
@@ -71,7 +74,7 @@ class Kind(NamedTuple):
     @classmethod
     def of(cls, **arguments: Any) -> "Kind":
         """Tensors if any argument holds one. Those on the CPU follow the others to their device."""
-        found = {name: _tensors_in(value) for name, value in arguments.items()}
+        found = {name: _tensors_in(value) for name, value in arguments.items() if type(value) not in _NO_TENSORS}
         places = {tensor.device: name for name, tensors in found.items() for tensor in tensors if not tensor.is_cpu}
         if len(places) > 1:
             listed = " and ".join(f"{name} is on {device}" for device, name in places.items())
@@ -85,6 +88,8 @@ class Kind(NamedTuple):
 
     def take(self, value: Any, name: str, *, real: bool = False) -> Tensor:
         """A private copy in the working precision. A tensor keeps its autograd graph."""
+        if type(value) is np.ndarray and value.dtype == np.float64 and self.device == _CPU:
+            return torch.from_numpy(value.copy())
         tensor = as_tensor(value, name)
         if real and tensor.is_complex():
             raise NotReal(f"{name} must be real, not complex")
@@ -93,13 +98,16 @@ class Kind(NamedTuple):
         return moved.clone(memory_format=torch.contiguous_format) if moved is tensor else moved.contiguous()
 
     def numbers(self, values: Any) -> Tensor:
+        if self.device == _CPU:
+            return torch.from_numpy(np.array(values, float))
         return torch.tensor(values, dtype=self.dtype, device=self.device)
 
     def give(self, tensor: Tensor) -> Any:
         """A result: the tensor itself, or a NumPy array, or a NumPy scalar if it has no axes."""
         if self.tensors:
             return tensor
-        return to_numpy(tensor) if tensor.ndim else to_numpy(tensor)[()]
+        array = to_numpy(tensor)
+        return array if array.ndim else array[()]
 
 
 def as_tensor(value: Any, name: str) -> Tensor:

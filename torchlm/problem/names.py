@@ -4,7 +4,9 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from numbers import Real
+from types import CellType, CodeType, FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +16,14 @@ from torch import Tensor
 from torchlm.basics.arrays import Kind
 from torchlm.basics.checks import suggestion
 from torchlm.basics.wording import listed
+from torchlm.problem.bounds import Bounds
 from torchlm.problem.groups import Grouping
 from torchlm.problem.space import Parameter, Space, check_inside
 from torchlm.problem.ties import Tied, Ties
 
 _Parameter = inspect.Parameter
+UNBOUNDED = (-math.inf, math.inf)
+_PLAIN = frozenset({float, int, np.float64, type(None)})
 _EXAMPLE = "write it as model(x, a, b, …)"
 
 
@@ -46,17 +51,33 @@ class ByKeyword:
 
 def is_named(value: Any) -> bool:
     """Whether an argument is a dict, or a pandas Series indexed by names."""
-    return isinstance(value, Mapping) or (hasattr(value, "keys") and all(isinstance(key, str) for key in value.keys()))  # noqa: SIM118
+    return hasattr(value, "keys") and (isinstance(value, Mapping) or all(isinstance(key, str) for key in value.keys()))  # noqa: SIM118
 
 
 def count_of(p0: Any) -> int:
-    return 1 if isinstance(p0, Real) or getattr(p0, "ndim", 1) == 0 else len(p0)
+    return 1 if _is_scalar(p0) else len(p0)
+
+
+def _is_scalar(value: Any) -> bool:
+    return type(value) not in (list, tuple) and (isinstance(value, Real) or getattr(value, "ndim", 1) == 0)
 
 
 def _arguments(model: Any) -> list[inspect.Parameter]:
     """Those after x."""
     if not callable(model):
         raise TypeError(f"the model must be a function, not a {type(model).__name__}; it comes first, before x and y")
+    if type(model) is FunctionType and not (model.__defaults__ or model.__kwdefaults__ or vars(model)):
+        return _arguments_in(model.__code__)
+    return _in_signature(model)
+
+
+@lru_cache(256)
+def _arguments_in(code: CodeType) -> list[inspect.Parameter]:
+    """`inspect` takes longer than a compiled fit. Do not modify the result."""
+    return _in_signature(FunctionType(code, {}, closure=tuple(CellType() for _ in code.co_freevars)))
+
+
+def _in_signature(model: Any) -> list[inspect.Parameter]:
     is_module = isinstance(model, torch.nn.Module) and not hasattr(model, "__signature__")
     try:
         arguments = list(inspect.signature(model.forward if is_module else model).parameters.values())
@@ -72,7 +93,7 @@ def _has_default(argument: inspect.Parameter) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+    return value is not _Parameter.empty and isinstance(value, Real) and not isinstance(value, bool)
 
 
 def read_signature(model: Any, p0: Any = None, fixed: Any = None, tied: Any = None) -> Signature:
@@ -148,9 +169,11 @@ def starts_by_name(p0: Any, names: Sequence[str], fixed: Sequence[str] = ()) -> 
                 + f"; an array is written {{{free[0]!r}: […]}}"
                 * (len(free) == 1)
             )
-        values = [p0] if isinstance(p0, Real) or getattr(p0, "ndim", 1) == 0 else list(p0)
-        p0 = dict(zip(names if count == len(names) else free, values, strict=True))
-    return {name: value for name, value in by_name("p0", p0, names).items() if value is not None}
+        values = [p0] if _is_scalar(p0) else list(p0)
+        pairs: Iterable[tuple[str, Any]] = zip(names if count == len(names) else free, values, strict=True)
+    else:
+        pairs = by_name("p0", p0, names).items()
+    return {name: value for name, value in pairs if value is not None}
 
 
 def pairs_by_name(argument: str, given: Any, names: Sequence[str], meaning: str) -> dict[str, tuple[Any, Any]]:
@@ -180,12 +203,14 @@ def bound_sides(bounds: Any, count: int) -> list[Any]:
 
 def _bounds_by_name(bounds: Any, names: Sequence[str], untied: Sequence[str]) -> dict[str, tuple[Any, Any]]:
     """SciPy's form has a limit for each parameter, or for each that is not tied."""
+    if bounds is None or bounds is UNBOUNDED:
+        return {}
     if hasattr(bounds, "columns") and len(bounds.columns) == 2 and all(name in names for name in bounds.index):
         bounds = tuple(bounds[column] for column in bounds.columns)  # A table with a row for each parameter.
     if isinstance(bounds, tuple | list) and len(bounds) == 2 and any(map(is_named, bounds)):
         lows, highs = (_side_by_name(side, names, untied) for side in bounds)
         bounds = {name: (lows.get(name), highs.get(name)) for name in lows | highs}
-    if bounds is not None and not is_named(bounds):
+    if not is_named(bounds):
         try:
             meant, sides = untied, bound_sides(bounds, len(untied))
         except ValueError:
@@ -202,7 +227,7 @@ def limits_of_ties(bounds: Any, ties: Ties | None) -> tuple[float, float]:
         return limits[0], limits[1]
     for j, side in enumerate((bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds):
         if side is not None and not is_named(side) and count_of(side) == 1:
-            is_for_all = isinstance(side, Real) or getattr(side, "ndim", 1) == 0 or len(ties.untied) > 1
+            is_for_all = _is_scalar(side) or len(ties.untied) > 1
             (value,) = bound_sides((side, side), 1)[j]
             limits[j] = float(value) if is_for_all and not getattr(value, "ndim", 0) else limits[j]
     return limits[0], limits[1]
@@ -241,7 +266,7 @@ def declare(signature: Signature, p0: Any, bounds: Any, fixed: Any = None, prior
     for name in signature.names:
         if name in fixed and name in priors:
             raise ValueError(f"{name} is both fixed and given a prior; choose one")
-        if fixed.get(name, 0) is None or any(value is None for value in priors.get(name, ())):
+        if fixed.get(name, 0) is None or (priors and any(value is None for value in priors.get(name, ()))):
             raise TypeError(f"the fixed value or the prior of {name} holds None; give a number, or leave it out")
         low, high = limits.get(name, (None, None))
         low = None if isinstance(low, float) and low == -math.inf else low
@@ -286,6 +311,29 @@ def _shaped(parameter: Parameter, count: int | None, keep_axes: bool) -> Paramet
     return parameter._replace(shape=shape, **given)
 
 
+def _is_plain(parameter: Parameter) -> bool:
+    """Whether it has at most a start and bounds, and these are Python's numbers and in order."""
+    _, start, fixed, low, high, mean, _, default, _ = parameter
+    if not (fixed is mean is None and (default is None or start is not None)):
+        return False
+    if not _PLAIN.issuperset((type(start), type(low), type(high))):
+        return False
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    return bool(low < high and (start is None or (low <= start <= high and abs(start) < math.inf)))
+
+
+def _space_of_numbers(declared: Sequence[Parameter], kind: Kind, ties: Ties | None) -> Space:
+    """Plain parameters need no tensors of their own, which would take longer to check than a compiled fit takes."""
+    names, starts, _, lows, highs, *_ = zip(*declared, strict=True)
+
+    def vector(values: Sequence[float | None], missing: float) -> Tensor:
+        return kind.numbers([missing if each is None else each for each in values])
+
+    is_free = lows.count(None) == highs.count(None) == len(names)
+    bounds = None if is_free else Bounds(vector(lows, -math.inf), vector(highs, math.inf))
+    return Space(dict.fromkeys(names, ()), {}, vector(starts, math.nan), bounds, ties=ties)
+
+
 def space_of_one_fit(
     declared: Sequence[Parameter],
     kind: Kind,
@@ -295,6 +343,8 @@ def space_of_one_fit(
     keep_axes: bool = False,
 ) -> Space:
     """An array of one entry counts as a number, unless `keep_axes`."""
+    if groups is None and all(map(_is_plain, declared)):
+        return _space_of_numbers(declared, kind, ties)
     shared = [shared] if isinstance(shared, str) else list(shared) if isinstance(shared, Iterator) else shared
     own = set() if groups is None else _per_group([each.name for each in declared], ties, shared)
     parameters = []
@@ -320,16 +370,29 @@ def read_start(value: Any, name: str, kind: Kind) -> Tensor:
     start = torch.atleast_1d(kind.take(value, name, real=True).detach())
     if start.ndim > 1 or not len(start):
         raise ValueError(f"{name} must be a vector of one or more numbers, not of shape {tuple(start.shape)}")
-    for j in (~start.isfinite()).nonzero()[:1, 0].tolist():
+    for j in () if math.isfinite(start.sum()) else (~start.isfinite()).nonzero()[:1, 0].tolist():
         raise ValueError(f"{name}[{j}] is {start[j].item()}; a start must be finite")
     return start
+
+
+def start_as_list(value: Any, name: str, kind: Kind) -> list[float]:
+    """A start of any shape, as a list of numbers."""
+    numbers = value.tolist() if type(value) is np.ndarray else value
+    if (
+        type(numbers) in (list, tuple)
+        and numbers
+        and all(type(each) in _PLAIN and each is not None for each in numbers)
+    ):
+        if math.isfinite(sum(map(float, numbers))):
+            return list(numbers)
+    return read_start(kind.take(value, name, real=True).reshape(-1), name, kind).tolist()
 
 
 def space_of_vector(x0: Any, bounds: Any, kind: Kind) -> Space:
     """The one array parameter of `least_squares` and `solve`."""
     start = read_start(x0, "x0", kind)
     parameter = Parameter("x", start, shape=tuple(start.shape))
-    if bounds is not None:
+    if bounds is not None and bounds is not UNBOUNDED:
         low, high = (kind.take(side, "bounds", real=True).detach() for side in bound_sides(bounds, len(start)))
         if low.ndim > 1 or high.ndim > 1:
             raise ValueError(f"each side of bounds must be one number or {len(start)}, not a matrix")

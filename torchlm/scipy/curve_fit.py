@@ -26,7 +26,7 @@ from torchlm.jacobians.route import Route
 from torchlm.jacobians.supplied import ComplexStep, Supplied, as_real_rows, user_jacobian
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
-from torchlm.problem.names import declare, is_named, read_signature, read_start, space_of_one_fit
+from torchlm.problem.names import UNBOUNDED, declare, is_named, read_signature, space_of_one_fit, start_as_list
 from torchlm.problem.noise import Noise
 from torchlm.problem.space import Space
 from torchlm.scipy.equations import scipy_jacobian
@@ -45,20 +45,21 @@ from torchlm.solver.settings import Settings
 from torchlm.solver.trials import BadStart
 from torchlm.starts.curve_search import Search
 
+_ARRAYS = np.ndarray, list, tuple, Tensor
 _NO_START = "; torchlm.fit needs no start"
 
 
 def _space(f: Any, p0: Any, bounds: Any, kind: Kind) -> tuple[Space, Callable[..., Any]]:
     if isinstance(p0, dict) or is_named(bounds):
         raise TypeError("curve_fit takes p0 and bounds in the model's order; torchlm.fit takes them by name")
-    start = None if p0 is None else read_start(kind.take(p0, "p0", real=True).reshape(-1), "p0", kind)
+    start = None if p0 is None else start_as_list(p0, "p0", kind)
     signature = read_signature(f, start)._replace(defaults={})
     if start is not None and len(start) != len(signature.names):
         raise TooFewPoints(f"p0 has length {len(start)}, but the model's parameters are {', '.join(signature.names)}")
-    if isinstance(bounds, tuple | list):  # SciPy reads a Series by position.
+    if bounds is not UNBOUNDED and isinstance(bounds, tuple | list):  # SciPy reads a Series by position.
         bounds = [side.to_numpy() if hasattr(side, "to_numpy") else side for side in bounds]
     space = space_of_one_fit(declare(signature, start, bounds), kind)
-    return space.starting_from(space.ones), signature.function
+    return space.starting_from(space.ones) if start is None else space, signature.function
 
 
 def _predictors(xdata: Any, kind: Kind) -> list[Any]:
@@ -66,7 +67,7 @@ def _predictors(xdata: Any, kind: Kind) -> list[Any]:
 
     A Series goes as an array, which can be traced, for as long as the model does not tell the two apart.
     """
-    if isinstance(xdata, list | tuple | np.ndarray | Tensor):
+    if isinstance(xdata, _ARRAYS):
         return [kind.take(xdata, "xdata")]
     try:
         if hasattr(xdata, "columns") or isinstance(xdata, dict):
@@ -78,7 +79,7 @@ def _predictors(xdata: Any, kind: Kind) -> list[Any]:
 
 def _tells_apart(function: Callable[..., Any], xdata: Any, x: Any, space: Space, theta: Tensor) -> bool:
     """Whether the model gives other values for the array that stands in for xdata, as x.std() does for a Series."""
-    if not isinstance(x, Tensor) or isinstance(xdata, list | tuple | np.ndarray | Tensor):
+    if isinstance(xdata, _ARRAYS) or not isinstance(x, Tensor):
         return False
     values = [to_numpy(each).copy()[()] for each in space.values(theta)]
     with suppress(Exception), ignoring():  # One that is written with torch takes neither.
@@ -125,8 +126,10 @@ def _is_usable(solution: Solution) -> bool:
 def _covariance(curve: Curve, solution: Solution, absolute_sigma: bool) -> Tensor:
     """SciPy's: it counts every parameter against the degrees of freedom, and has its own weights for a robust loss."""
     x, scatter = solution.x, Scatter(solution.cost, curve.data.count, None, absolute_sigma)
+    variance, _ = scatter.scales(scatter.freedom(x.numel()))
+    if solution.inverse is not None and curve.loss is None and variance < math.inf:
+        return torch.from_numpy(variance * solution.inverse)
     information = Information(reduced(scipy_jacobian(solution)), solution.column_error, idle=mask_of(solution.idle, x))
-    variance, _ = scatter.scales(scatter.freedom(len(x)))
     lost = [curve.space.labels[j] for group in information.groups for j in group]
     reason = f"the data do not determine {listed(lost)}" if lost else ""
     if variance == math.inf:
@@ -148,7 +151,7 @@ def curve_fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-math.inf, math.inf),
+    bounds: Any = UNBOUNDED,
     method: str | None = None,
     jac: Any = None,
     *,
@@ -212,7 +215,7 @@ def curve_fit(
             data = read_data(
                 data, kind, sigma, None, False, policy, check_finite is not False or nan_policy is not None
             )
-            data = data.dropped() if data.aligned else data
+            data = data.dropped() if data.noise.present is not None and data.aligned else data
             try:
                 trace = partial(Curve.of, function, data, space, solver.robust_loss, not kind.tensors, requested)
                 curve = recalled(trace, function, data, space, settings, not kind.tensors) if jac is None else trace()
@@ -223,9 +226,10 @@ def curve_fit(
                 raise TooFewPoints(
                     f"ydata has {data.count} points, fewer than the model's {count} parameters; add data or fix some"
                 )
-            supplied = _supplied(curve.detached(), jac, transposed, not kind.tensors)
+            supplied = None if jac is None else _supplied(curve.detached(), jac, transposed, not kind.tensors)
+            settings = settings if supplied is settings.supplied else replace(settings, supplied=supplied)
             try:
-                curve, solution = confirmed(curve, partial(_minimize, settings=replace(settings, supplied=supplied)))
+                curve, solution = confirmed(curve, partial(_minimize, settings=settings))
             except BadStart as error:
                 raise BadStart(f"{error}{_NO_START * (p0 is None)}") from None
             if not _tells_apart(function, xdata, x, space, solution.x):
@@ -236,8 +240,9 @@ def curve_fit(
         if not _is_usable(solution):
             message = solution.message.replace("max_iter", "maxfev").replace("max_nfev", "maxfev")
             raise RuntimeError(f"Optimal parameters not found: {message}{_NO_START}")
-        popt, pcov = attached(curve, solution.x, solution.pinned), _covariance(curve, solution, absolute_sigma)
-    give = kind._replace(tensors=kind.tensors or popt.requires_grad).give
+        popt = solution.x if solution.is_constant else attached(curve, solution.x, solution.pinned)
+        pcov = _covariance(curve, solution, absolute_sigma)
+    give = (kind._replace(tensors=True) if popt.requires_grad else kind).give
     if not full_output:
         return give(popt), give(pcov)
     return give(popt), give(pcov), minpack_information(solution, give), solution.message, solution.status

@@ -164,7 +164,8 @@ class Equations:
                 settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
             if self.supplied or self.pattern is not None:  # No kernel may pass over the route that was asked for.
                 settings = replace(settings, supplied=source.routes[0])
-            solution = Run(self._curve(start, function.eps), settings, lambda _: source).minimize(wants_errors=False)
+            run = Run(self._curve(start, function.eps), settings, lambda _: source, plain.function)
+            solution = run.minimize(wants_errors=False)
             function.in_bulk = None
         if source.needs_differences:  # Gradients through the solution would rest on the same derivatives.
             self.model = replace(self.model, structure=Structure())

@@ -1,12 +1,12 @@
 """SciPy's `least_squares`."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 from torchlm.basics.arrays import real_vector
 from torchlm.basics.modes import fitting_mode
 from torchlm.inference.implicit import attach_minimum
+from torchlm.problem.names import UNBOUNDED
 from torchlm.results.result import Result
 from torchlm.scipy.equations import Equations
 
@@ -15,7 +15,7 @@ def least_squares(
     fun: Callable[..., Any],
     x0: Any,
     jac: Any = "2-point",
-    bounds: Any = (-math.inf, math.inf),
+    bounds: Any = UNBOUNDED,
     method: str = "trf",
     ftol: float | None = None,
     xtol: float | None = None,

@@ -53,6 +53,8 @@ class Solution:
     """The note that a caller who has no notes must be given another way."""
     inverse: np.ndarray | None = None
     """(JᵀJ + Λ)⁻¹, with the weights of any robust loss, if a kernel gave this answer."""
+    is_constant: bool = False
+    """Whether it is known that nothing which the answer depends on requires gradients."""
 
     @property
     def compiled(self) -> bool:

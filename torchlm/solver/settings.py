@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from torchlm.solver.single import IterationResult
 _OPTIONS = tuple(Options.__dataclass_fields__)
 _RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback", "compile")
 _DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
+_default_options = lru_cache(4)(Options)
 
 
 def check_compile(value: Any) -> None:
@@ -70,7 +72,8 @@ class Settings:
         tensorboard.check_writer(given.get("writer"))
         defaults: dict[str, Any] = {"damping": "trust_region", "memory_limit": default_limit(device)}
         defaults |= {"geodesic": "auto"} if method == "lm" else {"line_search": True}
-        options = Options(**(defaults | {name: value for name, value in given.items() if name in _OPTIONS}))
+        chosen = {name: value for name, value in given.items() if name in _OPTIONS}
+        options = Options(**(defaults | chosen)) if chosen else _default_options(**defaults)
         return cls(options, **{name: value for name, value in given.items() if name in _RUN})
 
     def quiet(self) -> "Settings":

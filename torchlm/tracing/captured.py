@@ -5,7 +5,7 @@ module, a file or the inside of a library's object cannot be seen, so whoever re
 """
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from torchlm.basics.arrays import to_numpy
-from torchlm.basics.kept import Copier
+from torchlm.basics.kept import Copier, names_in
 from torchlm.tracing.effects import is_library
 
 _NUMBERS = frozenset({float, int, np.float64, np.float32, np.int64, np.int32, complex, np.complex128})
@@ -22,8 +22,8 @@ _HASHED = 2**18  # bytes
 
 
 class Captured(Copier):
-    def __init__(self, value: Any, points: int, replacements: Mapping[int, Any] | None = None) -> None:
-        """`copy` is the value with some leaves replaced, by their position. An axis of so many `points` has the
+    def __init__(self, values: Sequence[Any], points: int, replacements: Mapping[int, Any] | None = None) -> None:
+        """`copy` is the values with some leaves replaced, by their position. An axis of so many `points` has the
         length −1 in the key.
         """
         super().__init__()
@@ -31,7 +31,7 @@ class Captured(Copier):
         self.key: list[Hashable] = []
         self.leaves: list[Any] = []
         """The numbers and the arrays."""
-        self.copy = self.of(value)
+        self.copy = [self.of(value) for value in values]
 
     def of(self, value: Any) -> Any:
         self.key.append(kind := type(value))
@@ -46,6 +46,11 @@ class Captured(Copier):
         return self.replacements.get(len(self.leaves) - 1, value)
 
     def _composite(self, value: Any, kind: type) -> Any:
+        if kind is FunctionType and not (value.__closure__ or value.__defaults__ or value.__kwdefaults__):
+            named = [value.__globals__.get(name) for name in names_in(value.__code__)]
+            if _LITERALS.issuperset(map(type, named)):  # It has no leaves, and needs no copy.
+                self.key += value.__code__, *named
+                return value
         is_ours = kind.__module__.startswith("torchlm.")
         if is_ours and dataclasses.is_dataclass(value):  # One of the wrappers around a model.
             given = [each.name for each in dataclasses.fields(value) if each.compare]

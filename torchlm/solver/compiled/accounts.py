@@ -12,7 +12,6 @@ from typing import Any
 
 from torchlm.problem.curve import Curve
 from torchlm.solver.compiled.kernel import Kernel
-from torchlm.tracing.adapter import Adapter
 from torchlm.tracing.captured import fingerprint
 
 _ACCOUNTS, _KERNELS = 256, 4  # that are kept; the second for each account
@@ -28,8 +27,8 @@ class Account:
     wasted: int = 0
     """The kernels in a row that were not made, or have not been used. Each doubles the price of the next."""
     kernels: Sequence[Kernel] = ()
-    adapters: dict[bool, Adapter] = field(default_factory=dict)
-    """What the last trace showed, without its function, by whether the data were NumPy's."""
+    adapters: dict[bool, dict[str, Any]] = field(default_factory=dict)
+    """The fields of the `Adapter` that the last trace gave, without its function, by whether the data were NumPy's."""
     varied: set[int] = field(default_factory=set)
     marks: Sequence[Hashable] = ()
     """The fingerprints of the leaves in the last fit that no kernel suited."""

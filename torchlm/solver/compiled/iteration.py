@@ -7,7 +7,7 @@ once to learn the trial point, and again, when the normal equations there are kn
 import math
 from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -40,6 +40,16 @@ _STATE = ("running", *BatchState._fields[:-1])
 _GIVEN = ("count", "gtol", "xtol", "ftol", "max_iter", "f_scale")
 
 
+class BuiltIn(NamedTuple):
+    """All that an iteration's routines depend on: the number of parameters, and some of the options."""
+
+    size: int
+    damping: str
+    scaling: str
+    tau: float | None
+    max_trials: int
+
+
 class Layout:
     """Where each quantity lies among the numbers of a `Memory`. Its rows are r, and then the columns of J."""
 
@@ -49,12 +59,13 @@ class Layout:
         self.shapes |= dict.fromkeys(("low", "high", "precision", "mean"), (count,)) | dict.fromkeys(_GIVEN, ())
         self.shapes |= {f"next {name}": state[name] for name in _STATE} | {"next record": (_RECORD,)}
         self.shapes |= {f"trial {name}": state[name] for name in ("x", *Normal._fields)} | {"trial squares": ()}
-        self.shapes |= {"ending": (len(Point._fields) + len(Change._fields) + 2,), "clear": (), "size": ()}
+        self.shapes |= {"verdict": (4,), "ending": (len(Point._fields) + len(Change._fields) + 2,)}
         self.shapes |= {"nearby": (count,), "inverse": (count, count), "log": (TURNS, _RECORD)}
         self.at, self.size = dict[str, slice](), 0
         for name, shape in self.shapes.items():
             self.at[name], self.size = slice(self.size, end := self.size + math.prod(shape)), end
         self.given = slice(self.at[_GIVEN[0]].start, self.at[_GIVEN[-1]].stop)
+        self.ending = slice(self.at["verdict"].start, self.at["ending"].stop)
         self.first = np.zeros(self.given.start)
         """The numbers before a run that has no bounds and no prior."""
         for name, value in {"running": 1, "iterations": -1, "low": -math.inf, "high": math.inf}.items():
@@ -99,9 +110,10 @@ def _limits(given: dict[str, Tensor]) -> tuple[Bounds, Prior, Normal]:
 
 
 @lru_cache(KEPT)
-def iteration_routines(count: int, options: Options) -> tuple[Routine, Routine, Routine]:
+def iteration_routines(built_in: BuiltIn) -> tuple[Routine, Routine, Routine]:
     """The step, what makes its result the state, and the conclusion. The tolerances are inputs."""
-    layout = layout_of(count)
+    count, damping, scaling, tau, max_trials = built_in
+    layout, options = layout_of(count), Options(damping=damping, scaling=scaling, tau=tau, max_trials=max_trials)
     problem = ["low", "high", "precision", "mean", *_GIVEN, *(f"trial {name}" for name in Normal._fields)]
     following = [*(f"next {name}" for name in _STATE), "next record"]
 
@@ -122,13 +134,14 @@ def iteration_routines(count: int, options: Options) -> tuple[Routine, Routine, 
     return (
         layout.routine(step, [*_STATE, *problem], ["trial x", *following, "ending"]),
         layout.routine(lambda given: list(given.values()), following, [*_STATE, "log"]),
-        layout.routine(conclude, ["x", *problem, "trial squares"], ["clear", "size", "nearby", "inverse"]),
+        layout.routine(conclude, ["x", "cost", "status", *problem, "trial squares"], ["verdict", "nearby", "inverse"]),
     )
 
 
 def _conclude(direction: Tensor, given: dict[str, Tensor]) -> list[Tensor]:
-    """At the answer: whether the review would find nothing to look at, ‖Cθ‖ + ‖r‖, a point nearby, and (JᵀJ + Λ)⁻¹.
+    """At the answer: the verdict, a point nearby, and (JᵀJ + Λ)⁻¹.
 
+    The verdict is the cost, the status, whether the review would find nothing to look at, and ‖Cθ‖ + ‖r‖.
     A parameter whose bounds are equal is held, as in a profile, and is left out.
     """
     (bounds, prior, normal), x, length = _limits(given), given["x"], given["trial squares"].sqrt()
@@ -146,18 +159,31 @@ def _conclude(direction: Tensor, given: dict[str, Tensor]) -> list[Tensor]:
     step, longest = torch.maximum(near_zero(EPS) * size, length) / norms, x.abs().clamp(min=1)
     step = _NEARBY * direction[:, None] * step.where(step < longest, longest)
     nearby = bounds.project(torch.where(bounds.project(x + step) == x + step, x + step, x - step))
-    return [clear, size, nearby, inverse]
+    return [torch.stack([given["cost"], given["status"], clear.double(), size]), nearby, (inverse + inverse.T) / 2]
 
 
-def termination_of(numbers: np.ndarray, layout: Layout, tolerances: Tolerances) -> Termination:
-    """Of a run that has converged."""
-    status, (*values, noise, test) = (
-        Status(int(numbers[layout.at["status"].start])),
-        numbers[layout.at["ending"]].tolist(),
-    )
-    point, change = Point(*values[: len(Point._fields)]), Change(*values[len(Point._fields) :])
-    message = stopping.describe(status, point, change, tolerances) if test else stopping.describe_rounding(point, noise)
-    return Termination(status, message)
+class End:
+    """Where a kernel's run ended."""
+
+    def __init__(self, numbers: np.ndarray, layout: Layout, rows: np.ndarray, turns: int) -> None:
+        """`rows` has r and the columns of J at the answer, and again at the point nearby."""
+        at, self.rows = layout.at, rows
+        self.points = x, _ = numbers[at["x"]].copy(), numbers[at["nearby"]]
+        self.log = numbers[at["log"]][: turns * _RECORD].reshape(turns, -1).copy()
+        self.active, self.inverse = (
+            -(x <= numbers[at["low"]]).astype(int),
+            numbers[at["inverse"]].reshape(len(x), -1).copy(),
+        )
+        self.cost, status, self.is_clear, self.size, *self._last = numbers[layout.ending].tolist()
+        self.status = Status(int(status))
+
+    def termination(self, tolerances: Tolerances) -> Termination:
+        """Of a run that has converged."""
+        *values, noise, test = self._last
+        point, change = Point(*values[: len(Point._fields)]), Change(*values[len(Point._fields) :])
+        if not test:
+            return Termination(self.status, stopping.describe_rounding(point, noise))
+        return Termination(self.status, stopping.describe(self.status, point, change, tolerances))
 
 
 class History(Sequence[Iteration]):
@@ -174,7 +200,7 @@ class History(Sequence[Iteration]):
 
     @cached_property
     def _records(self) -> list[Iteration]:
-        records, trials, log = list[Iteration](), 0, self.log.reshape(-1, _RECORD)[1:].tolist()
+        records, trials, log = list[Iteration](), 0, self.log[1:].tolist()
         for turn, (*numbers, accepted, iterations) in enumerate(log, 1):
             trials += 1
             if iterations > len(records):

@@ -23,8 +23,7 @@ from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
 from torchlm.problem.noise import Noise
 from torchlm.problem.space import Space
-from torchlm.solver.compiled.iteration import EPS, iteration_routines, layout_of, sums_routine
-from torchlm.solver.options import Options
+from torchlm.solver.compiled.iteration import EPS, BuiltIn, End, iteration_routines, layout_of, sums_routine
 from torchlm.tracing.captured import Captured, fingerprint
 from torchlm.tracing.effects import call_and_detect_effects
 from torchlm.tracing.mapping import mapped
@@ -61,7 +60,7 @@ class Kernel:
 
         self.routine = Routine(rows, inputs, [Place(Region.ROWS, k) for k in range(1 + count)])
         self.evaluate = Chain(self.routine)
-        self._chains: dict[tuple[Options, str], tuple[Chain, Chain]] = {}
+        self._chains: dict[tuple[BuiltIn, str], tuple[Chain, Chain]] = {}
 
     @classmethod
     def of(cls, curve: Curve, leaves: Sequence[Any], varied: set[int]) -> "Kernel":
@@ -90,34 +89,52 @@ class Kernel:
     def suits(self, leaves: Sequence[Any], points: int) -> bool:
         return self.points in (None, points) and all(fingerprint(leaves[j]) == mark for j, mark in self.built_in)
 
-    def chains(self, options: Options, loss: str) -> tuple[Chain, Chain]:
+    def chains(self, built_in: BuiltIn, loss: str) -> tuple[Chain, Chain]:
         """One turn of the iteration, and the conclusion."""
-        if (found := self._chains.get((options, loss))) is None:
-            (count,) = self.layout.shapes["x"]
-            (step, commit, conclude), sums = attempt(
-                lambda: (iteration_routines(count, options), sums_routine(count, loss))
-            )
+        if (found := self._chains.get((built_in, loss))) is None:
+            step, commit, conclude = attempt(partial(iteration_routines, built_in))
+            sums = attempt(partial(sums_routine, built_in.size, loss))
             found = Chain(step, self.routine, sums, step, commit), Chain(self.routine, sums, conclude)
-            self._chains = dict(list(self._chains.items())[-3:]) | {(options, loss): found}
+            self._chains = dict(list(self._chains.items())[-3:]) | {(built_in, loss): found}
         return found
 
-    def memory(self, work: int, leaves: Sequence[Any], arrays: Sequence[Tensor], count: int) -> Memory:
-        """With the inputs in their places, for so many residuals."""
-        memory = Memory(work, self.size, self.rows, count)
-        for (at, axis), value in zip(self.inputs, [*(leaves[j] for j in self.lifted), *arrays], strict=True):
+    def run(
+        self,
+        chains: tuple[Chain, Chain],
+        leaves: Sequence[Any],
+        arrays: Sequence[Tensor],
+        space: Space,
+        given: Sequence[float],
+        turns: int,
+    ) -> End:
+        """`given` are gtol, xtol, ftol, max_iter and f_scale."""
+        (iterate, conclude), layout, at, y = chains, self.layout, self.layout.at, arrays[0]
+        memory = Memory(max(iterate.work, conclude.work), self.size, self.rows, y.numel() * (1 + y.is_complex()))
+        numbers, rows = memory.numbers, memory.rows
+        for (place, axis), value in zip(self.inputs, [*[leaves[j] for j in self.lifted], *arrays], strict=True):
             value = to_numpy(value) if isinstance(value, Tensor) else value
             if axis is not None:
-                memory.rows[at] = value if axis else value.T
+                rows[place] = value if axis else value.T
             else:
                 value = np.ravel(value)
-                memory.numbers[at] = value.astype(complex).view(float) if value.dtype.kind == "c" else value
-        return memory
+                numbers[place] = value.astype(complex).view(float) if value.dtype.kind == "c" else value
+        numbers[: layout.given.start], numbers[layout.given] = layout.first, (memory.count, *given)
+        numbers[at["x"]] = start = to_numpy(space.start)
+        for limits in filter(None, (space.bounds, space.prior)):
+            for name, values in zip(limits._fields, limits, strict=True):
+                numbers[at[name]] = to_numpy(values)
+        turns, both = iterate(memory, turns), np.empty((2, 1 + len(start), memory.count))
+        for chain, point, found in zip((conclude, self.evaluate), ("x", "nearby"), both, strict=True):
+            numbers[at["trial x"]] = numbers[at[point]]
+            chain(memory)
+            found[:] = rows[: len(found)]
+        return End(numbers, layout, both, turns)
 
 
 def _plans(curve: Curve, leaves: Sequence[Any], varied: set[int]) -> Iterator[tuple[tuple[int, ...], bool]]:
     """The leaves to take as inputs, and whether to go by points. A model may need a number as it is, as `math` does."""
     y, shapes = curve.data.y, [getattr(leaf, "shape", None) for leaf in leaves]
-    in_x = {j for j in range(len(Captured(curve.data.x, 0).leaves)) if isinstance(leaves[j], Tensor)}
+    in_x = {j for j in range(len(Captured([curve.data.x], 0).leaves)) if isinstance(leaves[j], Tensor)}
     along = {j for j, shape in enumerate(shapes) if shape and y.numel() in shape}
     for changing in (varied, {j for j in varied if shapes[j]}, set()):
         if y.ndim == 1 and not y.is_complex():
