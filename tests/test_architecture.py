@@ -12,7 +12,7 @@ import torchlm
 
 PACKAGE = Path(torchlm.__file__).parent
 LAYERS = ["__init__", "optim", "fitting", "scipy", "results", "batch", "starts", "models", "solver", "logs"]
-LAYERS += ["inference", "jacobians", "linear", "native", "problem", "tracing", "residuals", "basics", "legacy"]
+LAYERS += ["inference", "jacobians", "linear", "ode", "native", "problem", "tracing", "residuals", "basics", "legacy"]
 FILES = sorted(PACKAGE.rglob("*.py"))
 
 

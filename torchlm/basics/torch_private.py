@@ -47,6 +47,17 @@ def is_transformed(tensor: Tensor) -> bool | None:
         return None
 
 
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether autograd may ask for derivatives by it, also inside `vmap`. Without this, it may for any tensor."""
+    try:
+        while torch._C._functorch.is_batchedtensor(tensor):
+            tensor = torch._C._functorch.get_unwrapped(tensor)
+    except AttributeError:
+        return tensor.is_floating_point()
+    is_dual = torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    return (tensor.requires_grad and torch.is_grad_enabled()) or is_dual or bool(is_transformed(tensor))
+
+
 def intercepting(handler: Callable[[Any, Any, dict[str, Any]], Any]) -> AbstractContextManager[Any] | None:
     """Inside it, handler(operator, args, kwargs) stands in for each ATen operator. Without it there are no kernels."""
     try:

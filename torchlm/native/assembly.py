@@ -7,7 +7,7 @@ so that the text holds nothing that a user gave, and serves again when only numb
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,8 @@ class Assembler:
         self.work = 0
         """The bytes of `%work` that are taken."""
         self.functions: set[str] = set()
+        self.linked: dict[Any, Callable[[str, int], None]] = {}
+        """The procedures in this module, each with what writes a call of it."""
         self.values: dict[Node, str] = {}
         """What the code at this point can name."""
         self._places: dict[Node, int] = {}
@@ -89,13 +91,13 @@ class Assembler:
         for node in nodes:
             if node.op in REDUCTIONS:
                 loops[node.level - 1][max(each.length for each in node.args)].append(node)
-            if not node.length or node.op == "dots":
+            if not node.length or node.op in ("dots", "procedure"):
                 levels[node.level].append(node)
             elif node.op not in _LOADED or node in self._kept:
                 loops[node.level][node.length].append(node)
         for level in sorted({*levels, *loops}):
             for node in levels[level]:
-                self._dots(node) if node.op == "dots" else self._emit(node)
+                {"dots": self._dots, "procedure": self._procedure}.get(node.op, self._emit)(node)
             for length, members in loops[level].items():
                 self._loop(length, members)
 
@@ -176,6 +178,13 @@ class Assembler:
                     loop.values[i] = self._intrinsic("fmuladd", node.type, entry, factor, total)
             for i, total in enumerate(loop.values):
                 self.store(node, total, ir.let(f"add nsw i64 {first}, {i}"))
+
+    def _procedure(self, node: Node) -> None:
+        with self.ir.loop(0, node.args[0].length) as (entry, _):
+            self.store(node, self._load(node.args[0], entry), entry)
+        if node.data not in self.linked:
+            self.linked[node.data] = node.data.link(self)
+        self.linked[node.data](self._address(node, 0), node.length)
 
     def _instruction(self, node: Node) -> str:
         ir, op, type = self.ir, node.op, self.vector(node.type)

@@ -25,8 +25,8 @@ INTRINSICS: dict[str, Callable[..., Any]] = {
 }
 """These, like all the above, have LLVM's names. So has "fma", which unlike "fmuladd" is sure to round only once."""
 REDUCTIONS = ("sum", "amax", "amin")
-IN_MEMORY = ("input", "dots")
-READERS = ("element", "gather", "dots")
+IN_MEMORY = ("input", "dots", "procedure")
+READERS = ("element", "gather", "dots", "procedure")
 
 
 class Node:
@@ -37,6 +37,7 @@ class Node:
     "select", "cast", "cumsum": as named. "sum" adds up the product of its operands.
     "element": the entry `data` of a row. "gather": for each entry, `data` has an operand's number and an entry of it.
     "dots": entry i is Σₖ a[i·stride + k]·b[k] over a range of k, and `data` is (stride, ranges).
+    "procedure": the memory of the `Procedure` in `data` after its run. Its operand is how that memory begins.
     "lookup": the entry of its first operand that the second names, which must exist.
     "call": the C function `data`, lane by lane. "patch": its second operand, but that call where the first holds.
     """

@@ -40,6 +40,9 @@ Recorded = Varying | Constant
 Arguments = dict[str, Any]
 Parts = list[Entries]
 
+OWN_OPERATORS: dict[str, Callable[..., Entries]] = {}
+"""Those that the layers above define, by name. Each takes the graph, and its arguments with entries for tensors."""
+
 
 def lower(tape: Tape, graph: Graph, inputs: Sequence[Entries]) -> list[Entries]:
     """The outputs of a tape from its inputs, all of them real."""
@@ -109,6 +112,9 @@ class _Lowering:
         is_complex = any(each.dtype.is_complex for each in (result, *tensors))
         if name in ("clone", "to_copy", "copy"):
             return self._converted(arguments.get("src", arguments["self"]), dtype)
+        if name in OWN_OPERATORS:
+            given = [self.real(each) if isinstance(each, Recorded) else each for each in arguments.values()]
+            return [OWN_OPERATORS[name](self.graph, *given)]
         if name.startswith("bitwise_") and dtype != torch.bool:
             raise Untraceable("it uses the bits of integers")
         if name in (operators := _ELEMENTWISE[is_complex][is_signed]):

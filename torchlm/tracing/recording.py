@@ -263,6 +263,9 @@ class _Proxy:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         references, recorder = sys.getrefcount(inputs[0]), self._recorder
+        for other in inputs:
+            if hasattr(type(other), "takes_proxies"):
+                return other.__array_ufunc__(ufunc, method, *inputs, **keywords)
         recorder.abandoned |= "raise" in np.geterr().values()  # The function may catch the error, and branch.
         if method == "__call__" and not keywords:
             return recorder.ufunc(ufunc, *inputs)
@@ -278,6 +281,8 @@ class _Proxy:
         return getattr(ufunc, method)(*_plain(inputs), **_plain(keywords))
 
     def __array_function__(self, function: Any, types: Any, arguments: Sequence[Any], keywords: Any) -> Any:
+        if any(hasattr(each, "takes_proxies") for each in types):
+            return NotImplemented
         if function in (np.shape, np.ndim, np.size) and arguments and arguments[0] is self:
             return function(self._with_shape_guard(), *arguments[1:], **keywords)
         plain = _plain(tuple(arguments))
@@ -411,6 +416,18 @@ def _define_operators() -> None:
 
 
 _define_operators()
+
+
+def is_recorded(value: Any) -> bool:
+    """Whether it is a proxy. `isinstance` takes one for what it stands for."""
+    return type(value) in (_Proxy, _ArrayProxy)
+
+
+def recorded_call(name: str, in_numpy: Callable[..., Any], in_torch: Callable[..., Any], arrays: Sequence[Any]) -> Any:
+    """in_numpy(*arrays). If any of them is a proxy, the recording gets one step for the whole call."""
+    value = in_numpy(*_plain(tuple(arrays)))
+    proxy = next(filter(is_recorded, arrays), None)
+    return value if proxy is None else proxy._recorder.call(name, value, in_torch, arrays, {})
 
 
 def record(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Recording | None:

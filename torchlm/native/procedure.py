@@ -1,0 +1,233 @@
+"""Loops whose length depends on the data: a small imperative program, whose expressions are nodes of a graph.
+
+A variable is an input node. An expression is evaluated in the statement that assigns it, with the values that the
+variables have then. All lanes take the same course: a block runs if any lane needs it, and assigns in only those.
+
+A procedure talks to its caller through one row of doubles, its *memory*. Every position in it is checked before use.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchlm.basics.jit import IRBuilder, MachineCode
+from torchlm.native.assembly import Assembler
+from torchlm.native.graph import BOOL, DOUBLE, Graph, Node, Operand
+from torchlm.native.symbols import address_of
+
+_PARAMETERS = "ptr noalias %work, ptr noalias %table, ptr noalias %memory"
+_AT_ONCE = 16  # Rows of memory in one call, between which Python can hear Ctrl-C.
+
+
+class _Assign(NamedTuple):
+    plain: list[Node]
+    masked: list[Node]
+    """The same copies, for several lanes."""
+
+
+class _Block(NamedTuple):
+    mask: Node
+    body: list[Any]
+    repeats: bool
+
+
+class _Move(NamedTuple):
+    variable: Node
+    position: Node
+    """Negative in the lanes that take no part."""
+    writes: bool
+
+
+class _Call(NamedTuple):
+    number: int
+
+
+class Variables:
+    """Assigning to an attribute adds a statement. The first assignment fixes its length."""
+
+    def __init__(self, procedure: "Procedure") -> None:
+        vars(self)["procedure"] = procedure
+
+    def __setattr__(self, name: str, value: Operand) -> None:
+        if name not in vars(self):
+            vars(self)[name] = self.procedure.variable(getattr(value, "length", 0))
+        self.procedure.assign((vars(self)[name], value))
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"{name} is read before it is assigned")
+
+
+class Procedure:
+    def __init__(self) -> None:
+        self.graph = Graph(DOUBLE)
+        self.homes: dict[Node, tuple[Node, int]] = {}
+        """For a node that lies inside a variable: that variable, and the entry at which it begins."""
+        self.routines: list[list[Any]] = [[]]
+        self._body, self._mask = self.routines[0], self.graph.constant(True, BOOL)
+        self.size = self.variable()
+        """The length of the memory."""
+
+    def variable(self, length: int = 0, type: Any = DOUBLE) -> Node:
+        return self.graph.node("input", type, data=len(self.graph.nodes), length=length)
+
+    def variables(self) -> Any:
+        return Variables(self)
+
+    def part(self, variable: Node, start: int, length: int = 0) -> Node:
+        """A variable that is some entries of another."""
+        self.homes[part := self.variable(length)] = variable, start
+        return part
+
+    def assign(self, *pairs: tuple[Node, Operand], everywhere: bool = False) -> None:
+        """No value may read another pair's variable. `everywhere` spares the mask, for what no other block reads."""
+        values = [(variable, variable.like(value).to(variable.type)) for variable, value in pairs]
+        plain = masked = [self._copy(*each) for each in values]
+        if not everywhere:
+            masked = [self._copy(variable, value.where(self._mask, variable)) for variable, value in values]
+        self._body.append(_Assign(plain, masked))
+
+    def _copy(self, variable: Node, value: Node) -> Node:
+        copy = self.graph.node("cast", variable.type, [value], len(self.graph.nodes), variable.length)
+        self.homes[copy] = variable, 0
+        return copy
+
+    def keep(self, value: Node) -> Node:
+        """What an expression is at this point, for the rest of the block."""
+        self.assign((variable := self.variable(value.length, value.type), value), everywhere=True)
+        return variable
+
+    def where(self, condition: Node, yes: Operand, no: Operand) -> Node:
+        return self.graph.zero.like(yes).where(condition, no)
+
+    def sqrt(self, value: Node) -> Node:
+        return value.apply("sqrt")
+
+    def when(self, condition: Node) -> Iterator[None]:
+        """An `if`, written as `for _ in procedure.when(…)`."""
+        return self._block(lambda: condition, repeats=False)
+
+    def repeat(self, condition: Callable[[], Node]) -> Iterator[None]:
+        """A `while`. The condition must come to fail whatever the data are, NaN included."""
+        return self._block(condition, repeats=True)
+
+    def _block(self, condition: Callable[[], Node], repeats: bool) -> Iterator[None]:
+        outer, mask = (self._body, self._mask), self.keep(self._mask & condition())
+        self._body.append(block := _Block(mask, [], repeats))
+        self._body, self._mask = block.body, mask
+        yield
+        if repeats:
+            self.assign((mask, mask & condition()), everywhere=True)
+        self._body, self._mask = outer
+
+    def subroutine(self, *statements: Sequence[tuple[Node, Operand]]) -> Callable[[], None]:
+        """Assignments in all lanes, which are compiled once however often the result is called."""
+        outer, call = self._body, _Call(len(self.routines))
+        self.routines.append([])
+        self._body = self.routines[-1]
+        for pairs in statements:
+            self.assign(*pairs, everywhere=True)
+        self._body = outer
+        return lambda: self._body.append(call)
+
+    def read(self, position: Operand, length: int = 0) -> Node:
+        """From the memory, for the rest of the block."""
+        return self._move(self.variable(length), position, writes=False)
+
+    def write(self, position: Operand, value: Node) -> None:
+        self._move(value if value.op == "input" else self.keep(value), position, writes=True)
+
+    def _move(self, variable: Node, position: Operand, writes: bool) -> Node:
+        position = variable.like(position)
+        is_inside = self._mask & (position >= 0) & (position + max(1, variable.length) <= self.size)
+        self._body.append(_Move(variable, position.where(is_inside, -1), writes))
+        return variable
+
+    def link(self, assembler: Assembler) -> Callable[[str, str | int], None]:
+        """Add it to the assembler's module. The result writes a call, given the memory's address and length."""
+        ir, name = assembler.ir, f"procedure{len(assembler.linked)}"
+        printer = _Printer(self, assembler.lanes, name)
+        ir.declarations |= printer.definitions
+        assembler.functions |= printer.functions
+        work, table = assembler.reserve(printer.work), len(assembler.table)
+        assembler.table += printer.table
+
+        def call(memory: str, size: str | int) -> None:
+            pointers = f"ptr {ir.offset('%work', work)}, ptr {ir.offset('%table', table)}, ptr {memory}"
+            ir.do(f"call void @{name}.0({pointers}, i64 {size})")
+
+        return call
+
+    def run(self, memories: Any) -> None:
+        """By itself, on each row of a C-contiguous matrix of doubles."""
+        function, table, size = self._compiled
+        work = np.zeros(size // 8)
+        for first in range(0, len(memories), _AT_ONCE):
+            some = memories[first : first + _AT_ONCE]
+            function(work.ctypes.data, table, some.ctypes.data, *some.shape)
+
+    @cached_property
+    def _compiled(self) -> tuple[Callable[..., None], bytes, int]:
+        assembler = Assembler(ir := IRBuilder(), 1, DOUBLE)
+        with ir.loop(0, "%count") as loop:
+            self.link(assembler)(ir.offset("%memory", loop.counter, ir.let("shl i64 %size, 3")), "%size")
+        ir.do("ret void")
+        text = ir.module(f"define void @run({_PARAMETERS}, i64 %count, i64 %size) nounwind")
+        code = MachineCode(text, {f"torchlm.{name}": address_of(name) for name in assembler.functions})
+        function = code.function("run", *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)
+        return function, bytes(assembler.table), assembler.work
+
+
+class _Printer(Assembler):
+    """Each routine as a function of LLVM, with a `%work` and a `%table` of the procedure's own."""
+
+    def __init__(self, procedure: Procedure, lanes: int, name: str) -> None:
+        super().__init__(IRBuilder(), lanes, DOUBLE)
+        self.procedure, self.name, self.definitions = procedure, name, dict[str, None]()
+        for number, body in enumerate(procedure.routines):
+            ir = self.ir = IRBuilder()
+            if not number:
+                self.store(procedure.size, ir.splat("double", ir.let("sitofp i64 %size to double"), lanes))
+            self._statements(body)
+            ir.do("ret void")
+            self.definitions |= ir.declarations
+            ir.declarations = {}
+            head = f"define internal void @{name}.{number}({_PARAMETERS}, i64 %size) nounwind"
+            self.definitions[ir.module(head)] = None
+
+    def place(self, node: Node, entry: int = 0) -> int:
+        home = self.procedure.homes.get(node)
+        return super().place(node, entry) if home is None else self.place(home[0], home[1] + entry)
+
+    def _statements(self, body: Sequence[Any]) -> None:
+        for statement in body:
+            self.values = {}
+            if isinstance(statement, _Assign):
+                self.compute([], statement.plain if self.lanes == 1 else statement.masked)
+            elif isinstance(statement, _Call):
+                self.ir.do(f"call void @{self.name}.{statement.number}(ptr %work, ptr %table, ptr %memory, i64 %size)")
+            else:
+                self._move(*statement) if isinstance(statement, _Move) else self._block(*statement)
+
+    def _block(self, mask: Node, body: Sequence[Any], repeats: bool) -> None:
+        ir = self.ir
+        ir.fall_through(head := ir.name())
+        with ir.if_then(self.in_any_lane(self.value(mask))):
+            self._statements(body)
+            if repeats:
+                ir.do(f"br label %{head}")
+                ir.begin(ir.name())
+
+    def _move(self, variable: Node, position: Node, writes: bool) -> None:
+        ir, stride = self.ir, self.size(variable)
+        self.compute([], [position])
+        with ir.loop(0, self.lanes) as (lane, _):
+            origin = ir.offset("%work", lane, 8)
+            at = ir.let(f"fptosi double {ir.let(f'load double, ptr {ir.offset(origin, self.place(position))}')} to i64")
+            with ir.if_then(ir.let(f"icmp sge i64 {at}, 0")):
+                ends = ir.offset(origin, self.place(variable)), ir.offset(ir.offset("%memory", lane, 8), at, stride)
+                with ir.loop(0, max(1, variable.length)) as (entry, _):
+                    source, target = (ir.offset(each, entry, stride) for each in (ends if writes else ends[::-1]))
+                    ir.do(f"store double {ir.let(f'load double, ptr {source}')}, ptr {target}")

@@ -1,0 +1,145 @@
+"""From a recording to formulas for single numbers, and to the places of their inputs.
+
+A state that falls into equal and independent parts, such as a batch of starts under one network, is solved part by
+part. The code is then that of one *member*, and each member has its own steps and sensitivities.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchlm.ode.expressions import Expression, Pool, ancestry
+from torchlm.ode.symbols import Step
+
+_FEW_STATES = 4
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The numbers are those of steps."""
+
+    steps: Sequence[Step] = field(compare=False)
+    key: tuple[Hashable, ...]
+    functions: tuple[int, ...]
+    """The rates, and then the new state from each function that a jump has."""
+    events: tuple[tuple[int, int, int], ...]
+    """For the start and each jump: its function or 0, its time, and what it adds."""
+    atol: int
+
+
+class Equations(NamedTuple):
+    """Those of one member, in a form that can be compared."""
+
+    formulas: tuple[tuple[str, tuple[int, ...], Any], ...]
+    """An operation, the numbers of its operands, and its data. States and inputs are numbered within the member."""
+    functions: tuple[tuple[int, ...], ...]
+
+    def expressions(self) -> list[list[Expression]]:
+        pool, made = Pool(), list[Expression]()
+        for op, operands, data in self.formulas:
+            made.append(pool.make(op, tuple(made[each] for each in operands), data))
+        return [[made[each] for each in function] for function in self.functions]
+
+
+class Problem(NamedTuple):
+    """The arrays have a row for each member. Sources are positions in all the inputs, flat and in order."""
+
+    equations: Equations
+    states: Any
+    """The positions in the flat state."""
+    atol: Any
+    parameters: Any
+    events: Any
+    """(members, events, 1 + states): the sources of the time and of what is added."""
+    kinds: tuple[int, ...]
+    """The function of each event, or 0."""
+    sizes: tuple[int, ...]
+    """Of the inputs. The plain numbers follow them."""
+    shape: tuple[int, ...]
+
+
+def problem_of(recording: Recording) -> Problem:
+    sizes = tuple(math.prod(step.static[0]) for step in recording.steps if step.function == "input")
+    values = _expanded(recording.steps, sum(sizes))
+    shape, functions = values[recording.functions[0]].shape, [values[each].ravel() for each in recording.functions]
+    members = _components(functions)
+    described = [_described(functions, states) for states in members]
+    if any(equations != described[0][0] for equations, _ in described):
+        described = [_described(functions, (members := [list(range(len(functions[0])))])[0])]
+
+    def sources(step: int) -> Any:
+        return np.array([each.data for each in np.broadcast_to(values[step], shape).flat])[members]
+
+    events = [np.concatenate([sources(time)[:, :1], sources(added)], 1) for _, time, added in recording.events]
+    kinds, parameters = tuple(each[0] for each in recording.events), np.array([each[1] for each in described], int)
+    found = np.array(members), sources(recording.atol), parameters, np.stack(events, 1)
+    return Problem(described[0][0], *found, kinds, sizes, shape)
+
+
+def _expanded(steps: Sequence[Step], numbers: int) -> list[Any]:
+    """The array of expressions that each step stands for. The plain numbers' positions begin at `numbers`."""
+    pool, values, inputs = Pool(), list[Any](), 0
+
+    def leaves(op: str, data: Sequence[Any], shape: tuple[int, ...] = ()) -> Any:
+        return np.array([pool.make(op, data=each) for each in data], object).reshape(shape)
+
+    for function, operands, static, keywords in steps:
+        if callable(function):
+            value = np.asarray(function(*(values[each] for each in operands), *static, **keywords), object)
+        elif function == "constant":
+            value = np.full(static[1], pool.like(static[0]), object)
+        elif function == "number":
+            value = leaves("input", range(numbers, numbers := numbers + 1))
+        elif function == "input":
+            value = leaves("input", range(inputs, inputs := inputs + math.prod(*static)), *static)
+        else:
+            value = leaves(function, range(math.prod(static[0]) if static else 1), *static)
+        values.append(value)
+    return values
+
+
+def _components(functions: Sequence[Any]) -> list[list[int]]:
+    """The sets of states that have nothing to do with each other."""
+    parents = list(range(len(functions[0])))
+    if len(parents) <= _FEW_STATES:
+        return [parents]
+
+    def root(state: int) -> int:
+        while parents[state] != state:
+            parents[state] = parents[parents[state]]
+            state = parents[state]
+        return state
+
+    def joined(states: Sequence[int]) -> list[int]:
+        for other in states[1:]:
+            parents[root(other)] = root(states[0])
+        return list(states[:1])
+
+    reached: dict[Expression, list[int]] = {}
+    for each in ancestry(expression for function in functions for expression in function):
+        reached[each] = [each.data] if each.op == "state" else joined([s for arg in each.args for s in reached[arg]])
+    components: dict[int, list[int]] = {}
+    for state in range(len(parents)):
+        joined([state, *(other for function in functions for other in reached[function[state]])])
+    for state in range(len(parents)):
+        components.setdefault(root(state), []).append(state)
+    return list(components.values())
+
+
+def _described(functions: Sequence[Any], states: list[int]) -> tuple[Equations, list[int]]:
+    """With the sources of their inputs."""
+    order = ancestry(expression for function in functions for expression in function[states])
+    numbers, sources = {each: k for k, each in enumerate(order)}, [each.data for each in order if each.op == "input"]
+    local = {op: {data: k for k, data in enumerate(all)} for op, all in (("state", states), ("input", sources))}
+    formulas = tuple(
+        (
+            each.op,
+            tuple(numbers[arg] for arg in each.args),
+            local[each.op][each.data] if each.op in local else each.data,
+        )
+        for each in order
+    )
+    return Equations(formulas, tuple(tuple(numbers[each] for each in f[states]) for f in functions)), sources

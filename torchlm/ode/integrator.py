@@ -1,0 +1,226 @@
+"""The course of a solve: from event to event in adaptive steps. An event is a jump or a time at which y is wanted.
+
+It is written for a *machine*, which either runs it in Python or writes it down as a procedure to compile. So an `if` is
+`for _ in machine.when(…)`, a `while` is `machine.repeat`, and what changes is an attribute of `machine.variables()`.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol
+
+from torchlm.ode.methods import Dynamics, Number, Step, Vector, dormand_prince, rodas
+
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 10.0
+_RESOLUTION, _TINY = 2.0**-50, 1e-300  # The shortest step, relative to t and at t = 0.
+_BUDGET = 500  # times the patience: a million steps at the default tolerance
+_STIFF, _SUSPICIONS, _CALM = 0.8, 5, 12  # hλ; tests that must find it; steps between tests
+_WORTH_SWITCHING = 100  # steps to go
+
+
+class Failure(IntEnum):
+    NONE = 0
+    START = 1
+    EARLY_JUMP = 2
+    UNDERFLOW = 3
+    CRAWL = 4
+    STIFF = 5
+    """No failure for the user: a solve without the stiff method has found that it needs it."""
+
+    def describe(self, t: float) -> str:
+        why = {
+            Failure.START: "t0, the state or the result of func is NaN or inf there",
+            Failure.EARLY_JUMP: "a jump lies before this t0, or at a time that is NaN; t0 defaults to t[0]",
+            Failure.UNDERFLOW: "the step size fell to nothing, as when the solution blows up or func gives NaN",
+            Failure.CRAWL: "it would need too many steps, as when func oscillates fast, switches back and forth, "
+            'or is stiff under method="nonstiff"',
+        }
+        return f"odeint stopped at t = {t:.6g}: {why[self]}"
+
+
+class Machine(Protocol):
+    def variables(self) -> Any: ...
+
+    def keep(self, value: Number) -> Number:
+        """What an expression is now. On a machine that compiles, it would otherwise follow its variables."""
+
+    def where(self, condition: Number, yes: Number, no: Number) -> Number: ...
+
+    def sqrt(self, value: Number) -> Number: ...
+
+    def when(self, condition: Number) -> Iterable[None]: ...
+
+    def repeat(self, condition: Callable[[], Number]) -> Iterable[None]: ...
+
+
+class Schedule(NamedTuple):
+    t0: Number
+    jumps: Number
+    """The events with lower indices are the jumps."""
+    events: Number
+    margin: Number
+    """How far, relative to t, func is kept from an event, so that it is asked on the right side of a break there."""
+    patience: Number
+    """The steps after which progress is first looked at."""
+
+
+class System(Dynamics, Protocol):
+    schedule: Schedule
+
+    def event(self, rank: Number) -> tuple[Number, Number]:
+        """The index and the time of an event, in ascending order of time. Jumps precede outputs, and NaN comes last."""
+
+    def start(self, t: Number) -> Vector:
+        """The state at t0. This and `jump` get the times at which to ask func about either side."""
+
+    def jump(self, index: Number, t: Number, y: Vector, before: Number, after: Number) -> Vector: ...
+
+    def norm(self, y: Vector, following: Vector) -> Callable[[Vector], Number]:
+        """The largest entry of a vector over the tolerance, in a step between two states. NaN stays."""
+
+    def record(self, index: Number, t: Number, y: Vector, rates: Vector, is_valid: Number) -> None: ...
+
+    def fail(self, failure: Number, t: Number) -> None: ...
+
+
+def patience_for(rtol: float) -> float:
+    """A method of order 5 needs steps in proportion to this."""
+    return max(500.0, 50 * rtol**-0.2)
+
+
+class Integrator:
+    """`method` is the user's, or "watch": the explicit method, ending with `Failure.STIFF` where "auto" switches."""
+
+    def __init__(self, machine: Machine, system: System, method: str) -> None:
+        self.machine, self.system, self.method, self.state = machine, system, method, machine.variables()
+
+    def run(self) -> None:
+        """Events before t0 come first, backwards from there."""
+        machine, system, state, schedule = self.machine, self.system, self.state, self.system.schedule
+        self._survey()
+        state.visited, state.worst = 0, 0
+        for _ in machine.repeat(lambda: state.visited < schedule.events):
+            is_back = state.visited < state.earlier
+            for _ in machine.when((state.visited < 1) | (abs(state.visited - state.earlier) < 1)):
+                self._start(is_back)
+            index, state.goal = system.event(machine.where(is_back, state.earlier - 1 - state.visited, state.visited))
+            is_wanted = (state.first <= state.goal) & (state.goal <= state.last)
+            is_wanted = machine.keep(is_wanted | ((index < schedule.jumps) & (state.goal <= state.last)))
+            state.near = self._beside(state.t, state.sign)
+            for _ in machine.repeat(lambda: is_wanted & self._is_sound() & (state.sign * (state.goal - state.t) > 0)):
+                self._step()
+            for _ in machine.when((index < schedule.jumps) & is_wanted & self._is_sound()):
+                before, after = (machine.keep(self._beside(state.t, side)) for side in (-1, 1))
+                self._resume(system.jump(index, state.t, state.y, before, after), after)
+            for _ in machine.when(index >= schedule.jumps):
+                system.record(index - schedule.jumps, state.t, state.y, state.rates, is_wanted & self._is_sound())
+            for _ in machine.when(state.failure > state.worst):
+                state.worst = state.failure
+                system.fail(state.failure, state.t)
+            state.visited = state.visited + 1
+
+    def _survey(self) -> None:
+        """The range of the finite times that are wanted, and what lies before t0."""
+        machine, state, (t0, jumps, events, *_) = self.machine, self.state, self.system.schedule
+        state.first, state.last, state.earlier, state.early_jumps, state.visited = math.inf, -math.inf, 0, 0, 0
+        for _ in machine.repeat(lambda: state.visited < events):
+            index, t = self.system.event(state.visited)
+            counts = (index >= jumps) & (abs(t) < math.inf)
+            state.first = machine.where(counts & (t < state.first), t, state.first)
+            state.last = machine.where(counts, t, state.last)
+            state.earlier = state.earlier + machine.where(t < t0, 1, 0)
+            state.early_jumps = state.early_jumps + machine.where((index < jumps) & ~(t >= t0), 1, 0)
+            state.visited = state.visited + 1
+
+    def _start(self, is_back: Number) -> None:
+        machine, state, schedule = self.machine, self.state, self.system.schedule
+        state.t, state.sign = schedule.t0, machine.where(is_back, -1, 1)
+        state.end = machine.where(is_back, state.first, state.last)
+        state.h = abs(state.end - state.t) * 4 / schedule.patience + 100 * (_RESOLUTION * abs(state.t) + _TINY)
+        state.failure, state.steps, state.review, state.reviewed = 0, 0, schedule.patience, 0
+        state.is_stiff, state.suspicions, state.next_test = 0, 0, _CALM
+        inside = machine.keep(self._beside(state.t, state.sign))
+        self._resume(self.system.start(inside), inside)
+        self._fail(~(abs(state.t) < math.inf), Failure.START)
+        self._fail(state.early_jumps > 0, Failure.EARLY_JUMP)
+
+    def _resume(self, y: Vector, t: Number) -> None:
+        state = self.state
+        state.y = y
+        state.rates = self.system.rates(t, state.y)
+        self._fail(~(self.system.norm(state.y, state.y)((state.y + state.rates) * 0) < 1), Failure.START)
+
+    def _step(self) -> None:
+        machine, state = self.machine, self.state
+        left = abs(state.goal - state.t)
+        lands = machine.keep(left <= 1.05 * state.h)
+        h = machine.keep(state.sign * machine.where(lands, left, state.h))
+        far = machine.keep(self._beside(state.goal, -state.sign))
+
+        def time(share: float) -> Number:
+            t = state.t + share * h
+            t = machine.where(state.sign * (t - state.near) < 0, state.near, t)
+            return machine.where(state.sign * (t - far) > 0, far, t)
+
+        def attempt(method: Callable[..., Step]) -> None:
+            step = method(self.system, time, h, state.y, state.rates)
+            norm = self.system.norm(state.y, step.y)
+            state.error = norm(step.error)
+            for _ in machine.when(state.error <= 1):
+                if step.probe is not None and self.method != "nonstiff":
+                    self._test_stiffness(step.probe, norm, abs(h))
+                state.y, state.rates = step.y, step.rates
+
+        if self.method == "auto":
+            for _ in machine.when(state.is_stiff > 0):
+                attempt(rodas)
+            for _ in machine.when(state.is_stiff < 1):
+                attempt(dormand_prince)
+        else:
+            attempt(rodas if self.method == "stiff" else dormand_prince)
+        self._adapt(h, lands)
+
+    def _adapt(self, h: Number, lands: Number) -> None:
+        machine, state = self.machine, self.state
+        root = machine.sqrt(machine.sqrt(machine.sqrt(state.error + _TINY)))
+        factor = _SAFETY / (root * machine.sqrt(root))  # The power 3/16 takes far less time than 1/5.
+        factor = machine.where(factor > _LEAST_FACTOR, factor, _LEAST_FACTOR)
+        following = abs(h) * machine.where(factor < _MOST_FACTOR, factor, _MOST_FACTOR)
+        accepted = state.error <= 1
+        arrives = accepted & lands
+        state.h = machine.where(arrives & (following < state.h) & (factor > 1), state.h, following)
+        state.t = machine.where(arrives, state.goal, machine.where(accepted, state.t + h, state.t))
+        state.steps = state.steps + machine.where(arrives, 0, 1)
+        self._fail(~arrives & ~(state.h > _RESOLUTION * abs(state.t) + _TINY), Failure.UNDERFLOW)
+        for _ in machine.when(state.steps >= state.review):
+            self._review()
+
+    def _review(self) -> None:
+        """Whenever the steps have doubled: give up if the pace of their second half is hopeless and does not grow."""
+        state, schedule = self.state, self.system.schedule
+        covered, budget = abs(state.t - schedule.t0), _BUDGET * schedule.patience
+        is_slow = (covered - state.reviewed) * budget < abs(state.end - state.t) * state.steps / 2
+        self._fail((is_slow & (covered < 3 * state.reviewed)) | (state.steps > budget), Failure.CRAWL)
+        state.review, state.reviewed = 2 * state.review, covered
+
+    def _test_stiffness(self, probe: Callable[[], tuple[Vector, Vector]], norm: Any, h: Number) -> None:
+        """Steps that are as long as the fastest time scale are not following it: stability alone holds them back."""
+        machine, state = self.machine, self.state
+        for _ in machine.when(state.steps >= state.next_test):
+            change, response = map(norm, probe())
+            is_held = machine.keep((h * response > _STIFF * change) & (abs(state.end - state.t) > _WORTH_SWITCHING * h))
+            state.suspicions = machine.where(is_held, state.suspicions + 1, state.suspicions * 0.8)
+            state.next_test = state.steps + machine.where(is_held, 1, _CALM)
+            if self.method == "auto":
+                state.is_stiff = machine.where(state.suspicions >= _SUSPICIONS, 1, 0)
+            else:
+                self._fail(state.suspicions >= _SUSPICIONS, Failure.STIFF)
+
+    def _beside(self, t: Number, side: Number) -> Number:
+        return t + side * (self.system.schedule.margin * abs(t) + _TINY)
+
+    def _is_sound(self) -> Number:
+        return self.state.failure < 1
+
+    def _fail(self, condition: Number, failure: Failure) -> None:
+        self.state.failure = self.machine.where(condition & self._is_sound(), failure.value, self.state.failure)
