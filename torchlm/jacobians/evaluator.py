@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchlm.basics.accuracy import Listener
 from torchlm.basics.arrays import real_vector
 from torchlm.basics.memory import in_words
 from torchlm.basics.refusals import REFUSALS
@@ -16,6 +17,8 @@ from torchlm.jacobians.graph import Graph
 from torchlm.jacobians.layout import Layout, flatten
 from torchlm.linear.operator import Dense
 from torchlm.problem.bounds import Bounds
+
+T = TypeVar("T")
 
 
 def forgiving(function: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
@@ -140,11 +143,18 @@ class Evaluation:
 
     @cached_property
     def graph(self) -> Graph:
-        return self.evaluator.graph(self.x)
+        return self._heard(self.evaluator.graph)
 
     @cached_property
     def residuals(self) -> Tensor:
-        return self.graph.residuals.detach() if "graph" in vars(self) else self.evaluator.values(self.x)
+        return self.graph.residuals.detach() if "graph" in vars(self) else self._heard(self.evaluator.values)
+
+    def _heard(self, evaluate: Callable[[Tensor], T]) -> T:
+        """The tolerance of an integrator in the user's code is the precision of that code."""
+        with Listener() as heard:
+            found = evaluate(self.x)
+        self.evaluator.noise = max(self.evaluator.noise, heard.noise)
+        return found
 
     def dense(self, name: str, matrix: Tensor) -> Dense:
         return Dense(name, matrix, self.memory_limit)

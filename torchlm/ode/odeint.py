@@ -132,8 +132,8 @@ def _dtype_of(tensors: Iterable[Any]) -> torch.dtype:
     return reduce(torch.promote_types, [each for each in dtypes if each.is_floating_point] or [torch.float64])
 
 
-def _settings(call: _Call, dtype: torch.dtype, computes_in: torch.dtype) -> Settings:
-    return Settings(call.method, max(call.rtol, 10 * torch.finfo(computes_in).eps), 4 * torch.finfo(dtype).eps)
+def _settings(method: str, rtol: float, dtype: torch.dtype, computes_in: torch.dtype) -> Settings:
+    return Settings(method, max(rtol, 10 * torch.finfo(computes_in).eps), 4 * torch.finfo(dtype).eps)
 
 
 def _is_jump(size: Any, shape: tuple[int, ...], state: tuple[int, ...]) -> bool:
@@ -151,12 +151,14 @@ def _compiled(call: _Call) -> Any:
         recording = _recorded(call, recorder)
     except Exception as error:  # If `func` is at fault, it will raise again when it runs in Python.
         raise Untraceable(recorder.obstacle or f"it does not take symbols: {error!r}") from error
+    finally:
+        inputs = recorder.release()
     if isinstance(prepared := _prepared(recording), str):
         raise Untraceable(prepared)
-    solve = partial(_solve, prepared, call._replace(func=print, y0=0, t=0, args=(), t0=0, jumps=[]), recorder.numbers)
+    solve = partial(_solve, prepared, call.method, call.rtol, recorder.numbers)
     if recorder.uses_torch or tensors:
-        return solve(call.t, *recorder.inputs)
-    return recorded_call("odeint", lambda *arrays: solve(*arrays).numpy(), solve, (call.t, *recorder.inputs))
+        return solve(call.t, *inputs)
+    return recorded_call("odeint", lambda *arrays: solve(*arrays).numpy(), solve, (call.t, *inputs))
 
 
 def _recorded(call: _Call, recorder: Recorder) -> Recording:
@@ -189,11 +191,11 @@ def _prepared(recording: Recording) -> _Prepared | str:
         return str(reason)
 
 
-def _solve(prepared: _Prepared, options: _Call, numbers: Sequence[float], t: Any, *inputs: Any) -> Tensor:
+def _solve(prepared: _Prepared, method: str, rtol: float, numbers: Sequence[float], t: Any, *inputs: Any) -> Tensor:
     """Whatever device the tensors are on, the machine code runs on the CPU and in double precision."""
     (problem, plans), tensors = prepared, [each for each in (t, *inputs) if isinstance(each, Tensor)]
     by_time, *tracked = (isinstance(each, Tensor) and is_differentiated(each) for each in (t, *inputs))
-    settings = _settings(options, dtype := _dtype_of(tensors), torch.float64)
+    settings = _settings(method, rtol, dtype := _dtype_of(tensors), torch.float64)
     if (plan := plans.get(key := (*tracked, by_time, settings))) is None:
         plan = plans[key] = Plan(problem, tracked, by_time, settings)
     declare(noise=settings.rtol)
@@ -295,7 +297,7 @@ def _in_python(call: _Call) -> Any:
     if atol.ndim and atol.shape != user.shape[-atol.ndim :]:
         raise ValueError(f"atol has shape {tuple(atol.shape)}, but y has shape {user.shape}")
     atol = atol.expand(user.shape).reshape(-1).repeat_interleave(1 + user.is_complex)
-    rates, settings = user.function(call.func, "the result of func"), _settings(call, user.dtype, user.dtype)
+    rates, settings = user.function(call.func, "the result of func"), _settings(call.method, call.rtol, user.dtype, user.dtype)
     declare(noise=settings.rtol)
     given = user.flat(y0, "y0"), t0, user.real(call.t, "t"), [user.jump(*each) for each in call.jumps], atol, settings
     y = user.state(_Opaque.apply(unseen(partial(eager.solve, rates, *given))))

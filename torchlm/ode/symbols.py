@@ -198,27 +198,32 @@ class Recorder(TorchFunctionMode):
 
     def result_of(self, func: Callable[..., Any], shape: tuple[int, ...], args: Sequence[Any]) -> "Symbol":
         """func(t, y, *args), over all its branches."""
-        func, paths = _with_stand_ins(func, self), iter(range(_MOST_PATHS))
-
-        def follow(answers: list[bool]) -> Symbol:
-            if next(paths, None) is None:
-                self.refuse(f"more than {_MOST_PATHS} ways through its if statements")
-            t, y = self.add(Step("time"), ()), self.add(Step("state", static=(shape,)), shape)
-            questions = self._questions = []
-            self._answers = iter(answers)
-            with self:
-                returned = func(t, y, *args)
-            result = self.operand(returned)
-            if result.shape != shape:
-                result = result.reshape(shape) if result.size == 1 else self.refuse("a result of another shape than y")
-            for depth in reversed(range(len(answers), len(questions))):
-                other = follow([*answers, *[True] * (depth - len(answers)), False])
-                result = self.elementwise("where", [questions[depth].reshape(()), result, other])
-            return result
-
-        result = follow([])
-        self._origins = {key: each for key, each in self._origins.items() if each[0] == "getitem"}
+        self._paths = 0
+        result = self._follow(_with_stand_ins(func, self), shape, args, [])
         return self.refuse("") if self.obstacle else result
+
+    def _follow(
+        self, func: Callable[..., Any], shape: tuple[int, ...], args: Sequence[Any], answers: list[bool]
+    ) -> "Symbol":
+        """All the ways through it on which its first questions get these answers."""
+        if (paths := self._paths + 1) > _MOST_PATHS:
+            self.refuse(f"more than {_MOST_PATHS} ways through its if statements")
+        t, y = self.add(Step("time"), ()), self.add(Step("state", static=(shape,)), shape)
+        self._paths, self._answers, self._questions = paths, iter(answers), (questions := list[Symbol]())
+        with self:
+            returned = func(t, y, *args)
+        result = self.operand(returned)
+        if result.shape != shape:
+            result = result.reshape(shape) if result.size == 1 else self.refuse("a result of another shape than y")
+        for depth in reversed(range(len(answers), len(questions))):
+            other = self._follow(func, shape, args, [*answers, *[True] * (depth - len(answers)), False])
+            result = self.elementwise("where", [questions[depth].reshape(()), result, other])
+        return result
+
+    def release(self) -> list[Any]:
+        """The inputs. Symbols refer back to the recorder, which would otherwise keep them alive."""
+        inputs, self.inputs, self._known, self._origins = self.inputs, [], {}, {}
+        return inputs
 
 
 def _is_floating(value: Any) -> bool:
