@@ -297,7 +297,10 @@ def _in_python(call: _Call) -> Any:
     if atol.ndim and atol.shape != user.shape[-atol.ndim :]:
         raise ValueError(f"atol has shape {tuple(atol.shape)}, but y has shape {user.shape}")
     atol = atol.expand(user.shape).reshape(-1).repeat_interleave(1 + user.is_complex)
-    rates, settings = user.function(call.func, "the result of func"), _settings(call.method, call.rtol, user.dtype, user.dtype)
+    rates, settings = (
+        user.function(call.func, "the result of func"),
+        _settings(call.method, call.rtol, user.dtype, user.dtype),
+    )
     declare(noise=settings.rtol)
     given = user.flat(y0, "y0"), t0, user.real(call.t, "t"), [user.jump(*each) for each in call.jumps], atol, settings
     y = user.state(_Opaque.apply(unseen(partial(eager.solve, rates, *given))))
