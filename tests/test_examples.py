@@ -93,6 +93,10 @@ def check_bundle_adjustment(v):
     assert v.error.item() == pytest.approx(0.5 * math.sqrt(1 - determined / v.pixels.numel()), rel=0.04)
 
 
+def check_burgers(v):
+    assert v.optimizer.last.jacobian == "layers" and v.error.abs().max() < 1e-3
+
+
 def check_circle(v):
     x, y = v.x.numpy(), v.y.numpy()
     peer = scipy.optimize.least_squares(lambda c: np.hypot(x - c[0], y - c[1]) - c[2], [1, -2, 3], **TIGHT)

@@ -126,8 +126,8 @@ class Objective:
     def problem(self) -> Problem:
         groups, is_network = self.groups, self.cache.is_network
         prior = with_penalties(groups.prior(self.state.decay.values), self.closures, self.x, self.ranks)
-        has_prior, is_streaming = prior is not None or bool(groups.by_evidence), self.state.solver.stream is not None
-        options = resolve(self.options, is_network, len(self.x), has_prior, is_streaming)
+        has_prior = prior is not None or bool(groups.by_evidence)
+        options = resolve(self.options, is_network, self.x, has_prior, self.state.solver.stream)
         return Problem(
             self.source,
             options,

@@ -3,11 +3,19 @@
 The acceleration a solves the damped system for r″, the second derivative of the residuals along the velocity v. The
 step is v + a/2, and it is rejected when ‖Da‖ > 0.75 ‖Dv‖, lest a parameter leap to a plateau. A network then takes v
 alone: its weights have no such plateaus, and rejections would slow its first steps.
+
+A network in float64 spends most of its steps in one long valley, and there a/2 is only the first term of the correction
+c that cancels all the curvature that J can: c = −(JᵀJ + μI)⁻¹ Jᵀ (r(θ + v + c) − r − J(v + c)). Iterating on that
+equation costs an evaluation each time and no factorization, and lets μ fall by orders of magnitude.
 """
 
+import math
+
 import torch
+from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.scalars import read
 from torchlm.basics.tolerances import is_double
 from torchlm.linear.system import LeastSquaresSolver
 from torchlm.solver.linearization import Linearization
@@ -16,10 +24,13 @@ from torchlm.solver.trials import Proposal
 
 _LARGEST_RATIO = 0.75
 _ROUNDINGS = 100  # A step that changes the residuals by fewer of the difference's rounding errors is not bent.
+_MOST_CORRECTIONS = 14
+_GOOD_GAIN_RATIO = 0.75
+_MOST_SETBACKS = 3  # corrections that fail to lower the cost
 
 
 def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
-    """Add the correction a/2 to a proposal, at the price of one more evaluation of the residuals."""
+    """Add the correction a/2 to a proposal, at the price of one more evaluation, or of several for a network."""
     problem, solver = local.problem, local.solver
     assert isinstance(solver, LeastSquaresSolver)
     # The difference magnifies rounding by 1/reach², which float32 cannot afford.
@@ -27,16 +38,46 @@ def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
     probe = torch.lerp(local.x, local.move(local.x, proposal.step), reach)
     velocity = (probe - local.x) / reach
     linear = solver.system.jacobian.times(velocity)
-    difference = local.residuals_at(probe) - local.residuals
-    if local.weights is not None:
-        difference *= local.weights
+    difference, squared = _change(local, local.residuals_at(probe)), problem.ranks.sum(linear @ linear)
     acceleration = solver.solve_residuals((linear - difference / reach) * (2 / reach))
-    measurable = (
-        problem.ranks.sum(linear @ linear).sqrt() > _ROUNDINGS * problem.source.eps / reach**2 * local.point.size
-    )
+    measurable = squared.sqrt() > _ROUNDINGS * problem.source.eps / reach**2 * local.point.size
     acceleration = torch.where(measurable, acceleration, 0)
     root = 1.0 if proposal.scale is None else proposal.scale.sqrt()
     ratio = torch.where(measurable, vector_norm(root * acceleration) / vector_norm(root * velocity), 0)
     veto = ratio / _LARGEST_RATIO
-    correction = torch.where(veto <= 1, acceleration / (2 * problem.step_scale), 0)
-    return proposal._replace(correction=correction, veto=None if local.scaling is Scaling.NETWORK else veto)
+    proposal = proposal._replace(correction=torch.where(veto <= 1, acceleration / (2 * problem.step_scale), 0))
+    if local.scaling is not Scaling.NETWORK:
+        return proposal._replace(veto=veto)
+    if not is_double(problem.source.eps):
+        return proposal
+    return _iterate_correction(local, proposal, -local.gradient @ velocity - squared / 2)
+
+
+def _iterate_correction(local: Linearization, proposal: Proposal, predicted: Tensor) -> Proposal:
+    """With Anderson acceleration, until the step gains most of what was `predicted`. The best iterate is kept."""
+    problem, solver = local.problem, local.solver
+    assert isinstance(solver, LeastSquaresSolver) and proposal.correction is not None
+    plain, correction, least = local.move(local.x, proposal.step), proposal.correction, math.inf
+    images, changes, setbacks = list[Tensor](), list[Tensor](), 0
+    while True:
+        x = local.move(plain, correction)
+        residuals = local.residuals_at(x)
+        cost, enough = read([problem.costs(x, residuals)[0], local.costs[0] - _GOOD_GAIN_RATIO * predicted])
+        if proposal.end is None or cost < least:
+            least, proposal = cost, proposal._replace(correction=correction, end=(x, residuals))
+        else:
+            setbacks += 1
+        if not enough < cost < math.inf or setbacks > _MOST_SETBACKS or len(images) == _MOST_CORRECTIONS:
+            return proposal
+        remainder = solver.system.jacobian.times(x - local.x) - _change(local, residuals)
+        images.append(solver.solve_residuals(remainder) / problem.step_scale)
+        changes.append(images[-1] - correction)
+        stacked = torch.stack(changes)
+        shares = torch.linalg.solve_ex(stacked @ stacked.T, x.new_ones(len(changes))).result
+        correction = shares / shares.sum() @ torch.stack(images)
+
+
+def _change(local: Linearization, residuals: Tensor) -> Tensor:
+    """From those at the linearized point, under the weights of a robust loss."""
+    difference = residuals - local.residuals
+    return difference if local.weights is None else difference * local.weights

@@ -16,7 +16,7 @@ def search_line(trials: Trials, direction: Proposal, length: float, accept: Acce
     """Try multiples of a direction while they are rejected or too short. Returns the length to try next."""
     while trials.wanted:
         bend = None if direction.correction is None else length * length * direction.correction
-        trial = trials.attempt(direction._replace(step=length * direction.step, correction=bend), accept)
+        trial = trials.attempt(direction._replace(step=length * direction.step, correction=bend, end=None), accept)
         if trial.decision not in (Decision.REJECTED, Decision.TOO_SHORT):
             break
         length = next_length(trial, length)

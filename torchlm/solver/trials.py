@@ -70,6 +70,8 @@ class Proposal(NamedTuple):
     """Added to the step, but not to the prediction."""
     veto: Tensor | None = None
     """The step is rejected unless this is at most 1."""
+    end: tuple[Tensor, Tensor] | None = None
+    """Where the corrected step leads, and the residuals there, if they have been evaluated."""
 
 
 class Trial(NamedTuple):
@@ -213,10 +215,11 @@ class Trials:
             *self._model_of(step),
             length if proposal.scale is None else vector_norm(step * proposal.scale.sqrt()),
         ]
-        if proposal.correction is not None:
-            x = local.move(x, proposal.correction)
+        if proposal.correction is None:
+            residuals = local.residuals_at(x)
+        else:
+            x, residuals = proposal.end or (x := local.move(x, proposal.correction), local.residuals_at(x))
             length = vector_norm(x - local.x)
-        residuals = local.residuals_at(x)
         growth = None if proposal.scale is None else x.abs().sub_(local.x.abs(), alpha=LEAP).amax()
         checks = [check for check in (growth, proposal.pivot, proposal.veto) if check is not None]
         slope, curvature, relative, scaled, norm, *rest = self.read(

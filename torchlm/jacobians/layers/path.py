@@ -15,12 +15,12 @@ from torchlm.jacobians import autograd, check
 from torchlm.jacobians.evaluator import Evaluation
 from torchlm.jacobians.graph import Graph, nodes_under
 from torchlm.jacobians.layers.assembly import Routing, add_up
-from torchlm.jacobians.layers.columns import Columns, contract
+from torchlm.jacobians.layers.columns import Columns
 from torchlm.jacobians.layers.expressions import chained
 from torchlm.jacobians.layers.factored import Factored
+from torchlm.jacobians.layers.gram import transposed_block
 from torchlm.jacobians.layers.ownership import MANY_SITES, Passes, Site, make_plan
-from torchlm.jacobians.layers.plan import RowwisePlan
-from torchlm.jacobians.layers.rowwise import is_rowwise
+from torchlm.jacobians.layers.plan import Plan
 from torchlm.jacobians.layers.uses import Rows, Use, Uses, find_uses
 from torchlm.jacobians.layout import Layout
 from torchlm.jacobians.route import Origin, Reason, Route
@@ -63,7 +63,7 @@ class Layers(Route):
         self._read_well, self._misread = set[Hashable](), set[Hashable]()
         self._on_trial: Hashable | None = None
         self._too_deep: set[Hashable] = set()
-        self._rowwise: RowwisePlan | None = None
+        self._plan: Plan | None = None
 
     def jacobian(self, at: Evaluation) -> Jacobian | None:
         if not at.graph.residuals.requires_grad:
@@ -78,6 +78,7 @@ class Layers(Route):
 
     def distrust(self) -> None:
         """The last Jacobian failed its check. Plan again; if the plan was new, give up on this kind of graph."""
+        self._plan = None
         if self._on_trial is not None:
             self._misread.add(self._on_trial)
             return
@@ -100,7 +101,7 @@ class Layers(Route):
         passes = Passes(graph.residuals, sites)
         like, count = graph.residuals.detach(), len(graph.residuals)
         kind = len(nodes), len(sites), like.dtype, like.device
-        proven = self._rowwise is not None and kind not in self._misread
+        proven = self._plan is not None and self._plan.is_rowwise and kind not in self._misread
         colours: list[Tensor] | None = None
         if proven:
             routing = dict.fromkeys(sites, Routing(None, count))
@@ -153,13 +154,10 @@ class Layers(Route):
         return jacobian
 
     def _find_uses(self, nodes: Sequence[Node], graph: Graph) -> Uses:
-        """Afterwards there is a `_rowwise` plan if, and only if, this graph is proven to be rowwise."""
-        if self._rowwise is not None and (uses := self._rowwise.uses_in(nodes, graph.leaves)) is not None:
-            return Uses(uses, {}, [])
-        found, count, self._rowwise = find_uses(nodes[0], graph.leaves), len(graph.residuals), None
-        by_rows = all(use.recipe.height == count and not use.recipe.by_columns for use in found.uses)
-        if found.uses and by_rows and not (found.loose or found.expressions) and is_rowwise(nodes, count):
-            self._rowwise = RowwisePlan(nodes, graph.leaves, found.uses)
+        if self._plan is None or (found := self._plan.uses_in(nodes, graph.leaves)) is None:
+            found = find_uses(nodes[0], graph.leaves)
+            is_kept = found.uses and not found.expressions
+            self._plan = Plan(nodes, graph.leaves, found, len(graph.residuals)) if is_kept else None
         return found
 
     def _schedule(self, key: Hashable, passes: Passes, layout: Layout, most_colours: int) -> _Schedule:
@@ -182,7 +180,7 @@ def _operator(columns: list[Columns], entries: int, memory_limit: int) -> Jacobi
     is_deep = any(each.left.shape[1] > 1 for each in columns)
     if entries > min(_SMALL * (128 if is_deep else 1), memory_limit / 64):
         return Factored(columns, memory_limit)
-    jacobian = Dense("layers", torch.cat([contract(*each) for each in columns], 1), memory_limit)
+    jacobian = Dense("layers", transposed_block(columns).T, memory_limit)
     jacobian.factored = True
     return jacobian
 
