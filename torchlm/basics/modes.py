@@ -7,11 +7,19 @@ from typing import Any
 import torch
 from torch.overrides import handle_torch_function, has_torch_function
 
+from torchlm.basics.overrides import PRECISION, hold_full_precision
+
 
 @contextmanager
-def fitting_mode() -> Iterator[None]:
-    """A fit needs autograd and all its digits, even if the caller is in inference mode or under autocast."""
+def fitting_mode(device: torch.device | str | None = None) -> Iterator[None]:
+    """A fit needs autograd and all its digits, even in inference mode, under autocast, or on a GPU that uses TF32.
+
+    `device` is for a fit that may be the first to use its device.
+    """
     with ExitStack() as stack:
+        if torch.cuda.is_initialized() or (device is not None and torch.device(device).type != "cpu"):
+            stack.callback(PRECISION.release, stack)
+            hold_full_precision(stack, "cuda")
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())

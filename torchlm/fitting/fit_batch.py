@@ -125,7 +125,7 @@ def fit_batch(
     settings = BatchSettings(
         solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
     )
-    with fitting_mode():
+    with fitting_mode(device):
         solution = solve_with_noise(arguments, settings, Search(model, starts, seed, search_budget))
         return BatchFit._of(solution, solver.memory_limit)
 

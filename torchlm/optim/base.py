@@ -180,7 +180,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        """The options and all that is needed to resume bit for bit. It loads with `weights_only=True`."""
+        """The options and the state, to resume from (on the CPU, bit for bit). It loads with `weights_only=True`."""
 
         frameworks.check_scaler()  # Accelerate's `prepare` comes here, and its scaler fails before it reaches `step`.
 
