@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchlm.basics.arrays import as_tensor, placed, to_numpy
 from torchlm.basics.trees import map_arrays
+from torchlm.tracing.indices import checking_indices
 from torchlm.tracing.structure import Structure
 from torchlm.tracing.trace import Trace
 from torchlm.tracing.translation import Translated
@@ -70,6 +71,12 @@ class Adapter:
             return self.plain(x, *parameters)
 
     def _in_torch(self, x: Any, parameters: Sequence[Tensor]) -> Tensor:
+        if not parameters or parameters[0].is_cpu or (self.structure.elementwise and self.structure.separable):
+            return self._call(x, parameters)
+        with checking_indices():
+            return self._call(x, parameters)
+
+    def _call(self, x: Any, parameters: Sequence[Tensor]) -> Tensor:
         if self.translated is not None:
             return self.translated(x, *parameters)
         if self.needs_tensor_scalars:
