@@ -12,6 +12,9 @@ true values within 20% of the start and noise of 1%. The last is a decay convolv
 Optimistix's `LevenbergMarquardt` runs under `jit(vmap(...))` on 10,000 spots, with the faster of its two solvers, loose
 tolerances and at most 8 steps; it gives no errors. Working memory is the rise of the peak resident size, less the
 results.
+
+With `--device cuda` the table is another. It has the GPU's kernel with the data on the GPU and on the host, beside the
+eager pass on the GPU and the CPU's kernel, and the share of fits that reach the cost of the CPU's kernel.
 """
 
 import ctypes
@@ -38,11 +41,11 @@ def numpy_spot(xy, *parameters):
     return spot(xy, *parameters, exp=np.exp)
 
 
-def spots(side):
+def spots(side, count=FITS):
     random, middle = np.random.default_rng(0), (side - 1) / 2
     xy = tuple(axis.ravel() for axis in np.meshgrid(*[np.arange(side, dtype=np.float32)] * 2))
     ranges = [(300, 700), *[(middle - 0.5, middle + 0.5)] * 2, (0.18 * side, 0.24 * side), (5, 15)]
-    pixels = numpy_spot(xy, *(random.uniform(*each, (FITS, 1)).astype(np.float32) for each in ranges))
+    pixels = numpy_spot(xy, *(random.uniform(*each, (count, 1)).astype(np.float32) for each in ranges))
     pixels += 10 * random.standard_normal(pixels.shape, dtype=np.float32)
     start = np.broadcast_arrays(np.ptp(pixels, axis=1), middle, middle, side / 4, pixels.min(1))
     return xy, pixels, np.stack(start, 1).astype(np.float32)
@@ -75,7 +78,7 @@ def row(name, model, plain, x, y, start, **options):
         return [curve_fit(plain, grid, each, p0)[0] for each, p0 in zip(sample, starts, strict=True)]
 
     def ours():
-        return torchlm.fit_batch(model, x, y, start, device=DEVICE, **options)
+        return torchlm.fit_batch(model, x, y, start, **options)
 
     def costs(rows):
         return np.array(
@@ -129,19 +132,44 @@ OTHERS = {  # The model, its points, the start and the number of fits.
 }
 
 
-def other_rows():
+def others(most=FITS):
+    """The name, the model, x, y and the start."""
     random = np.random.default_rng(0)
     for name, (model, points, start, count) in OTHERS.items():
-        x = np.linspace(0.1, 4, points)
-        shapes = np.array([model(x, *(start * random.uniform(0.8, 1.2, len(start)))) for _ in range(1000)])
-        yield row(
-            name,
-            model,
-            model,
-            x,
-            np.tile(shapes, (count // 1000, 1)) + 0.02 * random.normal(size=(count, points)),
-            start,
-        )
+        x, count = np.linspace(0.1, 4, points), min(count, most)
+        shapes = np.array([model(x, *(start * random.uniform(0.8, 1.2, len(start)))) for _ in range(min(count, 1000))])
+        yield name, model, x, np.resize(shapes, (count, points)) + 0.02 * random.normal(size=(count, points)), start
+
+
+def problems(most):
+    """Each model once, with at most so many fits."""
+    for side in (5, 11):
+        yield f"{side} × {side} spots", spot, *spots(side, max(1, most * 25 // side**2))
+    yield from others(most)
+
+
+def device_row(name, model, x, y, start):
+    there = [torch.as_tensor(each).to(DEVICE) if isinstance(each, np.ndarray) else each for each in (y, start)]
+    fit = partial(torchlm.fit_batch, model, x, compile=True)
+    work = {
+        "device": partial(fit, *there),
+        "host": partial(fit, y, start, device=DEVICE),
+        "eager": partial(fit, *there, compile=False),
+        "cpu": partial(fit, y, start),
+    }
+    work["eager"]()  # The first use of a device is slow, whatever runs on it.
+    first, ours, theirs = seconds(work["device"]), work["device"](), work["cpu"]()
+    assert ours.compiled, f"the kernel for {name} did not run"
+    times, share = interleaved(work, 5), np.mean(ours.cost.cpu().numpy() <= theirs.cost * (1 + 1e-4))
+    rates = [f"{len(y) / times[each]:,.0f}" for each in ("device", "host")]
+    ratios = [f"**{times[each] / times['device']:,.1f}**" for each in ("eager", "cpu")]
+    return [name, f"{len(y):,}", *rates, *ratios, f"{share:.1%}", f"{max(0, first - times['device']):.1f} s"]
+
+
+def device_report(most=10_000_000):
+    header = ["Curves", "Fits", "Fits a second", "From the host", "× eager", "× CPU", "At the CPU's cost", "First call"]
+    rows = [device_row(*each) for each in problems(most)]
+    return table(header, rows) + (f"\n\nOn {torch.cuda.get_device_name(DEVICE)}." if DEVICE.type == "cuda" else "")
 
 
 def working_memory(work):
@@ -167,8 +195,11 @@ def scale():
 
 
 def report():
+    if DEVICE.type != "cpu":
+        return device_report()
     header = ["Curves", "Fits", "Fits a second", "× SciPy loop", "At SciPy's cost", "First call"]
-    speeds = table(header, [*spot_rows(5), *spot_rows(11), *other_rows()])
+    other_rows = (row(name, model, model, *data) for name, model, *data in others())
+    speeds = table(header, [*spot_rows(5), *spot_rows(11), *other_rows])
     return speeds + "\n\n" + table(["5 × 5 spots", "Time", "Working memory"], list(scale()))
 
 
