@@ -1,11 +1,12 @@
 """The user's arrays, of any library, as tensors; and results in the kind of array that came in."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchlm.basics.tolerances import rounding
 from torchlm.basics.trees import leaves, map_arrays
@@ -18,6 +19,17 @@ _NO_TENSORS = frozenset({type(None), np.ndarray, float, int})
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A view where the tensor is on the CPU, and otherwise a copy."""
     return tensor.numpy(force=True)
+
+
+def is_tracked(values: Iterable[Any]) -> bool:
+    """Whether any tensor among these trees requires gradients, or carries a tangent of forward mode."""
+    for value in values:
+        if isinstance(value, Tensor):
+            if value.requires_grad or unpack_dual(value).tangent is not None:
+                return True
+        elif type(value) in (tuple, list, dict) and is_tracked(leaves(value, Tensor)):
+            return True
+    return False
 
 
 def in_double(tree: Any) -> Any:

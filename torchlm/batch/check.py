@@ -17,7 +17,6 @@ from torchlm.basics.arrays import to_numpy
 from torchlm.basics.checks import ignoring
 from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits
-from torchlm.batch.examination import is_level
 from torchlm.batch.objective import Objective
 from torchlm.batch.stage import Results, Stage
 from torchlm.inference.errors import Scatter, quick_errors
@@ -25,6 +24,7 @@ from torchlm.jacobians.batched import Batched
 from torchlm.jacobians.slopes import SlopeTest
 from torchlm.problem.batch import Batch, StandIn, bounds_of, prior_of
 from torchlm.problem.bounds import Bounds
+from torchlm.solver.batch import is_level
 from torchlm.tracing.mapping import broadcast, mapped, of_some
 
 _LEAST, _ONE_IN = 128, 500  # The fits that are checked together: at least so many, and one in so many.
@@ -156,5 +156,5 @@ class _Answers:
             differs |= sound & ((ends.stderr - stderr).abs() > 0.1 * stderr).logical_and(ends.stderr < math.inf).any(0)
         options = self.stage.problem.options
         if options.ftol is None and options.gtol is None and options.xtol is None:
-            differs |= sound & ~is_level(normal, self.x, chunk, 0.1) & (normal.cost > allowed)
+            differs |= sound & ~is_level(normal, self.x, self.bounds, 0.1) & (normal.cost > allowed)
         return not differs.any()

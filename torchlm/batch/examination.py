@@ -9,18 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlm.basics.tolerances import half_digits, residual_rounding
+from torchlm.basics.tolerances import half_digits
 from torchlm.batch.objective import Linear, Objective
 from torchlm.inference.covariance import Information
 from torchlm.inference.errors import Scatter, errors_of, quick_errors
 from torchlm.inference.plateau import PlateauTest
 from torchlm.linear.normal import Normal, diagonal_of, gram_of, normal_equations
-from torchlm.linear.unrolled import UnrolledFactor
 from torchlm.problem.batch import Chunk, bounds_of, prior_of
 from torchlm.problem.losses import Loss, misfit
-from torchlm.solver.batch import BatchState
+from torchlm.solver.batch import BatchState, is_level, is_out_of_range, negligible, promise
 from torchlm.solver.pool import take
-from torchlm.solver.stopping import Point, is_out_of_range
 
 
 class Findings(NamedTuple):
@@ -51,8 +49,8 @@ class Examination(NamedTuple):
         """The standard errors (n, B), and the fits for which they are sure to be right."""
         stderr, sound = quick_errors(state.gram, Scatter(state.cost, chunk["count"], prior_of(chunk), self.known_noise))
         suspects = self._test(state.x, diagonal_of(state.gram), 2 * state.cost, chunk).suspects
-        sound &= is_level(Normal(state.cost, state.gradient, state.gram), state.x, chunk)
-        sound &= ~_is_out_of_range(state.x, state.cost, diagonal_of(state.gram))
+        sound &= is_level(Normal(state.cost, state.gradient, state.gram), state.x, bounds_of(chunk))
+        sound &= ~is_out_of_range(state.x, state.cost, diagonal_of(state.gram))
         return stderr, sound & ~suspects.any(0) & (self.objective.batch.loss is None)
 
     def thorough(self, x: Tensor, positions: Tensor) -> Findings:
@@ -67,11 +65,11 @@ class Examination(NamedTuple):
             stderr[:, places], undetermined[places] = self._by_svd(
                 *(take(each, places) for each in (x, positions, idle))
             )
-        imprecise |= ~is_level(self.objective.normal_of(linear, x, chunk), x, chunk) & ~idle.any(0)
+        imprecise |= ~is_level(self.objective.normal_of(linear, x, chunk), x, bounds_of(chunk)) & ~idle.any(0)
         if (loss := self.objective.batch.loss) is not None:
             imprecise |= ~self._is_curved_up(linear, loss, x, chunk) & ~idle.any(0)
         is_exact = ~(linear.deviance.any(0) & linear.noise.masked(linear.noise.y).any(0))  # Zeros have no unit.
-        return Findings(stderr, undetermined, imprecise, _is_out_of_range(x, scatter.cost, normal.diagonal) & ~is_exact)
+        return Findings(stderr, undetermined, imprecise, is_out_of_range(x, scatter.cost, normal.diagonal) & ~is_exact)
 
     def _is_curved_up(self, linear: Linear, loss: Loss, x: Tensor, chunk: Chunk) -> Tensor:
         """Whether Newton's model of a robust cost has its minimum here.
@@ -83,7 +81,9 @@ class Examination(NamedTuple):
         newton = normal._replace(gram=gram_of([column * curvature for column in columns], columns))
         if (prior := prior_of(chunk)) is not None:
             newton = newton._replace(gram=newton.with_prior(prior, x).gram)
-        return _promise(newton, x, chunk) <= _negligible(normal, x, half_digits(torch.finfo(x.dtype).eps) / 100)
+        return promise(newton, x, bounds_of(chunk)) <= negligible(
+            normal, x, half_digits(torch.finfo(x.dtype).eps) / 100
+        )
 
     def statistics(self, x: Tensor, positions: Tensor) -> Statistics:
         linear, scatter = self._linearized(x, chunk := self.objective.batch.read(positions)[1])
@@ -126,33 +126,6 @@ class Examination(NamedTuple):
 
     def _test(self, x: Tensor, diagonal: Tensor, squares: Tensor, chunk: Chunk) -> PlateauTest:
         return PlateauTest(x, diagonal, squares, chunk["count"], self.objective.batch.loss, self.objective.model.eps)
-
-
-def is_level(normal: Normal, x: Tensor, chunk: Chunk, share: float | None = None) -> Tensor:
-    """Whether the undamped step promises next to nothing, or this share of the cost.
-
-    In a narrow valley float32 stops before that.
-    """
-    return ~(_promise(normal, x, chunk) > _negligible(normal, x, share or half_digits(torch.finfo(x.dtype).eps)))
-
-
-def _promise(normal: Normal, x: Tensor, chunk: Chunk) -> Tensor:
-    """Twice the gain of the undamped step in the parameters that no bound holds; NaN if there is no such step."""
-    bounds, gradient = bounds_of(chunk), normal.gradient
-    if bounds is None:
-        return UnrolledFactor(normal.gram).metric(gradient)
-    free = bounds.room(x, gradient) > 0
-    return UnrolledFactor(normal.gram, 2 * normal.diagonal.abs() * ~free, free).metric(gradient * free)
-
-
-def _negligible(normal: Normal, x: Tensor, share: float) -> Tensor:
-    rounding = residual_rounding(torch.finfo(x.dtype).eps) ** 2 * (normal.diagonal * x * x).sum(0)
-    return share * normal.cost + rounding / 1e3
-
-
-def _is_out_of_range(x: Tensor, cost: Tensor, diagonal: Tensor) -> Tensor:
-    size = (diagonal * x * x).sum(0).sqrt()
-    return is_out_of_range(Point(cost, 0, 0, size, diagonal.amax(0)), x.abs().amax(0), x.dtype)
 
 
 def _rows(linear: Linear) -> Tensor:

@@ -27,6 +27,7 @@ from torchlm.problem.space import Space
 from torchlm.problem.variance import AS_GIVEN, NoiseModel
 from torchlm.results.estimate import Estimate
 from torchlm.results.fit import Fit, labels_of
+from torchlm.solver.compiled.run import recalled
 from torchlm.solver.large_data import confirmed
 from torchlm.solver.reweighting import reweighted
 from torchlm.solver.run import Solution
@@ -142,7 +143,8 @@ def fit(
         search_budget: The most evaluations of the model in the search.
         **options: `method` ("lm", "gauss_newton", "newton" or "steepest_descent"), `max_iter`, `max_nfev`, `progress`,
             `callback` (which gets each `Iteration`), `writer`, and the solver options of `LevenbergMarquardt`, where
-            `damping` is "trust_region" by default.
+            `damping` is "trust_region" by default. `compile` says whether to run the fit as machine code: "auto", the
+            default, does once the fits of this model have cost as much as compiling it.
 
     Returns:
         A `Fit`, also when the run fails: see its `success` and `message`. If the data, the weights or a tensor that the
@@ -197,9 +199,10 @@ def fit(
         require_room_for_errors(width, space.start, settings.derivatives.memory_limit)
 
         def curve_of(space: Space) -> Curve:
-            return GroupedCurve.of(
-                signature.function, data, space, solver.robust_loss, not kind.tensors, solver.jacobian
-            )
+            given, in_numpy = (signature.function, data, space), not kind.tensors
+            trace = partial(GroupedCurve.of, *given, solver.robust_loss, in_numpy, solver.jacobian)
+            is_one_run = starts is None and noise is AS_GIVEN
+            return recalled(trace, *given, settings, in_numpy) if is_one_run else trace()
 
         curve = _in_either_shape(curve_of, space, lambda: space_of(keep_axes=True))
         space = curve.space
@@ -218,12 +221,12 @@ def fit(
         if noise is AS_GIVEN:
             curve, solution = solve(curve, settings)
         else:
-            searches = starts is not None or bool(space.start.isnan().any())
+            searches = starts is not None or space.has_gaps
             curve, solution, noise = reweighted(curve, noise, solve, settings, searches)
         if data.sigma_x is not None:
             curve.check_errors_in_x(solution.x[None])
         solution = _within_bounds(solution, space, bounds)
-        values = attached_with_noise(curve, noise, solution.x, solution.pinned)
-        kind = kind._replace(tensors=kind.tensors or values.requires_grad)
+        values = solution.x if solution.is_constant else attached_with_noise(curve, noise, solution.x, solution.pinned)
+        kind = kind._replace(tensors=True) if values.requires_grad else kind
         estimate = Estimate.of(curve.detached(), settings, solution, bool(absolute_sigma), noise)
         return Fit(estimate, solution, space.values(values), kind, labels_of(model, x, y))

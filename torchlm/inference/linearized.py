@@ -13,12 +13,17 @@ from torchlm.linear.operator import Jacobian
 from torchlm.problem.curve import Curve
 from torchlm.problem.space import Space
 
+_FEW_ROWS = 256
+
 
 class Run(Protocol):
     residuals: Tensor
     jacobian: Jacobian
     column_error: float
     cost: float
+
+    @property
+    def compiled(self) -> bool: ...
 
 
 class Linearized(NamedTuple):
@@ -48,7 +53,11 @@ class Linearized(NamedTuple):
         arrow = Arrow.of(curve.space, jacobian) if len(x) > FEW_COLUMNS else None
         if arrow is None:
             require_room_for_errors(len(x), x, derivatives.memory_limit)
-        rows = reduced(jacobian) if arrow is None else Triangles.of(arrow, arrow.entries(jacobian)).matrices
+        if arrow is not None:
+            rows = Triangles.of(arrow, arrow.entries(jacobian)).matrices
+        else:  # A kernel's Jacobian is finite, and nobody else holds it.
+            is_small = run is not None and run.compiled and jacobian is run.jacobian and jacobian.shape[0] <= _FEW_ROWS
+            rows = jacobian.dense() if is_small else reduced(jacobian)
         return cls(residuals, cost, rows, error, curve.eps, means)
 
     def errors(

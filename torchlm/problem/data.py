@@ -1,5 +1,6 @@
 """The points of one fit, checked: predictors beside observations, and which belong to which."""
 
+import cmath
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.basics.arrays import Kind, named_predictors, refuse, to_numpy
+from torchlm.basics.arrays import Kind, is_tracked, named_predictors, refuse, to_numpy
 from torchlm.basics.checks import check_choice
 from torchlm.basics.trees import map_arrays
 from torchlm.problem.noise import Correlated, Noise, Relative, noise_kind, read_noise
@@ -49,6 +50,8 @@ class Data:
         )
 
     def detached(self) -> "Data":
+        if not is_tracked([self.x, self.sigma_x, *vars(self.noise).values()]):
+            return self
         x, sigma_x = map_arrays(Tensor.detach, (self.x, self.sigma_x))
         return replace(self, x=x, sigma_x=sigma_x, noise=self.noise.map(Tensor.detach))
 
@@ -170,7 +173,7 @@ def _like_y(value: Tensor, name: str, data: Data, also: str = "") -> Tensor:
 
 def _gaps(name: str, array: Tensor | None) -> Tensor | None:
     """Where an array is NaN, if anywhere. Refuses inf."""
-    if array is None or array.detach().sum().isfinite():
+    if array is None or cmath.isfinite(array.sum().item()):
         return None
     refuse(array.isinf(), f"{name} is inf", 'remove those points, or set them to NaN and pass nan_policy="omit"')
     return gaps if (gaps := array.isnan()).any() else None
@@ -230,6 +233,8 @@ def read_data(
                 "sigma_x needs independent points, so sigma cannot be a covariance matrix; give one for each"
             )
         noise = Correlated(noise.y, None, noise.present, stated=True, covariance=covariance)
-    data = replace(data, noise=noise)
+    data = (
+        data if family is Noise and noise.scale is noise.present is covariance is None else replace(data, noise=noise)
+    )
     data = data.dropped() if in_x else data
     return data.flattened() if data.index is not None and data.index.ndim > 1 else data

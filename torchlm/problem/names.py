@@ -62,30 +62,29 @@ def _is_scalar(value: Any) -> bool:
     return type(value) not in (list, tuple) and (isinstance(value, Real) or getattr(value, "ndim", 1) == 0)
 
 
-def _arguments(model: Any) -> list[inspect.Parameter]:
+def _arguments(model: Any) -> Sequence[inspect.Parameter]:
     """Those after x."""
     if not callable(model):
         raise TypeError(f"the model must be a function, not a {type(model).__name__}; it comes first, before x and y")
-    if type(model) is FunctionType and not (model.__defaults__ or model.__kwdefaults__ or vars(model)):
-        return _arguments_in(model.__code__)
-    return _in_signature(model)
+    is_module = isinstance(model, torch.nn.Module) and not hasattr(model, "__signature__")
+    try:
+        arguments = arguments_of(model.forward if is_module else model)
+    except ValueError:  # Written in C.
+        return [_Parameter("p", _Parameter.VAR_POSITIONAL)]
+    return arguments if arguments and arguments[0].kind is _Parameter.VAR_POSITIONAL else arguments[1:]
+
+
+def arguments_of(function: Callable[..., Any]) -> Sequence[inspect.Parameter]:
+    """`inspect` takes longer than a compiled fit, so a function that has nothing but its code is read once."""
+    if type(function) is FunctionType and not (function.__defaults__ or function.__kwdefaults__ or vars(function)):
+        return _arguments_in(function.__code__)
+    return tuple(inspect.signature(function).parameters.values())
 
 
 @lru_cache(256)
-def _arguments_in(code: CodeType) -> list[inspect.Parameter]:
-    """`inspect` takes longer than a compiled fit. Do not modify the result."""
-    return _in_signature(FunctionType(code, {}, closure=tuple(CellType() for _ in code.co_freevars)))
-
-
-def _in_signature(model: Any) -> list[inspect.Parameter]:
-    is_module = isinstance(model, torch.nn.Module) and not hasattr(model, "__signature__")
-    try:
-        arguments = list(inspect.signature(model.forward if is_module else model).parameters.values())
-    except ValueError:  # Written in C.
-        return [_Parameter("p", _Parameter.VAR_POSITIONAL)]
-    if arguments and arguments[0].kind is _Parameter.VAR_POSITIONAL:
-        return arguments
-    return arguments[1:]
+def _arguments_in(code: CodeType) -> Sequence[inspect.Parameter]:
+    function = FunctionType(code, {}, closure=tuple(CellType() for _ in code.co_freevars))
+    return tuple(inspect.signature(function).parameters.values())
 
 
 def _has_default(argument: inspect.Parameter) -> bool:
@@ -378,13 +377,9 @@ def read_start(value: Any, name: str, kind: Kind) -> Tensor:
 def start_as_list(value: Any, name: str, kind: Kind) -> list[float]:
     """A start of any shape, as a list of numbers."""
     numbers = value.tolist() if type(value) is np.ndarray else value
-    if (
-        type(numbers) in (list, tuple)
-        and numbers
-        and all(type(each) in _PLAIN and each is not None for each in numbers)
-    ):
-        if math.isfinite(sum(map(float, numbers))):
-            return list(numbers)
+    is_flat = type(numbers) in (list, tuple) and numbers and {float, int, np.float64}.issuperset(map(type, numbers))
+    if is_flat and all(map(math.isfinite, numbers)):
+        return list(numbers)
     return read_start(kind.take(value, name, real=True).reshape(-1), name, kind).tolist()
 
 

@@ -195,4 +195,5 @@ def read_noise(
         scale = torch.where(weights > 0, weights, 1).sqrt()
     if kind is Poisson:
         refuse(y < 0, "y is negative", 'loss="poisson" needs counts, with no background subtracted')
-    return kind(y, scale, present, sigma is not None).with_y(y)
+    noise = kind(y, scale, present, sigma is not None)
+    return noise.with_y(y) if kind is Relative else noise

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.basics.arrays import Refuse, refuse
+from torchlm.basics.arrays import Refuse, is_tracked, refuse
 from torchlm.basics.trees import map_arrays
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.groups import Grouping
@@ -157,6 +157,11 @@ class Space:
         return any(self._free_shapes)
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether some parameter has no start."""
+        return any(map(math.isnan, self.start.tolist()))
+
+    @property
     def priors(self) -> int:
         return 0 if self.prior is None else int(self.prior.observations)
 
@@ -248,6 +253,8 @@ class Space:
             yield self.starting_from(self.start.new_tensor(signs * 10 ** random.uniform(-3, 6, count))).start
 
     def detached(self) -> "Space":
+        if not is_tracked([*self.fixed.values(), *(self.prior or ())]):
+            return self
         prior = self.prior and Prior(*map_arrays(Tensor.detach, tuple(self.prior)))
         return replace(self, fixed=map_arrays(Tensor.detach, self.fixed), prior=prior)
 

@@ -13,8 +13,10 @@ from torch.linalg import vector_norm
 
 from torchlm.basics.arrays import agree, real_vector
 from torchlm.basics.memory import in_words
+from torchlm.basics.modes import fitting_mode
 from torchlm.basics.scalars import divide
 from torchlm.basics.tolerances import half_digits
+from torchlm.inference.arrow import BlockInformation
 from torchlm.inference.conditioning import Conditioning
 from torchlm.inference.covariance import Information, reduced
 from torchlm.inference.errors import Scatter
@@ -71,26 +73,12 @@ class Estimate:
         absolute: bool,
         noise_model: NoiseModel = AS_GIVEN,
     ) -> None:
-        self.noise_model, scale = noise_model, noise_model.prior_scale
         self.kept, self.settings, self.linearized, self.idle = kept, settings, linearized, idle
         self.data, self.space, self.x, self.loss = kept.data, kept.space, kept.space.start, kept.options.robust_loss
         self.residuals, self.cost, self.eps = linearized.residuals, linearized.cost, linearized.eps
-        self.active, self.known_noise = self.space.active(self.x), absolute or self.data.noise.known
-        scatter = Scatter(
-            self.cost, self.data.count, self.space.prior, self.known_noise, self.loss, self.residuals, scale
-        )
-        self.information, dof, variance, curvature = linearized.errors(self.space, mask_of(idle, self.x), scatter)
-        self.dof, self.variance = round(float(dof)), float(variance)
-        self.noise = 1.0 if self.known_noise else self.variance / float(curvature)
-        """The variance of a new residual. Under a robust loss `variance` is instead what scales the covariance."""
-        self.notes: list[str] = []
-        self.explained: set[int] = set()
-        """The undetermined coordinates that the notes account for."""
-        if self.space.groups is not None:
-            is_large = linearized.rows.ndim > 2
-            self.notes, self.explained = on_groups(self.space, self.data, self.information.undetermined, is_large)
-        if self.loss is not None and self.variance < math.inf:
-            self.notes += on_narrow_loss(self.loss, self.residuals, self.dof)
+        self.noise_model, self.known_noise = noise_model, absolute or self.data.noise.known
+        self.remarks: list[str] = []
+        """On the model's derivatives."""
 
     @classmethod
     def of(
@@ -104,8 +92,58 @@ class Estimate:
             settings = replace(settings, options=replace(settings.options, jacobian="central"))
         kept = KeptCurve.of(curve, run.x, settings.options, is_plain)
         estimate = cls(kept, settings, linearized, run.idle, absolute, noise_model)
-        estimate.notes += remarks
+        estimate.remarks = remarks
+        if run.inverse is not None and estimate.loss is curve.space.prior is None and not curve.data.noise.known:
+            variance = estimate._scatter.scales(estimate._scatter.freedom(len(run.inverse)))[0]
+            estimate.standard_errors = torch.from_numpy((variance * run.inverse.diagonal()) ** 0.5)
         return estimate
+
+    @cached_property
+    def _scatter(self) -> Scatter:
+        known, scale = self.known_noise, self.noise_model.prior_scale
+        return Scatter(self.cost, self.data.count, self.space.prior, known, self.loss, self.residuals, scale)
+
+    @cached_property
+    def _errors(self) -> tuple[Any, Any, Any, Any]:
+        with fitting_mode():
+            return self.linearized.errors(self.space, mask_of(self.idle, self.x), self._scatter)
+
+    @property
+    def information(self) -> Information | BlockInformation:
+        return self._errors[0]  # type: ignore[no-any-return]
+
+    @cached_property
+    def dof(self) -> int:
+        return round(float(self._errors[1]))
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self._errors[2])
+
+    @property
+    def noise(self) -> float:
+        """The variance of a new residual. Under a robust loss `variance` is instead what scales the covariance."""
+        return 1.0 if self.known_noise else self.variance / float(self._errors[3])
+
+    @property
+    def active(self) -> Tensor:
+        return self.space.active(self.x)
+
+    @cached_property
+    def _on_groups(self) -> tuple[list[str], set[int]]:
+        if self.space.groups is None:
+            return [], set()
+        return on_groups(self.space, self.data, self.information.undetermined, self.linearized.rows.ndim > 2)
+
+    @property
+    def notes(self) -> list[str]:
+        on_loss = on_narrow_loss(self.loss, self.residuals, self.dof) if self.loss and self.variance < math.inf else []
+        return [*self._on_groups[0], *on_loss, *self.remarks]
+
+    @property
+    def explained(self) -> set[int]:
+        """The undetermined coordinates that the notes account for."""
+        return self._on_groups[1]
 
     @property
     def curve(self) -> Curve:

@@ -1,7 +1,6 @@
 """The result of `fit`."""
 
 import copy
-import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -21,7 +20,7 @@ from torchlm.basics.stored import FORMAT, current_layout, public
 from torchlm.basics.trees import leaves, map_arrays
 from torchlm.inference.conditioning import Conditioning
 from torchlm.problem.labels import PointLabels, is_labelled
-from torchlm.problem.names import by_name
+from torchlm.problem.names import arguments_of, by_name
 from torchlm.results import bands
 from torchlm.results import stored_fit as layout
 from torchlm.results.bands import Band
@@ -37,6 +36,7 @@ from torchlm.solver.run import Solution
 
 _SMALL = 100
 """The most values of parameters for which `to_dict` and a pickle hold their covariance."""
+_ON_DEMAND = "stderr", "chi_square", "dof", "aic", "bic", "history", "notes"
 
 
 def _like_fitted(x: dict[Any, Any], fitted: dict[Any, Any], kind: Kind) -> dict[Any, Any]:
@@ -50,8 +50,8 @@ def _like_fitted(x: dict[Any, Any], fitted: dict[Any, Any], kind: Kind) -> dict[
 def labels_of(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
     """For the report and the plot. A pandas column has a name."""
     name, first = getattr(model, "__name__", "<"), "x"
-    with suppress(ValueError, StopIteration):
-        first = next(iter(inspect.signature(model).parameters))
+    with suppress(ValueError, IndexError):
+        first = arguments_of(model)[0].name
     x_name, y_name = (getattr(each, "name", None) for each in (x, y))
     x_name = x_name if isinstance(x_name, str) else first if first != "args" else "x"
     return "" if name.startswith("<") else f" of {name}", x_name, y_name if isinstance(y_name, str) else "y"
@@ -70,26 +70,19 @@ class Fit:
     params: dict[str, Any]
     """Every parameter, in the model's order, each in its shape: one that differs by group has the groups on its first
     axis. They carry gradients if the inputs require them."""
-    stderr: dict[str, Any]
-    """0 for a fixed parameter, and infinite for one that the data do not determine."""
     groups: list[Any] | None = None
     """The labels of the groups, sorted."""
     noise_levels: Any = None
     """With `sigma="per_output"`: the most likely standard deviation of each column of y."""
     cost: float
     """½‖r‖², under any loss and with any priors."""
-    chi_square: float
-    """The sum of the squared, weighted residuals; for the Poisson likelihood, the deviance."""
-    dof: int
-    """Points and priors, less the parameters that they determine. A complex point counts twice."""
-    aic: float
-    bic: float
     status: Status
     message: str
-    history: list[Iteration]
     jacobian: str
     """How the derivatives were computed: "autograd", or "central" for a model that cannot be traced."""
     nfev: int
+    compiled: bool = False
+    """Whether machine code gave the answer."""
     minima: list[Any]
     """After a search: the distinct minima, best first, each with `params`, `cost` and the `count` of its starts."""
 
@@ -100,20 +93,19 @@ class Fit:
         self._estimate, self._values, self._kind, self._labels = estimate, values, kind, labels
         space = estimate.kept.tied_space
         self.params = {name: kind.give(value.clone()) for name, value in space.named(values).items()}
-        self.stderr = {name: kind.give(error.clone()) for name, error in estimate.errors.items()}
         self.groups = None if space.groups is None else list(space.groups.labels)
-        self.cost, self.dof = solution.cost, estimate.dof
-        self.chi_square = (solution.residuals @ solution.residuals).item()
-        self.aic, self.bic = estimate.criteria
+        self.cost, self.compiled = solution.cost, solution.compiled
+        if space.ties is not None:  # Their errors need the user's functions, which may change.
+            _ = self.stderr
         if (levels := estimate.noise_model.levels) is not None:
             self.noise_levels = kind.give(levels.clone())
-        self.status, self.message, self.history = solution.status, solution.message, solution.history
+        self.status, self.message, self._history = solution.status, solution.message, solution.history
         self.jacobian, self.nfev = solution.jacobian.name, solution.nfev
         self.minima, self._remarks = list(solution.minima), list(solution.notes)
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        attributes["notes"] = self.notes
+        attributes |= {name: getattr(self, name) for name in _ON_DEMAND}
         with suppress(ValueError):  # With ties they need the user's functions, which may have changed.
             attributes |= {name: getattr(self, name) for name in ("covariance", "correlation") * self._is_small}
         return {
@@ -161,6 +153,34 @@ class Fit:
     @property
     def success(self) -> bool:
         return self.status > 0
+
+    @cached_property
+    def stderr(self) -> dict[str, Any]:
+        """0 for a fixed parameter, and infinite for one that the data do not determine."""
+        with fitting_mode():
+            return {name: self._kind.give(error.clone()) for name, error in self._estimate.errors.items()}
+
+    @cached_property
+    def chi_square(self) -> float:
+        """The sum of the squared, weighted residuals; for the Poisson likelihood, the deviance."""
+        return (self._estimate.residuals @ self._estimate.residuals).item()
+
+    @cached_property
+    def dof(self) -> int:
+        """Points and priors, less the parameters that they determine. A complex point counts twice."""
+        return self._estimate.dof
+
+    @cached_property
+    def aic(self) -> float:
+        return self._estimate.criteria[0]
+
+    @cached_property
+    def bic(self) -> float:
+        return self._estimate.criteria[1]
+
+    @cached_property
+    def history(self) -> list[Iteration]:
+        return list(self._history)
 
     @cached_property
     def covariance(self) -> Any:

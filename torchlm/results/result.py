@@ -48,6 +48,8 @@ class Result(Stored, OptimizeResult):
     """-1 where `x` is on its lower bound, 1 on its upper, and 0 between."""
     conditioning: Any = field(default=None, repr=False)
     """From `linear_least_squares`: the `Conditioning` of the problem."""
+    compiled: bool = field(default=False, repr=False)
+    """Whether machine code gave the answer."""
 
     __eq__ = object.__eq__
     __ne__ = object.__ne__

@@ -198,6 +198,7 @@ class Equations:
             give(gradient),
             (gradient * room.nan_to_num(posinf=1)).abs().amax().item(),
             give(solution.active),
+            compiled=solution.compiled,
         )
 
     def _as_given(self, jacobian: Jacobian, give: Callable[[Tensor], Any]) -> Any:

@@ -21,7 +21,8 @@ from torchlm.solver.single import IterationResult
 _OPTIONS = tuple(Options.__dataclass_fields__)
 _RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback", "compile")
 _DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
-_default_options = lru_cache(4)(Options)
+_PLAIN = frozenset({str, float, int, bool})
+_plain_options = lru_cache(8, typed=True)(Options)  # Checking them takes a tenth of a compiled fit.
 
 
 def check_compile(value: Any) -> None:
@@ -73,7 +74,7 @@ class Settings:
         defaults: dict[str, Any] = {"damping": "trust_region", "memory_limit": default_limit(device)}
         defaults |= {"geodesic": "auto"} if method == "lm" else {"line_search": True}
         chosen = {name: value for name, value in given.items() if name in _OPTIONS}
-        options = Options(**(defaults | chosen)) if chosen else _default_options(**defaults)
+        options = (_plain_options if _PLAIN.issuperset(map(type, chosen.values())) else Options)(**(defaults | chosen))
         return cls(options, **{name: value for name, value in given.items() if name in _RUN})
 
     def quiet(self) -> "Settings":

@@ -18,7 +18,7 @@ _SAMPLE = 2**12  # points
 
 
 def solve_curve(curve: Curve, search: Search, settings: Settings) -> Solution:
-    curve, searches = curve.detached(), search.starts is not None or bool(curve.space.start.isnan().any())
+    curve, searches = curve.detached(), search.starts is not None or curve.space.has_gaps
     if curve.data.sigma_x is not None:
         return _with_errors_in_x(curve, search, settings, searches)
     if not searches:

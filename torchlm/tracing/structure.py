@@ -98,6 +98,7 @@ class _Analysis:
     def _compute(self, operation: Operation, name: str, operands: list[Tensor], origins: list[int], origin: int) -> int:
         selects = name in _SELECTIONS and len(operands) == 1
         if origin & _VECTOR:
+            self.separable &= not origin & _PREDICTOR
             self.elementwise &= selects and name != "T" and _is_leading(operation)
             return self._passed_on(operation, name, operands, origin & ~_VECTOR) | _VECTOR * _has_axes(operation.result)
         is_search = name == "where" and len(operation.arguments) + len(operation.keywords) != 3

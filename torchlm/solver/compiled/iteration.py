@@ -165,7 +165,7 @@ def _conclude(direction: Tensor, given: dict[str, Tensor]) -> list[Tensor]:
 class End:
     """Where a kernel's run ended."""
 
-    def __init__(self, numbers: np.ndarray, layout: Layout, rows: np.ndarray, turns: int) -> None:
+    def __init__(self, numbers: np.ndarray, layout: Layout, rows: Sequence[np.ndarray], turns: int) -> None:
         """`rows` has r and the columns of J at the answer, and again at the point nearby."""
         at, self.rows = layout.at, rows
         self.points = x, _ = numbers[at["x"]].copy(), numbers[at["nearby"]]

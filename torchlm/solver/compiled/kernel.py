@@ -21,10 +21,10 @@ from torchlm.native.kernel import CannotCompile, attempt
 from torchlm.native.routine import Chain, Memory, Place, Region, Routine
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
-from torchlm.problem.noise import Noise
 from torchlm.problem.space import Space
 from torchlm.solver.compiled.iteration import EPS, BuiltIn, End, iteration_routines, layout_of, sums_routine
 from torchlm.tracing.captured import Captured, fingerprint
+from torchlm.tracing.detection import adapt
 from torchlm.tracing.effects import call_and_detect_effects
 from torchlm.tracing.mapping import mapped
 
@@ -123,11 +123,11 @@ class Kernel:
         for limits in filter(None, (space.bounds, space.prior)):
             for name, values in zip(limits._fields, limits, strict=True):
                 numbers[at[name]] = to_numpy(values)
-        turns, both = iterate(memory, turns), np.empty((2, 1 + len(start), memory.count))
-        for chain, point, found in zip((conclude, self.evaluate), ("x", "nearby"), both, strict=True):
+        turns, both = iterate(memory, turns), []
+        for chain, point in ((conclude, "x"), (self.evaluate, "nearby")):
             numbers[at["trial x"]] = numbers[at[point]]
             chain(memory)
-            found[:] = rows[: len(found)]
+            both.append(rows[: 1 + len(start)].copy())
         return End(numbers, layout, both, turns)
 
 
@@ -180,11 +180,11 @@ def _traced(curve: Curve, lifted: Sequence[int], given: Sequence[Tensor], by_poi
         finally:
             captured.release()
 
-    traced = Curve.of(function, Data(tuple(given), Noise(data.y)), curve.space, None, is_numpy, "auto")
-    structure = traced.model.structure
-    if not structure.differentiable or structure.branches or traced.eps != EPS or (by_points > structure.separable):
+    model, output = adapt(function, tuple(given), curve.space.values(curve.space.start), prefers_numpy=is_numpy)
+    structure, is_double = model.structure, output.dtype.to_real() == torch.float64
+    if not (structure.differentiable and is_double) or structure.branches or by_points > structure.separable:
         raise CannotCompile("it needs the value of one of its inputs")
-    return replace(traced.model, has_numpy_fallback=False)
+    return replace(model, has_numpy_fallback=False)
 
 
 def _residuals(curve: Curve, function: Any, inputs: Sequence[Tensor], theta: Tensor) -> Tensor:
@@ -196,7 +196,7 @@ def _residuals(curve: Curve, function: Any, inputs: Sequence[Tensor], theta: Ten
 
 def _at_one_point(residuals: Any, theta: Tensor) -> list[Tensor]:
     with torch.enable_grad():
-        value = residuals(leaf := theta.detach().requires_grad_())
+        value = residuals(leaf := theta.detach().requires_grad_()).view(())
         return [value.detach(), *pull_back(value, [leaf])[0]]
 
 

@@ -7,7 +7,7 @@ difference between the two shows that the Jacobian is the function's.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache, cached_property, partial
 from operator import attrgetter, is_
 from typing import Any
@@ -16,12 +16,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.basics.arrays import real_vector, to_numpy
+from torchlm.basics.arrays import is_tracked, real_vector, to_numpy
 from torchlm.basics.checks import warn
 from torchlm.basics.records import Status
 from torchlm.basics.refusals import REFUSALS
 from torchlm.basics.tolerances import exact_column_error, rounding
-from torchlm.inference.implicit import wants_gradients
 from torchlm.jacobians.slopes import AGREEMENT
 from torchlm.jacobians.source import CachedSource
 from torchlm.linear.operator import Dense
@@ -123,7 +122,7 @@ def recalled(
     trace: Callable[[], Curve], function: Any, data: Data, space: Space, settings: Settings, prefers_numpy: bool
 ) -> Curve:
     """The curve that `trace` would give. That of a model with a kernel is not traced, unless the kernel gives up."""
-    if settings.compile is False or _obstacle(data, space, settings) or math.isnan(sum(space.start.tolist())):
+    if settings.compile is False or _obstacle(data, space, settings) or space.has_gaps:
         return trace()
     account = (lookup := _Lookup(function, data, space, settings)).account
     if not account.kernels or (known := account.adapters.get(prefers_numpy)) is None:
@@ -224,10 +223,9 @@ class Run:
             return Head(x, list(History(end.log, RESUME)), nfev) if has_ended else None
         source, stop = _Deferred(partial(self.source_of, curve)), end.termination(tolerances)
         problem = Problem(source, options, scaling_of(options.scaling), space.prior, space.bounds)
-        jacobian = Dense("autograd", torch.from_numpy(end.rows[0, 1:].T), options.memory_limit or 0)
-        at = x, torch.from_numpy(end.active), end.cost, torch.from_numpy(end.rows[0, 0]), jacobian, _COLUMN_ERROR
-        inputs = (*lookup.leaves, *lookup.arrays, *(space.prior or ()))
-        is_constant = curve.trace is lookup and not (self.is_tracked or space.ties or _is_tracked(inputs))
+        jacobian = Dense("autograd", torch.from_numpy(end.rows[0][1:].T), options.memory_limit or 0)
+        at = x, torch.from_numpy(end.active), end.cost, torch.from_numpy(end.rows[0][0]), jacobian, _COLUMN_ERROR
+        is_constant = curve.trace is lookup and not (self.is_tracked or space.ties)  # Its data needed no detaching.
         counts = History(end.log, stop), nfev, nfev
         return Solution(problem, source, *at, *stop, *counts, {}, inverse=end.inverse, is_constant=is_constant)
 
@@ -239,7 +237,7 @@ class Run:
         except REFUSALS:
             return np.array(math.nan)
         if type(values) is not np.ndarray:
-            self.is_tracked |= _is_tracked([values := self.curve.model.tensor(values)])
+            self.is_tracked |= is_tracked([values := self.curve.model.tensor(values)])
             values = to_numpy(values)
         if type(noise) is not Noise or noise.present is not None or noise.y.is_complex():
             return to_numpy(real_vector(noise.residuals(torch.tensor(values, device="cpu"))))
@@ -247,24 +245,22 @@ class Run:
         return (values if noise.scale is None else values * to_numpy(noise.scale)).ravel()  # type: ignore[no-any-return]
 
 
-def _is_tracked(values: Iterable[Any]) -> bool:
-    return any(isinstance(each, Tensor) and wants_gradients(lambda: each) for each in values)
-
-
 def _compared(own: list[np.ndarray], end: End, noise: Noise) -> tuple[bool, bool]:
     """Whether the user's residuals at both points are the kernel's, and whether they differ by what its slopes say.
 
     The trapezoid leaves no term of the second order.
     """
-    (x, nearby), rows, size = end.points, end.rows, end.size
-    if not {own[0].shape, own[1].shape} <= {rows.shape[2:], ()}:
+    (x, nearby), (here, there), size = end.points, end.rows, end.size
+    if not {own[0].shape, own[1].shape} <= {here.shape[1:], ()}:
         return False, False
-    linear = (nearby - x) @ (rows[0, 1:] + rows[1, 1:]) / 2
-    errors = own[0] - rows[0, 0], own[1] - rows[1, 0], own[1] - own[0] - linear, linear
+    linear = (nearby - x) @ (here[1:] + there[1:]) / 2
+    errors = own[0] - here[0], own[1] - there[0], own[1] - own[0] - linear, linear
     first, second, slopes, change = (math.sqrt(abs(each @ each)) for each in errors)
     if not first + second <= _ROUNDING * size:  # The data may be much larger than all that the parameters do.
         size += torch.linalg.vector_norm(noise.whiten(noise.y)).item()
         allowed = _ROUNDING * size if math.isfinite(size) else math.inf
-        if not all(np.allclose(*pair, 0, allowed, equal_nan=True) for pair in zip(own, rows[:, 0], strict=True)):
+        if not all(
+            np.allclose(*pair, 0, allowed, equal_nan=True) for pair in zip(own, (here[0], there[0]), strict=True)
+        ):
             return False, False
     return True, slopes <= AGREEMENT / 10 * change / math.sqrt(len(x)) + _ROUNDING * size
