@@ -15,6 +15,7 @@ from torchlm.basics.jit import IRBuilder
 
 WARP = 32
 _SPECIAL = ["%tid.x", "%ntid.x", "%ctaid.x", "%clock64", "tick", "vote"]
+_SHARED = "ptr %file, ptr %given, ptr %buffers, ptr %spare"
 _FLOATS = {"f32": "float", "f64": "double"}
 _ROUNDINGS = {"rmi": "floor", "rpi": "ceil", "rzi": "trunc", "rni": "rint"}
 _ON_FLOATS = {"abs": "fabs", "max": "maxnum", "min": "minnum", "sqrt.rn": "sqrt", "fma.rn": "fma"}
@@ -73,24 +74,34 @@ def _width(type):
 
 class _Translation:
     def __init__(self, ptx):
-        head, body = re.sub(r"//.*", "", ptx).split("{", 1)
-        self.name = re.search(r"\.entry (\w+)", head)[1]
-        self.sizes = [int(bits) // 8 for bits in re.findall(r"\.param \.[a-z](\d+)", head)]
-        self.ir, self.registers, self.votes = IRBuilder(), {name: k for k, name in enumerate(_SPECIAL)}, []
+        self.registers, self.votes, self.text = {name: k for k, name in enumerate(_SPECIAL)}, [], _CHECK
+        declarations, ptx = {}, re.sub(r"//.*", "", ptx)
+        for kind, name, head, body in re.findall(r"\.(entry|func)\s+(\w+)\s*\(([^)]*)\)\s*\{(.*?)\n\}", ptx, re.DOTALL):
+            self.name, self.is_entry, self.ir = name, kind == "entry", IRBuilder()
+            self.sizes = [int(bits) // 8 for bits in re.findall(r"\.param \.[a-z](\d+)", head)]
+            self.function(body)
+            declarations |= self.ir.declarations
+            self.ir.declarations = {}
+            self.text += self.ir.module(f"\ndefine i32 @{name}({_SHARED}, i32 %resume)")
+        assert self.is_entry
+        self.text += "\n".join(["", *declarations])
+
+    def function(self, body):
         self.ir.begin("start")
-        for line in re.findall(r"[^;:{}]+[;:]", body):
-            if (line := line.strip()).endswith(":"):
+        for line in map(str.strip, re.findall(r"[^;:{}]+[;:]", body)):
+            if line.endswith(":"):
                 self.ir.fall_through(line[:-1])
-            elif not line.startswith((".reg", ".pragma")):
+            elif not line.startswith((".reg", ".pragma", ".param")):
                 self.statement(*re.fullmatch(r"(?:@(!?%\w+)\s+)?([\w.]+)\s*(.*);", line, re.DOTALL).groups())
                 self.ir.fall_through(self.ir.name())  # LLVM is slow on long blocks.
         self.ir.do("ret i32 0")
         cases = " ".join(f"i32 {k}, label %{label}" for k, label in enumerate(self.votes, 1))
         self.ir.lines.insert(1, f"switch i32 %resume, label %start [{cases}]")
-        self.text = self.ir.module("define i32 @thread(ptr %file, ptr %given, ptr %buffers, ptr %spare, i32 %resume)")
 
     def place(self, register):
-        return self.ir.offset("%file", 8 * self.registers.setdefault(register, len(self.registers)))
+        """No function calls itself, so each has its registers in one place."""
+        key = register if register in _SPECIAL or "_param_" in register else (self.name, register)
+        return self.ir.offset("%file", 8 * self.registers.setdefault(key, len(self.registers)))
 
     def get(self, operand, type):
         ir = self.ir
@@ -102,7 +113,7 @@ class _Translation:
                 "i64",
                 ir.let(f"add i64 {ir.let(f'load i64, ptr {self.place(operand)}')}, {self.get('tick', 'i64')}"),
             )
-        if operand[0] == "%" or operand in _SPECIAL:
+        if not re.match(r"-?\d", operand):
             return ir.let(f"load {type}, ptr {self.place(operand)}")
         bits = _width(type)
         number = int(operand[2:], 16) if operand[:2] in ("0f", "0d") else int(operand, 0)
@@ -126,20 +137,29 @@ class _Translation:
         elif opcode in ("bra", "bra.uni", "ret"):
             ir.do("ret i32 0" if opcode == "ret" else f"br label %{rest}")
             ir.begin(ir.name())
-        elif opcode == "vote.sync.any.pred" and operands[2] == "-1":
+        elif opcode == "vote.sync.any.pred" and operands[2] == "-1" and self.is_entry:
             self.put("vote", "i64", ir.let(f"zext i1 {self.get(operands[1], 'i1')} to i64"))
             self.votes.append(ir.name())
             ir.do(f"ret i32 {len(self.votes)}")
             ir.begin(self.votes[-1])
             self.put(operands[0], "i1", self.get("vote", "i1"))
-        elif op == "st.global":
+        elif opcode == "call.uni":
+            callee, *arguments = re.findall(r"\w+", rest)
+            for k, each in enumerate(arguments):
+                self.put(f"{callee}_param_{k}", "i64", self.get(each, "i64"))
+            ir.let(f"call i32 @{callee}({_SHARED}, i32 0)")
+        elif op == "st.param":
+            self.put(re.search(r"\w+", rest)[0], _type(kind), self.get(operands[1], _type(kind)))
+        elif op == "ld.param" and not self.is_entry:
+            self.put(operands[0], _type(kind), self.get(operands[1].strip("[]"), _type(kind)))
+        elif op in ("st", "st.global"):
             ir.do(f"store {(type := _type(kind))} {self.get(operands[1], type)}, ptr {self.address(operands[0], type)}")
         elif op == "ld.param":
             number = int(re.fullmatch(r"\[\w+_param_(\d+)\]", operands[1])[1])
             type = _type(kind)
             assert _width(type) <= 8 * self.sizes[number]
             self.put(operands[0], type, ir.let(f"load {type}, ptr {ir.offset('%given', 8 * number)}"))
-        elif op in ("ld.global", "ld.global.nc"):
+        elif op in ("ld", "ld.global", "ld.global.nc"):
             self.put(operands[0], type := _type(kind), ir.let(f"load {type}, ptr {self.address(operands[1], type)}"))
         elif opcode == "atom.global.add.u64":
             place, term = self.address(operands[1], "i64"), self.get(operands[2], "i64")
@@ -162,7 +182,7 @@ class _Translation:
                 f"add i64 {self.compute('mul.wide', kind, operands[:2])[1]}, {self.get(operands[2], 'i64')}"
             )
         values = [self.get(each, type) for each in operands]
-        if op in ("mov", "cvta.to.global"):
+        if op in ("mov", "cvta.to.global", "cvta.global"):
             return type, values[0]
         if name == "cvt":
             return self.convert(mode, kind, values[0])
@@ -234,12 +254,12 @@ class Emulated:
         llvm.initialize_native_asmprinter()
         host = {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(**host, opt=0, jit=True)
-        module = llvm.parse_assembly(translation.text + _CHECK)
+        module = llvm.parse_assembly(translation.text)
         module.verify()
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
         signature = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4, ctypes.c_int)
-        self._thread = signature(self._engine.get_function_address("thread"))
+        self._thread = signature(self._engine.get_function_address(self.name))
 
     def run(self, blocks, threads, arguments, buffers, tick):
         """`buffers` are the first and last addresses of what it may touch. Each look at the clock adds a `tick`."""

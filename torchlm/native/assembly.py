@@ -46,6 +46,9 @@ def ancestry(nodes: Iterable[Node]) -> list[Node]:
 
 
 class Assembler:
+    passed = ""
+    """The arguments that a back end hands on to every procedure, each after a comma."""
+
     def __init__(self, ir: IRBuilder, lanes: int, type: Type) -> None:
         self.ir, self.lanes, self.type = ir, lanes, type
         self.table = bytearray()
@@ -54,12 +57,18 @@ class Assembler:
         self.functions: set[str] = set()
         self.linked: dict[Any, Callable[[str, int], None]] = {}
         """The procedures in this module, each with what writes a call of it."""
+        self.homes: dict[Node, tuple[Node, int]] = {}
+        """For a node that lies inside another: that node, and the entry at which it begins."""
         self.values: dict[Node, str] = {}
         """What the code at this point can name."""
         self._places: dict[Node, int] = {}
         self._tabulated: dict[Node, int] = {}
         self._kept: set[Node] = set()
         self._counter = ""
+
+    def for_procedure(self) -> "Assembler":
+        """A new one for the same back end."""
+        return Assembler(IRBuilder(), self.lanes, DOUBLE)
 
     def vector(self, type: Type) -> str:
         return f"<{self.lanes} x {SCALARS[type]}>"
@@ -77,6 +86,8 @@ class Assembler:
 
     def place(self, node: Node, entry: int = 0) -> int:
         """In `%work`."""
+        if home := self.homes.get(node):
+            return self.place(home[0], home[1] + entry)
         if node not in self._places:
             self._places[node] = self.reserve(max(1, node.length) * self.size(node))
         return self._places[node] + entry * self.size(node)
@@ -252,6 +263,10 @@ class Assembler:
     def in_any_lane(self, condition: str) -> str:
         mask = self.ir.let(f"bitcast {self.vector(BOOL)} {condition} to i{self.lanes}")
         return self.ir.let(f"icmp ne i{self.lanes} {mask}, 0")
+
+    def repeats(self, mask: str) -> str:
+        """Whether the loop of a procedure goes on."""
+        return self.in_any_lane(mask)
 
     def _patch(self, node: Node, condition: str, usual: str, argument: str) -> str:
         ir, type, before = self.ir, self.vector(node.type), self.ir.block

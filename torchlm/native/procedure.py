@@ -148,15 +148,14 @@ class Procedure:
     def link(self, assembler: Assembler) -> Callable[[str, str | int], None]:
         """Add it to the assembler's module. The result writes a call, given the memory's address and length."""
         ir, name = assembler.ir, f"procedure{len(assembler.linked)}"
-        printer = _Printer(self, assembler.lanes, name)
-        ir.declarations |= printer.definitions
-        assembler.functions |= printer.functions
-        work, table = assembler.reserve(printer.work), len(assembler.table)
-        assembler.table += printer.table
+        ir.declarations |= _Printer(self, inner := assembler.for_procedure(), name).definitions
+        assembler.functions |= inner.functions
+        work, table = assembler.reserve(inner.work), len(assembler.table)
+        assembler.table += inner.table
 
         def call(memory: str, size: str | int) -> None:
             pointers = f"ptr {ir.offset('%work', work)}, ptr {ir.offset('%table', table)}, ptr {memory}"
-            ir.do(f"call void @{name}.0({pointers}, i64 {size})")
+            ir.do(f"call void @{name}_0({pointers}, i64 {size}{assembler.passed})")
 
         return call
 
@@ -180,54 +179,58 @@ class Procedure:
         return function, bytes(assembler.table), assembler.work
 
 
-class _Printer(Assembler):
+class _Printer:
     """Each routine as a function of LLVM, with a `%work` and a `%table` of the procedure's own."""
 
-    def __init__(self, procedure: Procedure, lanes: int, name: str) -> None:
-        super().__init__(IRBuilder(), lanes, DOUBLE)
-        self.procedure, self.name, self.definitions = procedure, name, dict[str, None]()
+    def __init__(self, procedure: Procedure, assembler: Assembler, name: str) -> None:
+        assembler.homes = procedure.homes
+        self.assembler, self.name, self.definitions = assembler, name, dict[str, None]()
         for number, body in enumerate(procedure.routines):
-            ir = self.ir = IRBuilder()
+            ir = assembler.ir = IRBuilder()
             if not number:
-                self.store(procedure.size, ir.splat("double", ir.let("sitofp i64 %size to double"), lanes))
+                assembler.store(
+                    procedure.size, ir.splat("double", ir.let("sitofp i64 %size to double"), assembler.lanes)
+                )
             self._statements(body)
             ir.do("ret void")
             self.definitions |= ir.declarations
             ir.declarations = {}
-            head = f"define internal void @{name}.{number}({_PARAMETERS}, i64 %size) nounwind"
+            head = f"define internal void @{name}_{number}({_PARAMETERS}, i64 %size{assembler.passed}) nounwind"
             self.definitions[ir.module(head)] = None
 
-    def place(self, node: Node, entry: int = 0) -> int:
-        home = self.procedure.homes.get(node)
-        return super().place(node, entry) if home is None else self.place(home[0], home[1] + entry)
-
     def _statements(self, body: Sequence[Any]) -> None:
+        assembler = self.assembler
         for statement in body:
-            self.values = {}
+            assembler.values = {}
             if isinstance(statement, _Assign):
-                self.compute([], statement.plain if self.lanes == 1 else statement.masked)
+                assembler.compute([], statement.plain if assembler.lanes == 1 else statement.masked)
             elif isinstance(statement, _Call):
-                self.ir.do(f"call void @{self.name}.{statement.number}(ptr %work, ptr %table, ptr %memory, i64 %size)")
+                arguments = f"ptr %work, ptr %table, ptr %memory, i64 %size{assembler.passed}"
+                assembler.ir.do(f"call void @{self.name}_{statement.number}({arguments})")
             else:
                 self._move(*statement) if isinstance(statement, _Move) else self._block(*statement)
 
     def _block(self, mask: Node, body: Sequence[Any], repeats: bool) -> None:
-        ir = self.ir
+        ir, assembler = self.assembler.ir, self.assembler
         ir.fall_through(head := ir.name())
-        with ir.if_then(self.in_any_lane(self.value(mask))):
+        with ir.if_then((assembler.repeats if repeats else assembler.in_any_lane)(assembler.value(mask))):
             self._statements(body)
             if repeats:
                 ir.do(f"br label %{head}")
                 ir.begin(ir.name())
 
     def _move(self, variable: Node, position: Node, writes: bool) -> None:
-        ir, stride = self.ir, self.size(variable)
-        self.compute([], [position])
-        with ir.loop(0, self.lanes) as (lane, _):
+        ir, assembler, stride = self.assembler.ir, self.assembler, self.assembler.size(variable)
+        assembler.compute([], [position])
+        with ir.loop(0, assembler.lanes) as (lane, _):
             origin = ir.offset("%work", lane, 8)
-            at = ir.let(f"fptosi double {ir.let(f'load double, ptr {ir.offset(origin, self.place(position))}')} to i64")
+            number = ir.let(f"load double, ptr {ir.offset(origin, assembler.place(position))}")
+            at = ir.let(f"fptosi double {number} to i64")
             with ir.if_then(ir.let(f"icmp sge i64 {at}, 0")):
-                ends = ir.offset(origin, self.place(variable)), ir.offset(ir.offset("%memory", lane, 8), at, stride)
+                ends = (
+                    ir.offset(origin, assembler.place(variable)),
+                    ir.offset(ir.offset("%memory", lane, 8), at, stride),
+                )
                 with ir.loop(0, max(1, variable.length)) as (entry, _):
                     source, target = (ir.offset(each, entry, stride) for each in (ends if writes else ends[::-1]))
                     ir.do(f"store double {ir.let(f'load double, ptr {source}')}, ptr {target}")

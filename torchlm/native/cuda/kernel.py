@@ -62,7 +62,7 @@ class CudaKernel(Kernel):
             blocks, work, control = self._memory(size)
         except torch.OutOfMemoryError as error:
             raise KernelFailure("the GPU has no memory left for it") from error
-        limit = _LIMIT if self._gpu.has_watchdog else -1
+        limit = _LIMIT if self._gpu.has_watchdog else 1 << 62
         words = [work.data_ptr(), self.program.work, self._table.data_ptr(), control.data_ptr(), size, _PAUSE, limit]
         for each in matrices:
             words += each.data_ptr(), each.stride(1) * each.itemsize, each.stride(0) * each.itemsize

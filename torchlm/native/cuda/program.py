@@ -33,7 +33,7 @@ class Program(NamedTuple):
     """Its arguments, each of at most 8 bytes, are these in order:
 
     - the address of the work memory, and `work`; the addresses of the `table` and of `%control`; the number of fits;
-    - the clock cycles after which a launch pauses, and those after which it gives up in the middle of a pass;
+    - the clock cycles after which a launch pauses, and those after which it cuts the loops of a procedure short;
     - for each input and then each output: its address, and the bytes from fit to fit and from entry to entry;
     - the `numbers`.
     """
@@ -44,7 +44,7 @@ class Program(NamedTuple):
     work: int
     """The bytes that a warp needs."""
     operations: int
-    """About how many one pass takes."""
+    """About how many one pass takes, besides its procedures."""
 
 
 @np.errstate(all="ignore")
@@ -54,7 +54,17 @@ def program_of(graph: PassGraph) -> Program:
     return _Feeder(graph, DOUBLE.itemsize).write() if feeder.assembler.needs_wider_slots else program
 
 
+def _clock(ir: IRBuilder) -> str:
+    return ir.call("i64", "llvm.nvvm.read.ptx.sreg.clock64")
+
+
+def _has_come(ir: IRBuilder, time: str) -> str:
+    return ir.let(f"icmp sgt i64 {ir.let(f'sub i64 {_clock(ir)}, {time}')}, 0")
+
+
 class _ThreadAssembler(Assembler):
+    passed = ", i64 %deadline"
+
     def __init__(self, ir: IRBuilder, type: Type, slot: int, room: int) -> None:
         """A thread has `slot` bytes of each entry in `%work`. There is `room` for so many more arguments."""
         super().__init__(ir, 1, type)
@@ -62,6 +72,13 @@ class _ThreadAssembler(Assembler):
         self.numbers: dict[Node, str] = {}
         """Constants that are arguments of the kernel, which an instruction can read without a load or a register."""
         self._library = Graph(DOUBLE)
+
+    def for_procedure(self) -> Assembler:
+        return _ThreadAssembler(IRBuilder(), DOUBLE, DOUBLE.itemsize, 0)
+
+    def repeats(self, mask: str) -> str:
+        is_late = _has_come(self.ir, "%deadline")
+        return self.ir.let(f"select i1 {is_late}, i1 false, i1 {self.in_any_lane(mask)}")
 
     def size(self, node: Node) -> int:
         self.needs_wider_slots |= self.stored_type(node).itemsize > self.slot
@@ -114,7 +131,9 @@ class _Feeder:
         ir.do(
             f"%work = getelementptr inbounds i8, ptr {of_warp}, i64 {ir.let(f'mul nsw i64 {lane}, {assembler.slot}')}"
         )
-        held, began = ir.offset(ir.offset("%control", 8 * HELD), thread, 8), self._clock()
+        held, began = ir.offset(ir.offset("%control", 8 * HELD), thread, 8), _clock(ir)
+        pause = ir.let(f"add i64 {began}, %pause")
+        ir.do(f"%deadline = add i64 {began}, %limit")
 
         # A warp takes both ways out together, which brings its threads back into step for each pass.
         ir.fall_through("feed")
@@ -130,11 +149,13 @@ class _Feeder:
         ir.begin("pass")
         with ir.if_then(busy):
             running = graph.write(assembler, ir.let(f"insertelement {truth} poison, i1 {fresh}, i64 0"))
+            if assembler.linked:
+                with ir.if_then(_has_come(ir, "%deadline")):
+                    ir.do(f"store i64 1, ptr {ir.offset('%control', 8 * OVERRUN)}")
             with ir.if_then(ir.let(f"xor i1 {ir.let(f'extractelement {truth} {running}, i64 0')}, true")):
                 self._give(ir.let(f"sub nsw i64 {ir.let(f'load i64, ptr {held}')}, 1"))
                 ir.do(f"store i64 0, ptr {held}")
-        is_late = ir.let(f"icmp ugt i64 {ir.let(f'sub i64 {self._clock()}, {began}')}, %pause")
-        ir.do(f"br i1 {self._any(is_late)}, label %wait, label %feed")
+        ir.do(f"br i1 {self._any(_has_come(ir, pause))}, label %wait, label %feed")
 
         ir.begin("wait")
         ir.do(f"store i64 1, ptr {ir.offset('%control', 8 * PAUSED)}")
@@ -156,9 +177,6 @@ class _Feeder:
 
     def _register(self, name: str) -> str:
         return self.ir.let(f"zext i32 {self.ir.call('i32', f'llvm.nvvm.read.ptx.sreg.{name}')} to i64")
-
-    def _clock(self) -> str:
-        return self.ir.call("i64", "llvm.nvvm.read.ptx.sreg.clock64")
 
     def _any(self, condition: str) -> str:
         """Whether it holds in any thread of the warp."""
