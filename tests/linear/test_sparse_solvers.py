@@ -111,7 +111,7 @@ def test_solves_and_inverts_the_damped_matrix(make, name, bounded):
     [
         (scene, "schur", factors.Full),
         (errors_in_x, "schur", factors.Full),
-        (lambda: graph(2000), "sparse_cholesky", factors.Supernodal),
+        (lambda: graph(2000), "sparse_cholesky", factors.Blocked),
         (band, "sparse_cholesky", factors.Banded),
     ],
 )
@@ -147,7 +147,7 @@ def test_a_wide_row_that_fixes_the_gauge_stays_out_of_the_factor():
     count = 600
     matrix = scipy.sparse.vstack([scipy.sparse.diags([1.0, -1.0], [0, 1], (count - 1, count)), np.ones((1, count))])
     solver = solver_of(from_scipy("test", matrix, torch.zeros(0).double(), 2**30))
-    assert solver.inner.lower.length < 2 * count and solver.factor(0.0, None) > 0
+    assert solver.inner.lower.length <= 2 * count and solver.factor(0.0, None) > 0
     assert_close(solver.step(), torch.tensor(np.linalg.solve(matrix.toarray(), -np.ones(count))))
 
 

@@ -12,10 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.linear.sparse.blocks import padded
 from torchlm.linear.sparse.pattern import Pattern, distinct, distinct_rows, labels, ranks_within
 from torchlm.linear.sparse.symmetric import Lower, Tiles
 
 _LARGEST_BLOCK = 64
+_LARGEST_REDUNDANT = 20
 _ROUNDS = 20
 
 
@@ -25,6 +27,13 @@ def block_table(blocks: np.ndarray, size: int) -> np.ndarray:
     table = np.full((blocks.max(initial=-1) + 1, size), len(blocks))
     table[blocks[columns], ranks_within(blocks[columns])] = columns
     return table
+
+
+def _small_blocks(blocks: np.ndarray) -> np.ndarray:
+    """The `block_table` of those that may have a redundant direction."""
+    sizes = np.append(np.bincount(blocks[blocks >= 0]), 0)
+    is_small = (sizes > 1) & (sizes <= _LARGEST_REDUNDANT)
+    return block_table(np.where(is_small, np.cumsum(is_small) - 1, -1)[blocks], sizes[is_small].max(initial=1))
 
 
 def _independent(groups: np.ndarray, members: np.ndarray, rank: np.ndarray) -> np.ndarray:
@@ -142,7 +151,8 @@ class Elimination:
     """The plan for one pattern. With nothing eliminated, the reduced matrix is JᵀJ."""
 
     def __init__(self, pattern: Pattern, eliminate: bool, device: torch.device) -> None:
-        self.device, count = device, pattern.shape[1]
+        self.device = device
+        self.columns = count = pattern.shape[1]
         points = pattern.analysis(independent_blocks) if eliminate else np.zeros((0, 1), np.int64)
         point_of = np.full(count + 1, -1)
         point_of[points], point_of[count] = np.arange(len(points))[:, None], -1
@@ -167,7 +177,7 @@ class Elimination:
                     continue
                 positions, columns = _kept(reduced[table[chosen]], self.size)
                 cameras, numbers = distinct_rows(columns)
-                self.tiles.append(Tiles(cameras, cameras, len(cameras)))
+                self.tiles.append(Tiles(cameras, cameras))
                 self.pieces.append(
                     Piece(term, self._index(chosen), Positions(positions, device), self._tensor(numbers))
                 )
@@ -232,9 +242,12 @@ class Elimination:
             kept, targets = distinct(keys)
             used = keys[kept]
         offset, row = np.divmod(used, max(1, count))
-        tiles = [*self.tiles, Tiles(self._cameras[row], self._cameras[row + offset], count)]
+        tiles = [*self.tiles, Tiles(self._cameras[row], self._cameras[row + offset])]
         if Lower.least_need(tiles) > memory_limit:
             return False
         self.targets, self.firsts, self.seconds = map(self._tensor, (targets, firsts, seconds))
         self.tiles, self.lower = tiles, Lower(tiles, self.blocks, self.device, memory_limit)
+        small = _small_blocks(self.blocks)
+        self.block_places = self.lower.places_of(small, small)
+        self.block_columns = padded(self.remaining, self.columns)[self._tensor(small)]
         return self.lower.need <= memory_limit

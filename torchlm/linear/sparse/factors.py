@@ -1,24 +1,36 @@
-"""Cholesky factorizations of a sparse matrix, by LAPACK or SuperLU, whichever the pattern makes quickest.
+"""Cholesky factorizations of a sparse matrix: dense, banded or by blocks, whichever the pattern makes quickest.
 
-A matrix is given by the entries of its lower triangle, whose keys are row × size + column. A `Factorization` follows
-from the keys alone, and makes a `Factors` of each set of values.
+A `Factorization` follows from the pattern alone. It says where the entries of the lower triangle are stored, which is
+where their factor will be, and it makes a `Factors` of each set of values.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.linear.sparse.ordering import PIVOT_ON_DIAGONAL, minimum_degree, narrow_band
+from torchlm.linear.sparse.cholesky import factor_kernel, factor_pattern, lanes_for, solve_kernel
+from torchlm.linear.sparse.ordering import (
+    distinct_positions,
+    minimum_degree,
+    narrow_band,
+    node_graph,
+    nodes_of,
+    postorder,
+)
+from torchlm.linear.sparse.pattern import ranks_within
 from torchlm.linear.sparse.selected import selected_inverse
 
 # What an operation, and an entry of the factor, cost beside an operation of a dense factorization.
-_BANDED, _BANDED_ENTRY = 1.5, 60
-_SPARSE, _SPARSE_ENTRY = 10, 1500
+_BANDED, _SPARSE, _ENTRY = 1.5, 1.3, 60
+_PRODUCT = 40  # Finding the blocks of one product costs so many operations.
+_ORDERING = 3000  # So many, for each entry of the graph, when spread over ten factorizations.
+_INDICES = 48  # bytes for each block
 
 
 class Factors(NamedTuple):
@@ -26,44 +38,54 @@ class Factors(NamedTuple):
     """Squared, in the order of the columns. Some are NaN or not positive if it failed."""
     solve: Callable[[Tensor], Tensor]
     """For a matrix of right-hand sides."""
-    inverse: Callable[[], Tensor]
-    """The inverse, at the entries that the matrix has."""
-
-
-def _failed(entries: Tensor, size: int) -> Factors:
-    return Factors(entries.new_full((size,), math.nan), lambda right: right * math.nan, lambda: entries * math.nan)
+    inverse: Callable[[np.ndarray, np.ndarray], Tensor]
+    """The inverse at some rows and columns, at which the matrix has entries."""
 
 
 class Factorization(ABC):
+    length: int
+    """How many numbers it stores."""
     need: float
     """Bytes."""
     work: float
     """The time, in operations of a dense factorization."""
 
     @abstractmethod
-    def factor(self, entries: Tensor) -> Factors: ...
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(U, f, f) from two tables (U, f): where each entry or its transpose is stored. Padding goes to `length`."""
+
+    @abstractmethod
+    def factor(self, entries: Tensor) -> Factors:
+        """It may overwrite the entries."""
+
+
+def _by_rows(rows: np.ndarray, columns: np.ndarray, stride: int, length: int) -> np.ndarray:
+    places = np.maximum(rows[:, :, None], columns[:, None])
+    places *= stride
+    places += np.minimum(rows[:, :, None], columns[:, None])
+    return np.minimum(places, length, out=places)
 
 
 class Full(Factorization):
     """Dense, on the device of the entries."""
 
-    def __init__(self, size: int, keys: Tensor | None = None) -> None:
-        """Without `keys` the entries are the whole square."""
-        self.size, self.keys, self.need, self.work = size, keys, 16 * size**2, size**3 / 3
+    def __init__(self, size: int) -> None:
+        self.size, self.length, self.need, self.work = size, size**2, 24 * size**2, size**3 / 3
+
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return _by_rows(rows, columns, self.size, self.length)
 
     def factor(self, entries: Tensor) -> Factors:
-        keys = None if self.keys is None else self.keys.to(entries.device)
-        square = entries if keys is None else entries.new_zeros(self.size**2).index_put_((keys,), entries)
-        upper, info = torch.linalg.cholesky_ex(square.view(self.size, self.size).T, upper=True)
+        upper, info = torch.linalg.cholesky_ex(entries.view(self.size, self.size).T, upper=True)
         pivots = upper.diagonal().masked_fill_(info != 0, math.nan).square()
 
         def solve(right: Tensor) -> Tensor:
             half = torch.linalg.solve_triangular(upper.T, right, upper=False)
             return torch.linalg.solve_triangular(upper, half, upper=True)
 
-        def inverse() -> Tensor:
-            whole = solve(torch.eye(self.size, dtype=upper.dtype, device=upper.device)).reshape(-1)
-            return whole if keys is None else whole[keys]
+        def inverse(rows: np.ndarray, columns: np.ndarray) -> Tensor:
+            whole = solve(torch.eye(self.size, dtype=upper.dtype, device=upper.device))
+            return whole.take(torch.as_tensor(rows * self.size + columns, device=upper.device))
 
         return Factors(pivots, solve, inverse)
 
@@ -71,95 +93,168 @@ class Full(Factorization):
 class _Permuted(Factorization):
     """On the host, with rows and columns in an order that keeps the factor small."""
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, order: np.ndarray) -> None:
-        self.order, self.position, self.size = order, np.argsort(order), len(order)
-        rows, columns = self.position[rows], self.position[columns]
-        self.rows, self.columns = np.maximum(rows, columns), np.minimum(rows, columns)
+    position: np.ndarray
+    """That of each column."""
+    size: int
+    """With any padding."""
 
     @abstractmethod
-    def _factor(self, entries: np.ndarray) -> tuple[np.ndarray, Callable[[Any], Any], Callable[[], Any]] | None:
-        """The squared pivots, a solver, and a function that returns L in CSC form."""
+    def _factor(self, entries: np.ndarray) -> np.ndarray:
+        """In place. Returns the diagonal of L, with NaN if it failed."""
+
+    @abstractmethod
+    def _solve(self, factor: np.ndarray, rights: np.ndarray) -> np.ndarray:
+        """For each row, which it may overwrite."""
+
+    @abstractmethod
+    def _lower(self, factor: np.ndarray) -> Any:
+        """L in CSC form."""
 
     def factor(self, entries: Tensor) -> Factors:
-        values = entries.cpu().double().numpy()
-        if not np.isfinite(values).all() or (found := self._factor(values)) is None:
-            return _failed(entries, self.size)
-        pivots, solver, lower = found
+        factor, like = entries.cpu().double().numpy(), entries.new_empty(0)
+        diagonal = self._factor(factor)[self.position]
 
         def solve(right: Tensor) -> Tensor:
-            return torch.as_tensor(solver(right.cpu().double().numpy()[self.order])[self.position]).to(right)
+            rights = np.zeros((right.shape[1], self.size))
+            rights[:, self.position] = right.T.cpu().numpy()
+            return torch.as_tensor(self._solve(factor, rights).T[self.position]).to(right)
 
-        def inverse() -> Tensor:
-            return torch.as_tensor(selected_inverse(lower(), self.rows, self.columns)).to(entries)
+        def inverse(rows: np.ndarray, columns: np.ndarray) -> Tensor:
+            if not (diagonal > 0).all():
+                return like.new_full(rows.shape, math.nan)
+            rows, columns = self.position[rows], self.position[columns]
+            found = selected_inverse(self._lower(factor), np.maximum(rows, columns), np.minimum(rows, columns))
+            return torch.as_tensor(found).to(like)
 
-        return Factors(torch.as_tensor(pivots[self.position]).to(entries), solve, inverse)
+        return Factors(torch.as_tensor(diagonal).to(like).square(), solve, inverse)
 
 
 class Banded(_Permuted):
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, order: np.ndarray) -> None:
-        super().__init__(rows, columns, order)
-        self.height = int((self.rows - self.columns).max()) + 1
-        self.places = self.columns * self.height + (self.rows - self.columns)
-        self.need = 8 * self.size * self.height
-        self.work = self.size * self.height * (_BANDED * self.height + _BANDED_ENTRY)
+    """By LAPACK."""
 
-    def _factor(self, entries: np.ndarray) -> tuple[np.ndarray, Callable[[Any], Any], Callable[[], Any]] | None:
-        from scipy.linalg.lapack import dpbtrf, dpbtrs
+    def __init__(self, position: np.ndarray, height: int) -> None:
+        self.position, self.size, self.height = position, len(position), height
+        self.length = self.size * height
+        self.need, self.work = 8 * self.length, self.length * (_BANDED * height + _ENTRY)
+
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        position = np.append(self.position, self.length)
+        rows, columns = position[rows][:, :, None], position[columns][:, None]
+        return np.minimum(np.minimum(rows, columns) * (self.height - 1) + np.maximum(rows, columns), self.length)
+
+    def _band(self, entries: np.ndarray) -> np.ndarray:
+        return entries.reshape(self.size, self.height).T
+
+    def _factor(self, entries: np.ndarray) -> np.ndarray:
+        from scipy.linalg.lapack import dpbtrf
+
+        if dpbtrf(self._band(entries), lower=1, overwrite_ab=1)[1]:
+            entries.fill(math.nan)
+        return entries[:: self.height]
+
+    def _solve(self, factor: np.ndarray, rights: np.ndarray) -> np.ndarray:
+        from scipy.linalg.lapack import dpbtrs
+
+        return dpbtrs(self._band(factor), rights.T, lower=1, overwrite_b=1)[0].T
+
+    def _lower(self, factor: np.ndarray) -> Any:
         from scipy.sparse import dia_matrix
 
-        band = np.zeros(self.size * self.height)
-        band[self.places] = entries
-        band, info = dpbtrf(band.reshape(self.size, self.height).T, lower=1, overwrite_ab=1)
-        if info:
-            return None
-        return (
-            band[0] ** 2,
-            lambda right: dpbtrs(band, right, lower=1)[0],
-            lambda: dia_matrix((band, -np.arange(self.height)), (self.size, self.size)).tocsc(),
+        return dia_matrix((self._band(factor), -np.arange(self.height)), (self.size, self.size)).tocsc()
+
+
+class Blocked(_Permuted):
+    """By the kernels of `cholesky`. Every node is padded to the size of the largest, with ones on the diagonal."""
+
+    def __init__(self, nodes: np.ndarray, row_starts: np.ndarray, columns: np.ndarray) -> None:
+        """`nodes` has that of each column, numbered in the order of elimination. The others are L's pattern by rows."""
+        from scipy.sparse import csr_matrix
+
+        count, within = len(row_starts) - 1, ranks_within(nodes)
+        self.count, self.width = count, int(within.max()) + 1
+        self.lanes = lanes_for(self.width)
+        self.position, self.size, self.area = nodes * self.lanes + within, count * self.lanes, self.width * self.lanes
+        by_columns = csr_matrix((np.arange(len(columns)), columns, row_starts), (count, count)).tocsc()
+        self.starts, self.rows = by_columns.indptr.astype(np.int64), by_columns.indices.astype(np.int64)
+        slots, is_left = np.empty(len(columns), np.int64), np.ones(len(columns), bool)
+        slots[by_columns.data], is_left[by_columns.data[self.starts[:-1]]] = np.arange(len(columns)), False
+        self.updates = row_starts - np.arange(count + 1), slots[is_left], self.starts[1:][columns[is_left]]
+        heights = np.diff(self.starts)
+        self.keys = np.repeat(np.arange(count), heights) * (count + 1) + self.rows
+        self.length = len(columns) * self.area
+        self.need = 8 * self.length + _INDICES * len(columns)
+        products = float(heights @ (heights - 1.0)) / 2
+        self.work = products * (2 * _SPARSE * self.width * self.area + _PRODUCT) + _ENTRY * self.length
+        lane = np.arange(self.lanes)
+        self.diagonal = (self.starts[:-1, None] * self.area + lane % self.width * (self.lanes + 1)).ravel()
+        self.padding = np.delete(
+            self.diagonal, np.append(self.position, np.flatnonzero(np.tile(lane >= self.width, count)))
         )
 
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        position = np.append(self.position, self.size)
+        nodes, lanes = np.divmod(position, self.lanes)
+        (a, of_row), (b, of_column) = distinct_positions(nodes[rows]), distinct_positions(nodes[columns])
+        low, high = np.minimum(a[:, :, None], b[:, None]), np.maximum(a[:, :, None], b[:, None])
+        slots = np.where(high < self.count, np.searchsorted(self.keys, low * (self.count + 1) + high), len(self.keys))
+        places = (slots * self.area).reshape(len(rows), a.shape[1] * b.shape[1])
+        places = places.take(of_row[:, None] * b.shape[1] + of_column, 1)
+        r, c = lanes.astype(np.uint8)[rows][:, :, None], lanes.astype(np.uint8)[columns][:, None]
+        is_below = position[rows][:, :, None] >= position[columns][:, None]
+        places += np.where(is_below, c * self.lanes + r, r * self.lanes + c)
+        return np.minimum(places, self.length, out=places)
 
-class Supernodal(_Permuted):
-    """SuperLU with its pivots on the diagonal, which makes U = DLᵀ."""
+    def _factor(self, entries: np.ndarray) -> np.ndarray:
+        entries[self.padding] = 1
+        factor_kernel(self.width)(
+            self.count, self.starts, self.rows, *self.updates, np.empty_like(self.starts), entries
+        )
+        return entries[self.diagonal]
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, order: np.ndarray, fill: float, work: float) -> None:
-        super().__init__(rows, columns, order)
-        self.need, self.work = 60 * fill, _SPARSE * work + _SPARSE_ENTRY * fill
-        self.layout: Any = None
+    def _solve(self, factor: np.ndarray, rights: np.ndarray) -> np.ndarray:
+        for right in rights:
+            solve_kernel(self.width)(self.count, self.starts, self.rows, factor, right)
+        return rights
 
-    def _lay_out(self) -> Any:
-        """Both triangles in CSC form, with the number of each entry for its value."""
-        from scipy.sparse import csc_matrix
+    def _lower(self, factor: np.ndarray) -> Any:
+        from scipy.sparse import bsr_matrix, diags
 
-        numbers, below = np.arange(len(self.rows)), self.rows > self.columns
-        places = np.concatenate([self.rows, self.columns[below]]), np.concatenate([self.columns, self.rows[below]])
-        return csc_matrix((np.concatenate([numbers, numbers[below]]), places), (self.size, self.size))
-
-    def _factor(self, entries: np.ndarray) -> tuple[np.ndarray, Callable[[Any], Any], Callable[[], Any]] | None:
-        from scipy.sparse import csc_matrix, diags
-        from scipy.sparse.linalg import splu
-
-        layout = self.layout = self._lay_out() if self.layout is None else self.layout
-        matrix = csc_matrix((entries[layout.data], layout.indices, layout.indptr), layout.shape)
-        try:
-            factors = splu(matrix, "NATURAL", **PIVOT_ON_DIAGONAL)
-        except RuntimeError:  # A column of zeros.
-            return None
-        pivots, natural = factors.U.diagonal(), np.arange(self.size)
-        if not ((pivots > 0) & (factors.perm_r == natural) & (factors.perm_c == natural)).all():
-            return None
-        return pivots, factors.solve, lambda: (factors.L @ diags(np.sqrt(pivots))).tocsc()
+        blocks = np.pad(factor.reshape(-1, self.width, self.lanes), ((0, 0), (0, self.lanes - self.width), (0, 0)))
+        upper = bsr_matrix((blocks, self.rows, self.starts), (self.size, self.size)).tocsr()
+        return (upper + diags(1.0 * (np.arange(self.size) % self.lanes >= self.width))).T
 
 
-def choose_factorization(keys: np.ndarray, blocks: np.ndarray, memory_limit: int) -> Factorization:
+def _pattern(graph: Any, rank: np.ndarray, most: int) -> tuple[np.ndarray, ...] | None:
+    """`factor_pattern` with the nodes renumbered. Several may get one number."""
+    from scipy.sparse import csr_matrix
+
+    rows, columns = np.repeat(rank, np.diff(graph.indptr)), rank[graph.indices]
+    is_lower = rows >= columns
+    lower = csr_matrix((graph.data[is_lower], (rows[is_lower], columns[is_lower])))
+    return factor_pattern(lower.indptr, lower.indices, most)
+
+
+def _blocked(graph: Any, nodes: np.ndarray, most_work: float, memory_limit: int) -> Iterable[Blocked]:
+    """Those that are not sure to exceed the limits."""
+    width = int(np.bincount(nodes).max())
+    area = width * lanes_for(width)
+    most = int(min(most_work / (_ENTRY * area), memory_limit / (8 * area + _INDICES)))
+    if most_work < _ORDERING * graph.nnz or 2 * most < graph.nnz:
+        return
+    if (found := _pattern(graph, rank := minimum_degree(graph), most)) is None:
+        return
+    rank = postorder(found[2])[rank]
+    if (found := _pattern(graph, rank, most)) is not None:
+        yield Blocked(rank[nodes], *found[:2])
+
+
+def choose_factorization(
+    tiles: Iterable[tuple[np.ndarray, np.ndarray]], blocks: np.ndarray, memory_limit: int
+) -> Factorization:
     """The quickest that fits; failing that, the smallest. `blocks` has the parameter block of each column."""
-    size = len(blocks)
-    rows, columns = np.divmod(keys, size)
-    blocks = np.where(blocks < 0, blocks.max() + 1 + np.arange(size), blocks)
-    blocks = np.unique(blocks, return_inverse=True)[1]
-    choices = [Full(size, torch.as_tensor(keys)), Banded(rows, columns, narrow_band(rows, columns, blocks))]
+    graph = node_graph(tiles, nodes := nodes_of(blocks))
+    choices = [Full(len(blocks)), Banded(*narrow_band(graph, nodes))]
     least = min((each.work for each in choices if each.need <= memory_limit), default=math.inf)
-    most_fill = min(least / _SPARSE_ENTRY, memory_limit / 60)
-    if most_fill > len(keys) and (found := minimum_degree(rows, columns, blocks, most_fill)) is not None:
-        choices.append(Supernodal(rows, columns, *found))
+    with suppress(ImportError, OSError):  # The system allows no machine code.
+        choices += _blocked(graph, nodes, least, memory_limit)
     return min(choices, key=lambda each: (max(each.need, memory_limit), each.work))

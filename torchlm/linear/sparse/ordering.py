@@ -1,92 +1,90 @@
 """Orders of elimination for a symmetric pattern. They are found on the far smaller graph of its parameter blocks."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-PIVOT_ON_DIAGONAL: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
+from torchlm.linear.sparse.pattern import distinct, labels, ranks_within
+
+_WIDEST_NODE = 12
+_ON_DIAGONAL: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
 
 
-def _block_graph(rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray) -> Any:
+def nodes_of(blocks: np.ndarray) -> np.ndarray:
+    """The node of each column, from its parameter block. Blocks above the size that holds the most columns are cut."""
+    blocks = np.where(blocks < 0, blocks.max() + 1 + np.arange(len(blocks)), blocks)
+    sizes = np.bincount(blocks)
+    size = int(np.argmax(np.bincount(sizes, sizes)))
+    width = -(-size // -(-size // _WIDEST_NODE))
+    pieces = -(-sizes // width)
+    return (np.cumsum(pieces) - pieces)[blocks] + ranks_within(blocks) // width
+
+
+def distinct_positions(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A table of nodes without its repeated columns, and which of the remaining ones each column is."""
+    kept, numbers = distinct(labels(len(table)) @ table)
+    return table[:, kept], numbers
+
+
+def node_graph(tiles: Iterable[tuple[np.ndarray, np.ndarray]], nodes: np.ndarray) -> Any:
+    """Which nodes meet in the given rows and columns of tiles: symmetric, with a diagonal, and in CSR form."""
     from scipy.sparse import csr_matrix
 
-    count = blocks.max() + 1
-    half = csr_matrix((np.ones(len(rows)), (blocks[rows], blocks[columns])), (count, count))
+    count = nodes.max() + 1
+    node_of, pairs = np.append(nodes, count), [np.tile(np.arange(count), (2, 1))]
+    for tables in tiles:
+        rows, columns = (distinct_positions(node_of[each])[0] for each in tables)
+        pairs.append(np.stack(np.broadcast_arrays(rows[:, :, None], columns[:, None])).reshape(2, -1))
+    rows, columns = np.concatenate(pairs, 1)
+    half = csr_matrix((np.ones(len(rows)), (rows, columns)), (count + 1, count + 1))[:count, :count]
     return half + half.T
 
 
-def _by_columns(order: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    return np.argsort(np.argsort(order)[blocks], kind="stable")
-
-
-def narrow_band(rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Reverse Cuthill-McKee, unless the given order is as narrow."""
+def narrow_band(graph: Any, nodes: np.ndarray) -> tuple[np.ndarray, int]:
+    """The position of each column and the height of the band: by reverse Cuthill-McKee, unless it is no narrower."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    if ((rows - columns).max() + 1) * len(blocks) <= 1.1 * len(rows):  # The band is full.
-        return np.arange(len(blocks))
-    order = _by_columns(reverse_cuthill_mckee(_block_graph(rows, columns, blocks), symmetric_mode=True), blocks)
-    position = np.argsort(order)
-    is_narrower = np.abs(position[rows] - position[columns]).max() < (rows - columns).max()
-    return order if is_narrower else np.arange(len(blocks))
+    def band(position: np.ndarray) -> tuple[np.ndarray, int]:
+        first = np.full(graph.shape[0], len(nodes))
+        np.minimum.at(first, nodes, position)
+        return position, int((position - np.minimum.reduceat(first[graph.indices], graph.indptr[:-1])[nodes]).max()) + 1
+
+    given = band(np.arange(len(nodes)))
+    if (2 * given[1] - 1) * graph.shape[0] <= 1.1 * graph.nnz:  # The band is full.
+        return given
+    rank = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    return min(given, band(np.argsort(np.argsort(rank[nodes], kind="stable"))), key=lambda each: each[1])
 
 
-def minimum_degree(
-    rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray, most_fill: float
-) -> tuple[np.ndarray, float, float] | None:
-    """The order, with about the entries and operations of its factor; None if the entries would exceed `most_fill`."""
-    from scipy.sparse import diags, triu
+def minimum_degree(graph: Any) -> np.ndarray:
+    """The rank of each node in the order."""
+    from scipy.sparse import diags
     from scipy.sparse.linalg import spilu
 
-    graph = _block_graph(rows, columns, blocks)
-    # Minimum degree takes quadratic time over a block that meets nearly all others. Such blocks go last anyway.
+    # Minimum degree takes quadratic time over a node that meets nearly all others. Such nodes go last anyway.
     is_dense = np.diff(graph.indptr) > max(16, 10 * np.sqrt(graph.shape[0]))
-    order = np.flatnonzero(~is_dense)
-    if len(order):  # SciPy gives SuperLU's ordering only with a factorization, so ask for one that drops everything.
-        part = graph[order][:, order]
-        dominant = (part + diags(10 * np.asarray(part.sum(1)).ravel())).tocsc()
-        rough = spilu(dominant, drop_tol=0.9, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **PIVOT_ON_DIAGONAL)
-        order = order[np.argsort(rough.perm_c)]
-    order = np.concatenate([order, np.flatnonzero(is_dense)])
-    size = len(blocks) / len(order)
-    if (tree := _elimination_tree(triu(graph[order][:, order], 1, "csr"), most_fill / size**2)) is None:
-        return None
-    parents, counts = tree
-    heights = size * (np.array(counts) + 0.5) + 0.5
-    return _by_columns(order[_postorder(parents)], blocks), size * heights.sum(), size * (heights @ heights)
+    rank = np.cumsum(is_dense) + (len(is_dense) - is_dense.sum() - 1)
+    if not is_dense.all():  # SciPy gives SuperLU's ordering only with a factorization: ask for one that drops all.
+        part = graph[~is_dense][:, ~is_dense] if is_dense.any() else graph
+        dominant = (part + diags(10 * (part @ np.ones(part.shape[0])))).T
+        rank[~is_dense] = spilu(
+            dominant, drop_tol=0.9, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_ON_DIAGONAL
+        ).perm_c
+    return rank
 
 
-def _elimination_tree(upper: Any, most: float) -> tuple[list[int], list[int]] | None:
-    """The parent of each column, and its entries below the diagonal in the factor, unless these sum to over `most`.
+def postorder(parents: np.ndarray) -> np.ndarray:
+    """The rank of each node in an order with the same fill, in which each subtree of the elimination is consecutive."""
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import depth_first_order
 
-    A column has its own entries and those of its children, whose parent is the first of their entries.
-    """
-    count, total = upper.shape[0], 0
-    starts, indices = upper.indptr.tolist(), upper.indices.tolist()
-    inherited: dict[int, set[int]] = {}
-    parents, counts = [], []
-    for j in range(count):
-        entries = inherited.pop(j, set())
-        entries.discard(j)
-        entries.update(indices[starts[j] : starts[j + 1]])
-        parent = j + 1 if j + 1 in entries else min(entries, default=count)
-        parents.append(parent)
-        counts.append(len(entries))
-        if (total := total + len(entries)) > most:
-            return None
-        smaller, larger = sorted((entries, inherited.get(parent, set())), key=len)
-        larger |= smaller
-        inherited[parent] = larger
-    return parents, counts
-
-
-def _postorder(parents: list[int]) -> np.ndarray:
-    """An order with the same fill in which each subtree is consecutive, so that columns merge into supernodes."""
-    children: list[list[int]] = [[] for _ in range(len(parents) + 1)]
-    for child, parent in enumerate(parents):
-        children[parent].append(child)
-    order, stack = [], children[-1]
-    while stack:
-        order.append(stack.pop())
-        stack += children[order[-1]]
-    return np.array(order[::-1])
+    count, nodes = len(parents), np.arange(len(parents))
+    # A node links to its last child and to its previous sibling: SciPy's search is quadratic in a node's links.
+    children = np.argsort(above := np.where(parents == nodes, count, parents), kind="stable")
+    is_last = np.append(above[children][1:] != above[children][:-1], True)
+    linked = np.where(is_last, above[children], np.roll(children, -1))
+    order = np.lexsort((~is_last, linked))
+    starts = np.append(0, np.cumsum(np.bincount(linked, minlength=count + 1)))
+    tree = csr_matrix((np.ones(count), children[order], starts), (count + 1, count + 1))
+    return np.argsort(depth_first_order(tree, count, return_predecessors=False)[:0:-1])

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchlm.linear.sparse.blocks import add_products, inverse_factors, padded, products
 from torchlm.linear.sparse.elimination import Elimination, is_mostly_independent
+from torchlm.linear.sparse.factors import Full
 from torchlm.linear.sparse.matrix import BlockSparse
+from torchlm.linear.sparse.redundancy import without_redundancy
 from torchlm.linear.system import LeastSquaresSolver
 
 _ITERATIONS = 5e4  # A factorization is too slow if it takes this many dense operations for each entry of J.
@@ -37,7 +39,7 @@ class Schur(LeastSquaresSolver):
             return False
         if (plan := cls.plan_for(jacobian)) is None or plan.lower is None:
             return False
-        if jacobian.like.device.type != "cpu" and plan.lower.keys is not None:
+        if jacobian.like.device.type != "cpu" and not isinstance(plan.lower.factorization, Full):
             return False
         return plan.lower.factorization.work <= max(_PATIENCE, _ITERATIONS * jacobian.pattern.entries)
 
@@ -50,7 +52,7 @@ class Schur(LeastSquaresSolver):
         (count, size), width = plan.points.shape, plan.cameras.shape[1]
         self.points = like.new_zeros(count, size, size)
         self.links = like.new_zeros(len(plan.link_points), size, width)
-        self.entries, cameras = like.new_zeros(self.lower.length + 1), like.new_zeros(len(plan.cameras), width, width)
+        tiles, cameras = list[Tensor](), like.new_zeros(len(plan.cameras), width, width)
         for index, piece in enumerate(plan.pieces):
             values = _working(jacobian.values[piece.term][piece.groups])
             camera = None if piece.camera_part is None else piece.camera_part.of(values)
@@ -61,12 +63,14 @@ class Schur(LeastSquaresSolver):
                     add_products(self.links, point, camera, piece.links)
                     add_products(cameras, camera, camera, piece.cameras)
             elif camera is not None:
-                self.lower.add(
-                    self.entries, index, products(len(plan.tiles[index].rows), camera, camera, piece.cameras)
-                )
-        reduced = padded(2 * self.entries[self.lower.diagonal])
-        reduced.scatter_add_(0, plan.cameras.view(-1), cameras.diagonal(0, 1, 2).reshape(-1))
-        self.cameras, self.column_squares = cameras, self._join(self.points.diagonal(0, 1, 2), reduced[:-1])
+                tiles.append(products(len(plan.tiles[index].rows), camera, camera, piece.cameras))
+        tiles.append(cameras)
+        reduced = like.new_zeros(plan.size + 1)
+        for table, blocks in zip(plan.tiles, tiles, strict=True):
+            columns = torch.as_tensor(table.rows[: len(blocks)], device=like.device)
+            reduced.scatter_add_(0, columns.reshape(-1), blocks.diagonal(0, 1, 2).reshape(-1))
+        self.halves = [blocks.mul_(0.5) for blocks in tiles]
+        self.column_squares = self._join(self.points.diagonal(0, 1, 2), reduced[:-1])
         return jacobian.transposed_times(self.system.residuals), self.column_squares.to(jacobian.like.dtype)
 
     def _join(self, points: Tensor, reduced: Tensor) -> Tensor:
@@ -88,8 +92,12 @@ class Schur(LeastSquaresSolver):
         self.roots = roots.mul_(live[:, None])
         self.scaled = products(len(self.links), self.roots.mT, self.links, None, plan.link_points)
         pairs = products(len(plan.tiles[-1].rows), self.scaled, self.scaled, plan.targets, plan.firsts, plan.seconds)
-        pairs.neg_()[: len(self.cameras)] += self.cameras
-        entries = self.entries.clone()
+        pairs.neg_()[: len(plan.cameras)] *= 0.5
+        entries = pairs.new_zeros(lower.length + 1)
+        for index, blocks in enumerate(self.halves):
+            lower.add(entries, index, blocks)
+        self.blocks = entries.take(plan.block_places)
+        self.blocks.diagonal(0, 1, 2).mul_(2)
         lower.add(entries, -1, pairs)
         coupled = None if self.coupled is None else self.coupled[plan.remaining]
         self.factors = lower.factorization.factor(lower.finish(entries, shift[plan.remaining], coupled))
@@ -104,6 +112,11 @@ class Schur(LeastSquaresSolver):
         for _ in range(2):
             vector = norms * self.solve(norms * torch.nn.functional.normalize(vector, dim=0))
         return 1 / torch.linalg.vector_norm(vector)
+
+    def step(self) -> Tensor:
+        step, live, prior = super().step(), self.masked(self.diagonal) > 0, self.system.prior_precision
+        step = without_redundancy(step, self.plan.points, self.points, live, prior)
+        return without_redundancy(step, self.plan.block_columns, self.blocks, live, prior)
 
     def solve(self, right: Tensor) -> Tensor:
         return self.solve_many(right[:, None])[:, 0]
@@ -124,17 +137,14 @@ class Schur(LeastSquaresSolver):
     def inverse_diagonal(self, columns: Tensor) -> Tensor:
         """An eliminated block has L⁻ᵀ (I + Z S⁻¹ Zᵀ) L⁻¹, which needs S⁻¹ only where S has entries."""
         plan, lower, count = self.plan, self.lower, len(self.points)
-        inverse = self.factors.inverse()
-        if self.coupled is not None:
-            inverse = lower.mask(inverse, self.coupled[plan.remaining])
-        blocks = lower.blocks_of(inverse, -1)
-        blocks[: len(self.cameras)] *= 0.5
+        diagonal, blocks = lower.inverse(self.factors, None if self.coupled is None else self.coupled[plan.remaining])
+        blocks[: len(plan.cameras)] *= 0.5
         spread = products(len(self.links), blocks, self.scaled.mT, plan.seconds, plan.targets, plan.firsts)
         inner = products(count, spread, self.scaled.mT, plan.link_points)
         inner = inner + inner.mT
         inner.diagonal(0, 1, 2).add_(1)
         points = (products(count, inner, self.roots) * self.roots).sum(1)
-        return self._join(points, inverse[lower.diagonal])[columns].to(self.gradient.dtype)
+        return self._join(points, diagonal)[columns].to(self.gradient.dtype)
 
 
 class SparseCholesky(Schur):

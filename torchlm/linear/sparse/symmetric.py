@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.linear.sparse.factors import Factorization, Full, choose_factorization
-from torchlm.linear.sparse.pattern import distinct
+from torchlm.linear.sparse.blocks import padded
+from torchlm.linear.sparse.factors import Factorization, Factors, Full, choose_factorization
 
-_BYTES_PER_ENTRY = 48  # at the peak of the analysis
+_BYTES_PER_ENTRY = 24  # at the peak of the analysis
 _DENSE_WORK = 300  # Operations of a dense factorization that take as long as one entry of a sparse one's input.
 _FREE_WORK = 2e7
 
@@ -21,8 +21,6 @@ class Tiles(NamedTuple):
     rows: np.ndarray
     """(U, f), padded with the size of the matrix."""
     columns: np.ndarray
-    symmetric: int
-    """The first so many lie on the diagonal, and are their own transposes."""
 
     @property
     def entries(self) -> int:
@@ -30,55 +28,51 @@ class Tiles(NamedTuple):
 
 
 class Lower:
-    """The lower triangle, as a vector of `length` entries and one spare for padding."""
+    """The lower triangle, as a vector in the layout of its factorization, with one spare entry for padding.
+
+    A symmetric tile counts half, since it meets itself there. So the diagonal has only half its value until `finish`.
+    """
 
     def __init__(self, tiles: Sequence[Tiles], blocks: np.ndarray, device: torch.device, memory_limit: int) -> None:
         """`blocks` has the parameter block of each column."""
-        self.size = size = len(blocks)
-        self.tiles = tiles
-        keys = [self._keys(each) for each in tiles]
-        diagonal = np.arange(size) * (size + 1)
-        is_quick = size**3 / 3 <= _DENSE_WORK * sum(map(len, keys)) + _FREE_WORK
-        self.factorization: Factorization = Full(size)
-        if (is_quick or device.type != "cpu") and self.factorization.need <= memory_limit:
-            self.length, self.keys, places = size * size, None, [*keys, diagonal]
-        else:
-            every = np.concatenate([*keys, diagonal, [size * size]])
-            kept, numbers = distinct(every)
-            self.length, self.keys = len(kept) - 1, torch.as_tensor(every[kept[:-1]], device=device)
-            places = np.split(numbers[:-1], np.cumsum([len(each) for each in keys]))
-            self.factorization = choose_factorization(every[kept[:-1]], blocks, memory_limit)
-        *self.places, self.diagonal = (torch.as_tensor(each, device=device) for each in places)
-        self.need = self.factorization.need + 16 * (self.length + sum(map(len, keys)))
+        self.size, self.tiles, self.device = len(blocks), tiles, device
+        count = sum(each.entries for each in tiles)
+        self.factorization: Factorization = Full(self.size)
+        is_quick = self.factorization.work <= _DENSE_WORK * count + _FREE_WORK
+        if not (is_quick or device.type != "cpu") or self.factorization.need > memory_limit:
+            self.factorization = choose_factorization([each[:2] for each in tiles], blocks, memory_limit)
+        self.length, self.need = self.factorization.length, self.factorization.need + 16 * count
+        self.places = [self.places_of(each.rows, each.columns).view(-1) for each in tiles]
+        self.diagonal = self.places_of(*[np.arange(self.size)[:, None]] * 2).view(-1)
 
     @staticmethod
     def least_need(tiles: Sequence[Tiles]) -> int:
         return _BYTES_PER_ENTRY * sum(each.entries for each in tiles)
 
-    def _keys(self, tiles: Tiles) -> np.ndarray:
-        """row × size + column, in the lower triangle."""
-        rows, columns = tiles.rows[:, :, None], tiles.columns[:, None]
-        keys = np.maximum(rows, columns)
-        keys *= self.size
-        keys += np.minimum(rows, columns)
-        return np.minimum(keys, self.size**2, out=keys).ravel()
+    def places_of(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
+        return torch.as_tensor(np.ascontiguousarray(self.factorization.places(rows, columns)), device=self.device)
 
     def add(self, entries: Tensor, index: int, values: Tensor) -> None:
-        """Add the blocks of one of the `tiles`, which are overwritten. The diagonal gets only half: see `finish`."""
-        values[: self.tiles[index].symmetric] *= 0.5
-        entries.scatter_add_(0, self.places[index], values.view(-1))
+        """Add the first blocks of one of the `tiles`. Those that are symmetric must have been halved."""
+        entries.scatter_add_(0, self.places[index][: values.numel()], values.view(-1))
 
     def finish(self, entries: Tensor, shift: Tensor, live: Tensor | None) -> Tensor:
         """The entries of the matrix plus diag(shift). Rows and columns that are not `live` have only their shift."""
-        entries = entries[:-1] if live is None else self.mask(entries[:-1], live)
-        return entries.index_put_((self.diagonal,), 2 * entries[self.diagonal] + shift)
+        for tiles, places in zip(self.tiles, self.places, strict=True) if live is not None else ():
+            entries.index_fill_(0, places[~self._where(tiles, live).view(-1)], 0)
+        return entries[:-1].index_put_((self.diagonal,), 2 * entries[self.diagonal] + shift)
 
-    def mask(self, entries: Tensor, live: Tensor) -> Tensor:
-        if self.keys is None:
-            return torch.where((live[:, None] & live).view(-1), entries, 0)
-        return torch.where(live[self.keys // self.size] & live[self.keys % self.size], entries, 0)
+    def _where(self, tiles: Tiles, live: Tensor | None) -> Tensor:
+        """Which entries of the tiles are in live rows and columns."""
+        live = padded(torch.ones(self.size, dtype=torch.bool, device=self.device) if live is None else live, False)
+        rows, columns = (live[torch.as_tensor(each, device=self.device)] for each in tiles[:2])
+        return rows[:, :, None] & columns[:, None]
 
-    def blocks_of(self, entries: Tensor, index: int) -> Tensor:
-        """The blocks of one of the `tiles`, read from the entries of any symmetric matrix."""
-        count, width = self.tiles[index].rows.shape
-        return torch.cat([entries, entries.new_zeros(1)]).take(self.places[index]).view(count, width, width)
+    def inverse(self, factors: Factors, live: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The diagonal of the inverse, and its blocks at the last of the `tiles`. It is zero where it is not live."""
+        tiles, own = self.tiles[-1], np.arange(self.size)
+        wanted = self._where(tiles, live)
+        which, row, column = np.nonzero(wanted.cpu().numpy())
+        found = factors.inverse(np.append(own, tiles.rows[which, row]), np.append(own, tiles.columns[which, column]))
+        diagonal = found[: self.size] if live is None else torch.where(live, found[: self.size], 0)
+        return diagonal, found.new_zeros(wanted.shape).masked_scatter_(wanted, found[self.size :])
