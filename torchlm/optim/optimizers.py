@@ -35,11 +35,12 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         solver: "auto", "cholesky", "qr", "kernel", "cg", "schur" or "sparse_cholesky". "auto" factors the smaller of
             JᵀJ and JJᵀ, goes to QR where that loses the digits, and to conjugate gradients where neither fits. The
             last two serve a sparse Jacobian.
-        damping: "nielsen", "marquardt", "tenfold", "trust_region", or a `DampingRule`.
+        damping: "nielsen", "marquardt", "tenfold", "trust_region", or a `DampingRule`. "auto" is "nielsen", but for a
+            sparse Jacobian it lowers μ much faster, and corrects a poor step for the curvature that it met.
         scaling: D. "identity", "diagonal" (the column norms of J) or "running_max" (their largest so far). "auto" is
             "identity" for a network, in which one layer feeds another, and otherwise "running_max", which makes the
             steps independent of the parameters' units.
-        tau: The first μ, relative to the largest diagonal entry of the scaled JᵀJ. By default 1e-3, and less for a
+        tau: The first μ, relative to the largest diagonal entry of the scaled JᵀJ. By default 1e-3, and 1e-4 for a
             sparse problem.
         geodesic: Whether to bend each step along the valley, for one more evaluation a trial. "auto" does for a
             network of 256 parameters or more, on fixed data, with no weight decay or robust loss.
@@ -77,7 +78,7 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         bounds: tuple[Any, Any] | None = None,
         jacobian: str = "auto",
         solver: str = "auto",
-        damping: str | DampingRule = "nielsen",
+        damping: str | DampingRule = "auto",
         scaling: str = "auto",
         tau: float | None = None,
         geodesic: bool | str = "auto",

@@ -178,7 +178,7 @@ def translate(caller: Callable[..., Any], given: dict[str, Any], jac: Any, count
     else:
         _set_once(options, "scaling", 1 / _positive(x_scale, "x_scale", count, kind), "x_scale")
     # A trust region factors several times for each trial, which is what a sparse problem spends its time on.
-    if_sparse = {"damping": "nielsen"} if options["method"] == "lm" and "damping" not in options else {}
+    if_sparse = {"damping": "auto"} if options["method"] == "lm" and "damping" not in options else {}
     if (tr_solver := options.pop("tr_solver", None)) is not None:
         check_choice("tr_solver", tr_solver, ("exact", "lsmr"))
         _set_once(options, "solver", "qr" if tr_solver == "exact" else "auto" if needs_factor else "cg", "tr_solver")

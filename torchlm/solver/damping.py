@@ -96,6 +96,22 @@ class Nielsen(DampingRule):
         return DampingState(outcome.mu * factor, where(outcome.accepted, 2.0, 2 * state.nu), state.radius)
 
 
+class Proportional(DampingRule):
+    """Aims at ρ = ½: 1 − ρ grows with the step's length, which is inversely proportional to μ where μ matters.
+
+    A sparse problem may need μ to fall by ten orders of magnitude: a long chain bends as a whole at a tiny share of its
+    diagonal. After a large fall that fails, μ goes half the way back.
+    """
+
+    _FASTEST = 1e-3
+
+    def update(self, state: DampingState, outcome: TrialResult) -> DampingState:
+        share = maximum(2 * abs(1 - outcome.rho), self._FASTEST)
+        share = where(outcome.rho > 1, minimum(share, 1 / 3), share)
+        nu = where(outcome.accepted, maximum(1 / sqrt(share), 2.0), 2 * state.nu)
+        return DampingState(outcome.mu * where(outcome.accepted, share, state.nu), nu, state.radius)
+
+
 class Geometric(DampingRule):
     """Divide μ by a factor after a success, and multiply it after a failure."""
 
@@ -154,6 +170,7 @@ class TrustRegion(DampingRule):
 
 
 RULES: dict[str, DampingRule] = {
+    "auto": Nielsen(),  # For a dense Jacobian.
     "nielsen": Nielsen(),
     "marquardt": Marquardt(2.0),
     "tenfold": Geometric(10.0),

@@ -8,14 +8,15 @@ from torch.linalg import vector_norm
 
 from torchlm.basics.records import Status
 from torchlm.basics.scalars import divide
+from torchlm.basics.tolerances import weak_pivot
 from torchlm.linear.operator import positive
-from torchlm.solver.damping import DampingState, TrialResult, TrustRegion, first_damping, next_damping
+from torchlm.solver.damping import DampingState, Proportional, TrialResult, TrustRegion, first_damping, next_damping
 from torchlm.solver.geodesic import accelerate
 from torchlm.solver.line_search import next_length, search_line
 from torchlm.solver.scaling import extremes_of, scale_of
 from torchlm.solver.state import State
 from torchlm.solver.stopping import is_lost_in
-from torchlm.solver.trials import Acceptance, Decision, Proposal, Trials
+from torchlm.solver.trials import Acceptance, Decision, Proposal, Trial, Trials
 
 
 class _Steps:
@@ -69,7 +70,8 @@ class _Steps:
 def search(trials: Trials, state: State) -> None:
     local, options = trials.local, trials.problem.options
     scale, state.scale = scale_of(local.scaling, local.diagonal, state.scale)
-    rule, steps = options.rule, _Steps(trials, scale)
+    is_bold = options.damping == "auto" and local.is_sparse
+    rule, steps = Proportional() if is_bold else options.rule, _Steps(trials, scale)
     trials.extremes = extremes_of(local.diagonal if scale is None else local.diagonal / scale)
     damping = state.damping = state.damping or _first_damping(trials, scale)
     while trials.wanted:
@@ -91,10 +93,18 @@ def search(trials: Trials, state: State) -> None:
         result = TrialResult(mu, trial.change.gain_ratio, trials.accepted, trial.scaled_norm)
         too_short, eps = trial.decision is Decision.TOO_SHORT, torch.finfo(trial.x.dtype).eps
         damping = next_damping(rule, damping, result, too_short, trials.start.extremes[0], eps)
+        if is_bold and trials.accepted:
+            damping = damping._replace(mu=max(damping.mu, _least_damping(trial, trials.start.extremes[1])))
         if options.line_search and trial.decision is Decision.REJECTED:
             search_line(trials, proposal._replace(veto=None), next_length(trial, 1.0), Acceptance.ARMIJO)
     if trials.accepted or trials.status == Status.UNFINISHED:
         state.damping = damping
+
+
+def _least_damping(trial: Trial, largest: float) -> float:
+    """Near rounding the factorization of a singular JᵀJ fails, so μ goes there only while it holds the steps back."""
+    least = weak_pivot(torch.finfo(torch.float64).eps) * largest  # Sparse matrices are factored in float64.
+    return min(least, trial.mu if trial.change.curvature > 0.99 * trial.change.descent else trial.mu / 10)
 
 
 def _first_damping(trials: Trials, scale: Tensor | None) -> DampingState:

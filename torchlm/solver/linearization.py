@@ -23,8 +23,7 @@ from torchlm.solver.scaling import Scaling
 from torchlm.solver.state import State
 
 _CHEAP_HESSIAN = 32  # parameters
-_SCENE_TAU = 1e-4
-_GRAPH_TAU = 1e-8  # A long chain bends as a whole at a tiny share of its diagonal, and damping would forbid that.
+_SPARSE_TAU = 1e-4  # That of Ceres.
 
 
 class Curvature(Enum):
@@ -113,7 +112,7 @@ class Linearization:
         """The first damping, as a share of the diagonal."""
         if not self.is_sparse or self.problem.options.tau is not None:
             return self.problem.options.first_tau
-        return _SCENE_TAU if self.may_recede else _GRAPH_TAU
+        return _SPARSE_TAU
 
     def _may_use_qr(self, essential: bool) -> bool:
         if self.system is None or self.problem.options.solver != "auto":

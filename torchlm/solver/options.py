@@ -23,7 +23,7 @@ class Options:
 
     jacobian: str = "auto"
     solver: str = "auto"
-    damping: str | DampingRule = "nielsen"
+    damping: str | DampingRule = "auto"
     scaling: str | Scaling | Tensor = "auto"
     tau: float | None = None
     geodesic: bool | str = False

@@ -12,6 +12,7 @@ from torchlm.linear.sparse.blocks import add_products, inverse_factors, products
 from torchlm.linear.sparse.elimination import block_table
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.sparse.pattern import Pattern, ranks_within
+from torchlm.linear.sparse.redundancy import BlockSolver
 from torchlm.linear.sparse.solvers import direct_solver
 
 _PRECONDITIONED = 12  # The widest block of the preconditioner.
@@ -38,7 +39,7 @@ def _diagonal_blocks(pattern: Pattern, device: torch.device) -> list[tuple[Tenso
     return found
 
 
-class BlockJacobi(ConjugateGradients):
+class BlockJacobi(BlockSolver, ConjugateGradients):
     """Conjugate gradients, preconditioned by the parameter blocks on the diagonal. It forms no more of JᵀJ."""
 
     step_tolerance = 1e-5
@@ -55,6 +56,9 @@ class BlockJacobi(ConjugateGradients):
                 add_products(total, part, part, owners)
             self.blocks.append((columns, total))
         return super().prepare()
+
+    def diagonal_blocks(self) -> list[tuple[Tensor, Tensor]]:
+        return self.blocks
 
     def factor(self, mu: float, scale: Tensor | None) -> Tensor:
         pivot, self.inverses = super().factor(mu, scale), []

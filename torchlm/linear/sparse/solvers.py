@@ -12,8 +12,7 @@ from torchlm.linear.sparse.blocks import add_products, inverse_factors, padded, 
 from torchlm.linear.sparse.elimination import Elimination, is_mostly_independent
 from torchlm.linear.sparse.factors import Full
 from torchlm.linear.sparse.matrix import BlockSparse
-from torchlm.linear.sparse.redundancy import without_redundancy
-from torchlm.linear.system import LeastSquaresSolver
+from torchlm.linear.sparse.redundancy import BlockSolver
 
 _ITERATIONS = 5e4  # A factorization is too slow if it takes this many dense operations for each entry of J.
 _PATIENCE = 1e11  # Operations that are never too slow.
@@ -23,7 +22,7 @@ def _working(tensor: Tensor) -> Tensor:
     return tensor.double() if tensor.device.type == "cpu" else tensor
 
 
-class Schur(LeastSquaresSolver):
+class Schur(BlockSolver):
     name, squares_condition, eliminates = "schur", True, True
 
     @classmethod
@@ -113,10 +112,8 @@ class Schur(LeastSquaresSolver):
             vector = norms * self.solve(norms * torch.nn.functional.normalize(vector, dim=0))
         return 1 / torch.linalg.vector_norm(vector)
 
-    def step(self) -> Tensor:
-        step, live, prior = super().step(), self.masked(self.diagonal) > 0, self.system.prior_precision
-        step = without_redundancy(step, self.plan.points, self.points, live, prior)
-        return without_redundancy(step, self.plan.block_columns, self.blocks, live, prior)
+    def diagonal_blocks(self) -> list[tuple[Tensor, Tensor]]:
+        return [(self.plan.points, self.points), (self.plan.block_columns, self.blocks)]
 
     def solve(self, right: Tensor) -> Tensor:
         return self.solve_many(right[:, None])[:, 0]
