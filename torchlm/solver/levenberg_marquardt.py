@@ -10,6 +10,7 @@ from torchlm.basics.records import Status
 from torchlm.basics.scalars import divide
 from torchlm.basics.tolerances import weak_pivot
 from torchlm.linear.operator import positive
+from torchlm.solver.correction import correct
 from torchlm.solver.damping import DampingState, Proportional, TrialResult, TrustRegion, first_damping, next_damping
 from torchlm.solver.geodesic import accelerate
 from torchlm.solver.line_search import next_length, search_line
@@ -81,6 +82,8 @@ def search(trials: Trials, state: State) -> None:
         if trials.policy.geodesic:
             proposal = accelerate(local, proposal)
         trial = trials.attempt(proposal)
+        if is_bold:
+            trial = correct(trials, proposal, trial)
         if trials.true_scale is not None:
             steps = _Steps(trials, trials.true_scale)
             state.scale = None if state.scale is None else trials.true_scale

@@ -4,7 +4,8 @@ Observations do not mix above their sites, so a backward pass from the c-th resi
 c-th row of every block there. A few parameters that all observations share take one forward product each. The
 Jacobian of a table is found in the same way, and joined by the chain rule.
 
-Values are held as (position, component, observation) until the end, so that every operation runs along the long axis.
+Values are indexed as (position, component, observation), so that the chain rule runs along the long axis. Without it
+they are stored the other way round, as the solvers want them.
 """
 
 import math
@@ -48,6 +49,12 @@ def _merge(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return columns[kept[order[:width]]], np.minimum(np.argsort(order), width)[numbers]
 
 
+def _run(targets: np.ndarray, width: int) -> slice | None:
+    """The targets as a slice, if they are consecutive positions."""
+    is_run = (np.diff(targets) == 1).all() and targets[-1] < width
+    return slice(targets[0], targets[-1] + 1) if is_run else None
+
+
 class _Family:
     """The observations of one height; or, each by itself, the rows that only shared sites reach."""
 
@@ -58,10 +65,23 @@ class _Family:
         self.width, self.row_index = len(self.columns), self._tensor(rows)
         parts = np.split(targets, np.cumsum([len(each) for each in sites.values()])[:-1])
         self.targets = {i: self._tensor(part) for i, part in zip(sites, parts, strict=True)}
+        self.runs = {i: _run(part, self.width) for i, part in zip(sites, parts, strict=True)}
         self.chain: tuple[Tensor, Tensor, Tensor] | None = None
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(array), device=self.device)
+
+    def zeros(self, like: Tensor) -> Tensor:
+        """For its values. Entries of the sites that are constants go to one more position."""
+        if self.chain is None and None not in self.runs.values():
+            return like.new_zeros(*self.rows.T.shape, self.width).permute(2, 1, 0)
+        return like.new_zeros(self.width + 1, *self.rows.shape)
+
+    def add(self, values: Tensor, site: int, slopes: Tensor) -> None:
+        if (run := self.runs[site]) is None:
+            values.index_add_(0, self.targets[site], slopes)
+        else:
+            values[run].add_(slopes)
 
     def substitute(self, columns: np.ndarray, slots: np.ndarray) -> None:
         """Put for each source its columns, (sources + 1, d), whose slopes will be at `slots` of one vector."""
@@ -74,7 +94,7 @@ class _Family:
     def follow(self, values: Tensor, slopes: Tensor) -> Tensor:
         """The chain rule, from the sources to the parameters."""
         if self.chain is None:
-            return values[:-1]
+            return values[: self.width]
         positions, slots, targets = self.chain
         terms = values.index_select(0, positions).mul_(slopes.take(slots)[:, None])
         return values.new_zeros(len(self.columns), *values.shape[1:]).index_add_(0, targets, terms)
@@ -178,7 +198,7 @@ class _Level:
         cut = Cut(root)
         if (len(cut.sites), len(cut.tables)) != self.counts:
             raise Unsuited
-        blocks = [like.new_zeros(family.width + 1, *family.rows.shape) for family in self.families]
+        blocks = [family.zeros(like) for family in self.families]
         for component, seed in enumerate(self.seeds):
             found = cut.pull_back(seed.view(self.like.shape), list(self.axes))
             for (i, axis), gradient in zip(self.axes.items(), found, strict=True):
@@ -187,7 +207,7 @@ class _Level:
                 for family, values in zip(self.families, blocks, strict=True):
                     if i in family.targets and component < len(family.rows):
                         part = gradient.movedim(axis, -1).reshape(-1, values.shape[2])
-                        values[:, component].index_add_(0, family.targets[i], part.to(like.dtype))
+                        family.add(values[:, component], i, part.to(like.dtype))
         for i, zero in self.shared.items():
             tangents, units = (
                 Tangents(cut, self.like, [i]),
@@ -196,7 +216,7 @@ class _Level:
             columns = torch.stack([tangents.push({i: unit.view(zero.shape)}) for unit in units]).to(like.dtype)
             for family, values in zip(self.families, blocks, strict=True):
                 if i in family.shared:
-                    values.index_add_(0, family.targets[i], columns[:, family.row_index])
+                    family.add(values, i, columns[:, family.row_index])
         slopes = [each.reshape(-1) for i, level in self.tables.items() for each in level.values(cut.tables[i], like)]
         joined = torch.cat([like.new_ones(1), *slopes])
         return [family.follow(values, joined) for family, values in zip(self.families, blocks, strict=True)]

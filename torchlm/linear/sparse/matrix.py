@@ -23,7 +23,7 @@ class BlockSparse(Jacobian):
     def __init__(
         self, name: str, pattern: Pattern, values: Sequence[Tensor], memory_limit: int, like: Tensor | None = None
     ) -> None:
-        """`values` has a (G, depth, w) tensor for each term. `like` is needed if there may be no term."""
+        """`values` has a (G, depth, w) tensor for each term, whose padding it zeroes. With no term, give `like`."""
         super().__init__(name, pattern.shape, (values[0] if like is None else like).new_empty(0), memory_limit)
         self.pattern = pattern
         self.values = [term.tidy(each) for term, each in zip(pattern.terms, values, strict=True)]

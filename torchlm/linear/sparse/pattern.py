@@ -46,7 +46,7 @@ class Placed(NamedTuple):
     def tidy(self, values: Tensor) -> Tensor:
         if self.first is not None:
             values = torch.zeros_like(values).scatter_add_(2, self.first[:, None].expand_as(values), values)
-        return values if self.padding is None else values.masked_fill(self.padding, 0)
+        return values if self.padding is None else values.masked_fill_(self.padding, 0)
 
 
 def labels(count: int) -> np.ndarray:

@@ -62,14 +62,14 @@ class Schur(BlockSolver):
                     add_products(self.links, point, camera, piece.links)
                     add_products(cameras, camera, camera, piece.cameras)
             elif camera is not None:
-                tiles.append(products(len(plan.tiles[index].rows), camera, camera, piece.cameras))
+                count = len(plan.tiles[index].rows)
+                tiles.append(products(count, camera, camera, None if count == len(camera) else piece.cameras))
         tiles.append(cameras)
         reduced = like.new_zeros(plan.size + 1)
         for table, blocks in zip(plan.tiles, tiles, strict=True):
             columns = torch.as_tensor(table.rows[: len(blocks)], device=like.device)
             reduced.scatter_add_(0, columns.reshape(-1), blocks.diagonal(0, 1, 2).reshape(-1))
-        self.halves = [blocks.mul_(0.5) for blocks in tiles]
-        self.column_squares = self._join(self.points.diagonal(0, 1, 2), reduced[:-1])
+        self.tiles, self.column_squares = tiles, self._join(self.points.diagonal(0, 1, 2), reduced[:-1])
         return jacobian.transposed_times(self.system.residuals), self.column_squares.to(jacobian.like.dtype)
 
     def _join(self, points: Tensor, reduced: Tensor) -> Tensor:
@@ -91,13 +91,13 @@ class Schur(BlockSolver):
         self.roots = roots.mul_(live[:, None])
         self.scaled = products(len(self.links), self.roots.mT, self.links, None, plan.link_points)
         pairs = products(len(plan.tiles[-1].rows), self.scaled, self.scaled, plan.targets, plan.firsts, plan.seconds)
-        pairs.neg_()[: len(plan.cameras)] *= 0.5
+        pairs[: len(plan.cameras)] *= 0.5
         entries = pairs.new_zeros(lower.length + 1)
-        for index, blocks in enumerate(self.halves):
-            lower.add(entries, index, blocks)
+        for index, blocks in enumerate(self.tiles):
+            lower.add(entries, index, blocks, 0.5)
         self.blocks = entries.take(plan.block_places)
         self.blocks.diagonal(0, 1, 2).mul_(2)
-        lower.add(entries, -1, pairs)
+        lower.add(entries, -1, pairs, -1)
         coupled = None if self.coupled is None else self.coupled[plan.remaining]
         self.factors = lower.factorization.factor(lower.finish(entries, shift[plan.remaining], coupled))
         least = (self._join(pivots, self.factors.pivots) / sizes[:-1]).amin()

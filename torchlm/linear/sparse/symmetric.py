@@ -30,7 +30,8 @@ class Tiles(NamedTuple):
 class Lower:
     """The lower triangle, as a vector in the layout of its factorization, with one spare entry for padding.
 
-    A symmetric tile counts half, since it meets itself there. So the diagonal has only half its value until `finish`.
+    A symmetric tile must be added at half its value, since it meets itself there.
+    So the diagonal has only half its value until `finish`.
     """
 
     def __init__(self, tiles: Sequence[Tiles], blocks: np.ndarray, device: torch.device, memory_limit: int) -> None:
@@ -52,9 +53,9 @@ class Lower:
     def places_of(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(self.factorization.places(rows, columns)), device=self.device)
 
-    def add(self, entries: Tensor, index: int, values: Tensor) -> None:
-        """Add the first blocks of one of the `tiles`. Those that are symmetric must have been halved."""
-        entries.scatter_add_(0, self.places[index][: values.numel()], values.view(-1))
+    def add(self, entries: Tensor, index: int, values: Tensor, factor: float) -> None:
+        """Add a multiple of the first blocks of one of the `tiles`."""
+        entries.index_add_(0, self.places[index][: values.numel()], values.view(-1), alpha=factor)
 
     def finish(self, entries: Tensor, shift: Tensor, live: Tensor | None) -> Tensor:
         """The entries of the matrix plus diag(shift). Rows and columns that are not `live` have only their shift."""
