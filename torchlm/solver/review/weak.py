@@ -72,7 +72,9 @@ class WeakDirections:
 
     @property
     def rank(self) -> int:
-        return int(self.free.sum()) - len(self.null)
+        """A large problem may have more null directions than were sought, and then shows one more only by chance."""
+        nullity = len(self.null)
+        return int(self.free.sum()) - (nullity if len(self.free) <= MOST_DENSE else min(nullity, _FEW))
 
     @property
     def undetermined(self) -> Tensor:
