@@ -37,7 +37,9 @@ def test_each_option_gives_the_steps_of_the_dense_route(options):
     costs = []
     for route in ({}, {"jacobian": "autograd", "solver": "auto"}):
         parameters, closure = sparse.street(4, 60).problem()
-        optimizer = LevenbergMarquardt(parameters, scaling="running_max", tau=1e-3, **options | route)
+        optimizer = LevenbergMarquardt(
+            parameters, damping="nielsen", scaling="running_max", tau=1e-3, **options | route
+        )
         costs.append(optimizer.minimize(closure, 3).cost)
         assert optimizer.last.jacobian == route.get("jacobian", "sparse")
     assert costs[0] == pytest.approx(costs[1], rel=0.05 if options.get("solver") == "cg" else 1e-6)
