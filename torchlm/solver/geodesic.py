@@ -7,6 +7,9 @@ alone: its weights have no such plateaus, and rejections would slow its first st
 A network in float64 spends most of its steps in one long valley, and there a/2 is only the first term of the correction
 c that cancels all the curvature that J can: c = −(JᵀJ + μI)⁻¹ Jᵀ (r(θ + v + c) − r − J(v + c)). Iterating on that
 equation costs an evaluation each time and no factorization, and lets μ fall by orders of magnitude.
+
+A sparse problem takes one such iteration from c = 0, and only after a poor trial, which has already measured r(θ + v).
+A long chain needs it: a step that bends the chain along its tangents also stretches every link.
 """
 
 import math
@@ -15,17 +18,20 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.records import Status
 from torchlm.basics.scalars import read
 from torchlm.basics.tolerances import is_double
 from torchlm.linear.system import LeastSquaresSolver
 from torchlm.solver.linearization import Linearization
 from torchlm.solver.scaling import Scaling
-from torchlm.solver.trials import Proposal
+from torchlm.solver.stopping import is_lost_in
+from torchlm.solver.trials import Decision, Proposal, Trial, Trials
 
 _LARGEST_RATIO = 0.75
 _ROUNDINGS = 100  # A step that changes the residuals by fewer of the difference's rounding errors is not bent.
 _MOST_CORRECTIONS = 14
 _GOOD_GAIN_RATIO = 0.75
+_POOR_GAIN_RATIO = 0.6  # Above the ½ at which the damping of a sparse problem would settle.
 _MOST_SETBACKS = 3  # corrections that fail to lower the cost
 
 
@@ -55,8 +61,8 @@ def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
 
 def _iterate_correction(local: Linearization, proposal: Proposal, predicted: Tensor) -> Proposal:
     """With Anderson acceleration, until the step gains most of what was `predicted`. The best iterate is kept."""
-    problem, solver = local.problem, local.solver
-    assert isinstance(solver, LeastSquaresSolver) and proposal.correction is not None
+    problem = local.problem
+    assert proposal.correction is not None
     plain, correction, least = local.move(local.x, proposal.step), proposal.correction, math.inf
     images, changes, setbacks = list[Tensor](), list[Tensor](), 0
     while True:
@@ -69,12 +75,39 @@ def _iterate_correction(local: Linearization, proposal: Proposal, predicted: Ten
             setbacks += 1
         if not enough < cost < math.inf or setbacks > _MOST_SETBACKS or len(images) == _MOST_CORRECTIONS:
             return proposal
-        remainder = solver.system.jacobian.times(x - local.x) - _change(local, residuals)
-        images.append(solver.solve_residuals(remainder) / problem.step_scale)
+        images.append(_cancel(local, x, residuals) / problem.step_scale)
         changes.append(images[-1] - correction)
         stacked = torch.stack(changes)
         shares = torch.linalg.solve_ex(stacked @ stacked.T, x.new_ones(len(changes))).result
         correction = shares / shares.sum() @ torch.stack(images)
+
+
+def correct(trials: Trials, proposal: Proposal, trial: Trial) -> Trial:
+    """The better of a poor trial and its second-order correction, for one more evaluation and no factorization."""
+    local, change = trials.local, trial.change
+    is_poor = (
+        trial.decision in (Decision.ACCEPTED, Decision.REJECTED) and -math.inf < change.gain_ratio < _POOR_GAIN_RATIO
+    )
+    if not is_poor or trials.status or trials.count >= trials.policy.max_trials:
+        return trial
+    if proposal.correction is not None or is_lost_in(10 * trials.start.noise, change):
+        return trial
+    correction = _cancel(local, trial.x, trial.residuals)
+    length = vector_norm(correction if proposal.scale is None else proposal.scale.sqrt() * correction)
+    if not length <= _LARGEST_RATIO * trial.scaled_norm:
+        return trial
+    corrected = trials.attempt(proposal._replace(correction=correction / local.problem.step_scale))
+    if trial.decision is Decision.REJECTED or (trials.accepted and corrected.costs[0] < trial.costs[0]):
+        return corrected
+    trials.last, trials.status, trials.message = trial, Status.UNFINISHED, ""
+    return trial
+
+
+def _cancel(local: Linearization, x: Tensor, residuals: Tensor) -> Tensor:
+    """The damped step against what the linear model missed of the residuals at x."""
+    solver = local.solver
+    assert isinstance(solver, LeastSquaresSolver)
+    return solver.solve_residuals(solver.system.jacobian.times(x - local.x) - _change(local, residuals))
 
 
 def _change(local: Linearization, residuals: Tensor) -> Tensor:

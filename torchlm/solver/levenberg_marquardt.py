@@ -10,9 +10,8 @@ from torchlm.basics.records import Status
 from torchlm.basics.scalars import divide
 from torchlm.basics.tolerances import weak_pivot
 from torchlm.linear.operator import positive
-from torchlm.solver.correction import correct
 from torchlm.solver.damping import DampingState, Proportional, TrialResult, TrustRegion, first_damping, next_damping
-from torchlm.solver.geodesic import accelerate
+from torchlm.solver.geodesic import accelerate, correct
 from torchlm.solver.line_search import next_length, search_line
 from torchlm.solver.scaling import extremes_of, scale_of
 from torchlm.solver.state import State

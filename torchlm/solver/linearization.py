@@ -13,7 +13,6 @@ from torchlm.linear.cholesky import Cholesky
 from torchlm.linear.hessian import Hessian, Isotropic
 from torchlm.linear.qr import QR
 from torchlm.linear.refined import Refined
-from torchlm.linear.sparse.elimination import is_mostly_independent
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.system import Solver, System
 from torchlm.problem.bounds import binds
@@ -92,12 +91,6 @@ class Linearization:
     @property
     def is_sparse(self) -> bool:
         return self.system is not None and isinstance(self.system.jacobian, BlockSparse)
-
-    @property
-    def may_recede(self) -> bool:
-        """Whether most parameters are independent blocks, like the points of a scene. Some are then barely seen."""
-        jacobian = self.system and self.system.jacobian
-        return isinstance(jacobian, BlockSparse) and jacobian.pattern.analysis(is_mostly_independent)
 
     @property
     def scaling(self) -> Scaling | Tensor:

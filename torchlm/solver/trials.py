@@ -182,14 +182,14 @@ class Trials:
     def _leaps(self, trial: Trial, scale: Tensor) -> bool:
         """The linearization that this takes is the next iteration's, unless the step does leap."""
         local = self.local
-        if (
-            not (self._grew and trial.change.lowers_cost)
-            or local.is_sparse
-            or not isinstance(self.problem.scaling, Scaling)
-        ):
+        if not (self._grew and trial.change.lowers_cost) or not isinstance(self.problem.scaling, Scaling):
+            return False
+        x, step = local.x, trial.x - local.x
+        # Of thousands of parameters some are always near zero, and grow manyfold in any step.
+        if local.is_sparse and not (step.abs() > LEAP * (x := x.abs().clamp(min=1))).any():
             return False
         diagonals, costs = (local.diagonal, self._linearize(trial).diagonal), (self.start.point.cost, trial.costs[0])
-        leapt, scale = rescale_after_leap(local.x, trial.x - local.x, scale, diagonals, costs, self.tolerances.eps)
+        leapt, scale = rescale_after_leap(x, step, scale, diagonals, costs, self.tolerances.eps)
         if leapt.any():
             self.ahead, self.true_scale = None, scale
         return self.true_scale is not None
@@ -240,9 +240,7 @@ class Trials:
             good = change.actual > _ARMIJO * change.descent > 0
         else:
             good = math.isfinite(change.actual)
-        # Far points of a scene recede for ever, so its steps stay damped. Damping this slight hides no gain above ftol.
-        is_slight = trial.mu <= self.tolerances.ftol and change.gain_ratio < 0.9 and self.local.may_recede
-        tested = change._replace(curvature=change.descent) if is_slight and not change.undamped else change
+        tested = change._replace(curvature=change.descent) if self._damping_hides_nothing(trial) else change
         status = Status(stopping.convergence(point, tested, noise, self.tolerances))
         if status > Status.GTOL and self.local.needs is Curvature.NONE:
             status = Status(stopping.convergence(point, tested := self._along_valley(), noise, self.tolerances))
@@ -272,6 +270,16 @@ class Trials:
             self.stall()
         decision = Decision.ACCEPTED if accepted else Decision.TOO_SHORT if evaluation.too_short else Decision.REJECTED
         return trial._replace(decision=decision, change=evaluation.change)
+
+    def _damping_hides_nothing(self, trial: Trial) -> bool:
+        """Among thousands of blocks a few may recede for ever, as far points of a scene do, and keep every step damped.
+
+        Such a step counts as undamped if μ is slight, the function and not μ limits it, and the model promises less
+        than `ftol` however far it is followed.
+        """
+        change, ftol = trial.change, self.tolerances.ftol
+        is_slight = self.local.is_sparse and trial.mu <= ftol and change.gain_ratio < 0.9 and not change.undamped
+        return is_slight and change.descent * change.descent < 2 * change.curvature * ftol * self.start.point.cost
 
     def _along_valley(self) -> Change:
         """What the step of the local model promises. A gradient step is short wherever the valley is narrow."""
