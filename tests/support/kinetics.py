@@ -115,3 +115,24 @@ CASES = {
         is_stiff=True,
     ),
 }
+
+
+def absorption(t, y, ka, ke):
+    """From the gut into the body, and out."""
+    return [-ka * y[0], ka * y[0] - ke * y[1]]
+
+
+def bateman(t, ka, ke, dose):
+    """What `absorption` leaves in the body of a dose at t = 0, in torch."""
+    since = t.clamp(min=0)
+    return dose * ka / (ka - ke) * ((-ke * since).exp() - (-ka * since).exp())
+
+
+def in_python(func):
+    """The same function, which cannot be compiled."""
+
+    def opaque(t, y, *args):
+        y.tolist()
+        return func(t, y, *args)
+
+    return opaque

@@ -101,7 +101,7 @@ def is_network(output: Tensor) -> bool:
                 factors = [child for child, _ in reader.next_functions[first : first + 2]]
                 if None not in factors and node in factors:
                     return True
-            elif "Rnn" in kind:
+            elif "Rnn" in kind or getattr(reader, "has_layers", False):  # That of `odeint` says so itself.
                 return True
             elif kind not in _PARTS and reader not in whole:
                 whole.add(reader)

@@ -9,9 +9,14 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.accuracy import declare
+from torchlm.basics.arrays import to_numpy
+from torchlm.basics.modes import unseen
 from torchlm.basics.tolerances import central_increment, half_digits
+from torchlm.basics.trees import leaves
+from torchlm.ode.arguments import Adapted, Call, Settings, dtype_of, is_jump, stacked
 from torchlm.ode.integrator import Failure, Integrator, Schedule, patience_for
-from torchlm.ode.solution import Settings
+
+_AT_REST = 200  # steps
 
 Function = Callable[[Any, Tensor], Tensor]
 """Of t, as a float or a tensor, and of the flat state."""
@@ -46,14 +51,82 @@ class _Python:
             yield
 
 
-def solve(
-    rates: Function, y0: Tensor, t0: Tensor, t: Tensor, jumps: Sequence[Jump], atol: Tensor, settings: Settings
-) -> Tensor:
-    """(T, n), from flat tensors of one dtype."""
-    system = _System(rates, y0, t0, t, jumps, atol, settings)
-    with np.errstate(all="ignore"):
-        Integrator(_Python(), system, settings.method).run()
-    return torch.stack(system.outputs)
+def solve(call: Call) -> Any:
+    if not (y0 := stacked(call.y0, "y0")).numel():
+        raise ValueError("y0 is empty")
+    if isinstance(call.func, torch.nn.Module):
+        call = call._replace(tensors=[*call.tensors, *call.func.parameters()])
+    user = Adapted(call, y0, not call.tensors, dtype_of(call.tensors))
+    y0, t0, t = user.flat(y0, "y0"), _time(user, call.t0, "t0"), user.real(call.t, "t")
+    _try_out(user, call.func, t0, y0)
+    if (atol := user.real(call.atol, "atol")).ndim and atol.shape != user.shape[-atol.ndim :]:
+        raise ValueError(f"atol has shape {tuple(atol.shape)}, but y has shape {user.shape}")
+    atol = atol.expand(user.shape).reshape(-1).repeat_interleave(1 + user.is_complex)
+    rates, jumps = _function(user, call.func, "the result of func"), [_jump(user, *each) for each in call.jumps]
+    settings = Settings.of(call.method, call.rtol, user.dtype, user.dtype)
+    declare(noise=settings.rtol)
+
+    def run(t: Tensor, settings: Settings) -> Tensor:
+        system = _System(rates, y0, t0, t, jumps, atol, settings)
+        with np.errstate(all="ignore"):
+            Integrator(_Python(), system, settings.method).run()
+        return torch.stack(system.outputs)
+
+    def solution() -> Tensor:
+        if not ((y := run(t, settings)).requires_grad and (y == y0).all()):
+            return y
+        # A state at rest has no error to limit the steps, though its derivatives do move.
+        grid = np.linspace(*(each.item() for each in torch.cat([t, t0[None]]).detach().aminmax()), _AT_REST)
+        return run(torch.cat([t, t.new_tensor(grid)]), settings._replace(method="stiff"))[: len(t)]
+
+    y = user.state(_Opaque.apply(unseen(solution)))
+    return to_numpy(y) if user.in_numpy else y
+
+
+def _try_out(user: Adapted, func: Callable[..., Any], t0: Tensor, y0: Tensor) -> None:
+    """The one call that a model's trace sees, and so judges whether autograd can follow `func`."""
+    try:
+        returned = user.returned(func, t0, y0)
+        user.in_numpy &= not leaves(returned, Tensor)
+    except (TypeError, RuntimeError, AttributeError):
+        if not user.in_numpy:
+            raise
+        user.in_numpy = False  # It may be written with torch, and close over all its tensors.
+        user.returned(func, t0, y0)
+
+
+def _time(user: Adapted, time: Any, name: str) -> Tensor:
+    if (tensor := user.real(time, name)).ndim:
+        raise ValueError(f"{name} must be one number, but has shape {tuple(tensor.shape)}")
+    return tensor
+
+
+def _function(user: Adapted, func: Callable[..., Any], name: str) -> Function:
+    return lambda t, y: user.flat(user.returned(func, t, y), name).clone()  # It may use the same buffer again.
+
+
+def _jump(user: Adapted, time: Any, size: Any) -> Jump:
+    time = _time(user, time, "the time of a jump")
+    if callable(size):
+        return Jump(time, _function(user, size, "the state after a jump"))
+    if not is_jump(size, shape := tuple((added := stacked(size, "a jump")).shape), user.shape):
+        raise ValueError(
+            f"a jump has shape {shape}, but y has shape {user.shape}; give what is added to each entry, as in [100, 0]"
+        )
+    added = user.flat(added.expand(user.shape), "a jump")
+    return Jump(time, lambda _, y: y + added)
+
+
+class _Opaque(torch.autograd.Function):
+    """The identity. A trace assumes nothing of what comes out of a custom function."""
+
+    @staticmethod
+    def forward(ctx: Any, y: Tensor) -> Tensor:
+        return y.clone()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> Tensor:
+        return seed
 
 
 class _System:

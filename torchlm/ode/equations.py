@@ -5,16 +5,23 @@ part. The code is then that of one *member*, and each member has its own steps a
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchlm.ode.expressions import Expression, Pool, ancestry
+from torchlm.ode.operations import ON_ARRAYS
 from torchlm.ode.symbols import Step
 
 _FEW_STATES = 4
+_IN_TORCH: dict[str, Callable[..., Tensor]] = {
+    "where": lambda condition, yes, no: yes.where(condition != 0, no),
+    "softplus": torch.nn.functional.softplus,
+}
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,16 @@ class Equations(NamedTuple):
             made.append(pool.make(op, tuple(made[each] for each in operands), data))
         return [[made[each] for each in function] for function in self.functions]
 
+    def rates(self, t: Tensor, states: Tensor, parameters: Tensor) -> Tensor:
+        """Computed by torch, from the last axes of the states and the parameters."""
+        made, leaves = list[Tensor](), {"time": (t,), "state": states.unbind(-1), "input": parameters.unbind(-1)}
+        for op, operands, data in self.formulas[: 1 + max(self.functions[0])]:
+            if operands:
+                made.append((_IN_TORCH.get(op) or getattr(torch, op))(*(made[each] for each in operands)).to(t.dtype))
+            else:
+                made.append(t.new_tensor(data) if op == "constant" else leaves[op][data])
+        return torch.stack([made[each].expand(states.shape[:-1]) for each in self.functions[0]], -1)
+
 
 class Problem(NamedTuple):
     """The arrays have a row for each member. Sources are positions in all the inputs, flat and in order."""
@@ -59,6 +76,8 @@ class Problem(NamedTuple):
     sizes: tuple[int, ...]
     """Of the inputs. The plain numbers follow them."""
     shape: tuple[int, ...]
+    weights: list[int]
+    """The inputs that multiply as matrices, as a network's do."""
 
 
 def problem_of(recording: Recording) -> Problem:
@@ -76,7 +95,15 @@ def problem_of(recording: Recording) -> Problem:
     events = [np.concatenate([sources(time)[:, :1], sources(added)], 1) for _, time, added in recording.events]
     kinds, parameters = tuple(each[0] for each in recording.events), np.array([each[1] for each in described], int)
     found = np.array(members), sources(recording.atol), parameters, np.stack(events, 1)
-    return Problem(described[0][0], *found, kinds, sizes, shape)
+    return Problem(described[0][0], *found, kinds, sizes, shape, _weights(recording.steps))
+
+
+def _weights(steps: Sequence[Step]) -> list[int]:
+    products, transposes = (ON_ARRAYS["linear"][1], np.matmul), ON_ARRAYS["T"][1]
+    factors = {each for step in steps if step.function in products for each in step.operands}
+    factors |= {steps[each].operands[0] for each in factors if steps[each].function is transposes}
+    inputs = [slot for slot, step in enumerate(steps) if step.function == "input"]
+    return [k for k, slot in enumerate(inputs) if slot in factors]
 
 
 def _expanded(steps: Sequence[Step], numbers: int) -> list[Any]:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -22,6 +22,7 @@ from torchlm.native.entries import Entries, constants, entries_of, row, values_o
 from torchlm.native.graph import DOUBLE, Graph
 from torchlm.native.lowering import OWN_OPERATORS
 from torchlm.native.procedure import Procedure
+from torchlm.ode.arguments import Settings
 from torchlm.ode.compiled import Design, Header, procedure_of
 from torchlm.ode.equations import Problem
 from torchlm.ode.integrator import Failure, patience_for
@@ -29,13 +30,6 @@ from torchlm.ode.integrator import Failure, patience_for
 _SMALL = 1 << 27  # bytes
 _plans: WeakValueDictionary[int, "Plan"] = WeakValueDictionary()
 _numbers = count()
-
-
-class Settings(NamedTuple):
-    method: str
-    rtol: float
-    margin: float
-    """See `Schedule`."""
 
 
 class Plan:
@@ -47,6 +41,7 @@ class Plan:
     def __init__(self, problem: Problem, tracked: Sequence[bool], by_time: bool, settings: Settings) -> None:
         """`tracked` says it of each input."""
         self.problem, self.settings, self.number = problem, settings, next(_numbers)
+        self.has_layers = any(tracked[k] for k in problem.weights)
         self.sequence = sorted(range(len(tracked)), key=lambda k: not tracked[k])
         """The order in which the inputs are joined. The plain numbers follow."""
         slots = np.concatenate([problem.parameters, problem.events.reshape(len(problem.states), -1)], 1)
@@ -55,7 +50,7 @@ class Plan:
         places = np.concatenate([places, np.arange(len(places), 1 + max(slots.max(), problem.atol.max()))])
         slots, atol, self.shared = places[slots], places[problem.atol], int(is_tracked.sum())
         self.own, self.picks, directions = 0, None, np.where(slots[0] < self.shared, slots[0], -1)
-        if len(slots) > 1:
+        if len(slots) > 1 and self.shared:
             slots, directions = self._by_members(slots)
             atol = atol + self.shared + self.own * len(slots)
         m = problem.parameters.shape[1]
@@ -175,7 +170,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.plan = inputs[2]
+        ctx.plan, ctx.has_layers = inputs[2], inputs[2].has_layers
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs[:2], *output[1:])
         ctx.save_for_forward(*inputs[:2], *output[1:])

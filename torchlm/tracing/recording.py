@@ -423,9 +423,14 @@ def is_recorded(value: Any) -> bool:
     return type(value) in (_Proxy, _ArrayProxy)
 
 
+def value_of(array: Any) -> Any:
+    """What a proxy stands for, for a look that the recording does not depend on."""
+    return array._value if is_recorded(array) else array
+
+
 def recorded_call(name: str, in_numpy: Callable[..., Any], in_torch: Callable[..., Any], arrays: Sequence[Any]) -> Any:
     """in_numpy(*arrays). If any of them is a proxy, the recording gets one step for the whole call."""
-    value = in_numpy(*_plain(tuple(arrays)))
+    value = in_numpy(*map(value_of, arrays))
     proxy = next(filter(is_recorded, arrays), None)
     return value if proxy is None else proxy._recorder.call(name, value, in_torch, arrays, {})
 
