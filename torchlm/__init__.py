@@ -29,6 +29,7 @@ _HOMES = {  # In the order of the API reference.
     "Comparison": "results.comparison",
     "fit_batch": "fitting.fit_batch",
     "BatchFit": "results.batch_fit",
+    "odeint": "ode.odeint",
     "curve_fit": "scipy.curve_fit",
     "least_squares": "scipy.least_squares",
     "leastsq": "scipy.leastsq",
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from torchlm.fitting.linear import linear_least_squares as linear_least_squares
     from torchlm.fitting.solve import solve as solve
     from torchlm.inference.conditioning import Conditioning as Conditioning
+    from torchlm.ode.odeint import odeint as odeint
     from torchlm.optim.optimizers import GaussNewton as GaussNewton
     from torchlm.optim.optimizers import LevenbergMarquardt as LevenbergMarquardt
     from torchlm.optim.optimizers import Newton as Newton
