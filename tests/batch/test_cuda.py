@@ -1,6 +1,7 @@
 """`fit_batch` through the GPU's kernel: under the stand-in driver, and on a GPU if there is one."""
 
 import ctypes
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -69,6 +70,13 @@ def test_data_on_the_host_and_on_the_device(sim):
     assert from_host.compiled and there.compiled and len(gpu.launches) >= 6
     assert there.params["k"].device == sim.DEVICE
     np.testing.assert_array_equal(there.params["k"].cpu(), from_host.params["k"])
+
+
+@on_stand_in
+def test_fits_that_stall_are_reviewed_with_the_results_on_the_host(sim):
+    y = np.tile(1 + 2 * np.maximum(T - T[8], 0) - 0.3 * (T[8] == T), (2, 1))
+    fit = partial(fit_batch, lambda t, a, b, knee: a + b * (t - knee).relu(), T, y, [0.5, 1, 1], compile=False)
+    np.testing.assert_allclose(fit(device=sim.DEVICE).cost, fit().cost, rtol=1e-6)
 
 
 def assert_falls_back(reason):

@@ -49,7 +49,7 @@ class Review(NamedTuple):
             unsettled = unsettled.plus(more)
             unsettled.out_of_range.extend(more.singular)
         if stalled := Chosen.join(unsettled.imprecise):
-            stalled = stalled.where(self.results.status[stalled.position].to(stalled.x.device) == Status.STALLED)
+            stalled = stalled.where(self.results.of(stalled.position).status.to(stalled.x.device) == Status.STALLED)
         for fits in filter(None, [stalled, *unsettled.out_of_range]):
             for position, x in zip(fits.position.tolist(), fits.x.T, strict=True):
                 with suppress(*REFUSALS):
