@@ -7,7 +7,7 @@ batch, the extremes among them. The last is the untouched function, called for o
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ from torchlm.tracing.mapping import broadcast, mapped, of_some
 
 _LEAST, _ONE_IN = 128, 500  # The fits that are checked together: at least so many, and one in so many.
 _LEAST_ALONE, _ONE_ALONE_IN = 4, 40_000  # The same for those that are also checked one by one, besides the extremes.
+_ONE_ON_A_GPU_IN = 2_000_000  # There a fit alone takes longer, and the batch far less.
 
 
 class Disagreement(Exception):
@@ -39,7 +40,7 @@ class Disagreement(Exception):
 def check_answers(stage: Stage, results: Results, among: Tensor | None) -> None:
     """Raise Disagreement if a stand-in is wrong for the fits that the stage has solved: these positions, or all."""
     size = stage.batch.size if among is None else len(among)
-    alone = _spread(size, max(_LEAST_ALONE, size // _ONE_ALONE_IN))
+    alone = _spread(size, max(_LEAST_ALONE, size // (_ONE_ALONE_IN if stage.sample.x.is_cpu else _ONE_ON_A_GPU_IN)))
     alone = torch.cat([alone, _extremes(stage.batch, results, among)]).unique()
     together = _spread(size, min(max(_LEAST, size // _ONE_IN), stage.pool.width))
     places = torch.cat([alone, together[~torch.isin(together, alone)]])
@@ -75,20 +76,21 @@ def _spread(size: int, count: int) -> Tensor:
 
 def _extremes(batch: Batch, results: Results, among: Tensor | None) -> Tensor:
     """The places of the worst status, and of the least and the largest parameter, cost and input."""
-
-    x, _, cost, status, _ = map(to_numpy, results if among is None else results.of(among))
-    failed, success = np.flatnonzero(status <= 0), status.argmax()
+    results = results if among is None else results.of(among)
+    # NumPy is faster at this on the CPU. Results on a device stay there.
+    x, _, cost, status, _ = cast(Any, map(to_numpy, results) if results.x.is_cpu else results)
+    failed, success = np.flatnonzero(to_numpy(results.status <= 0)), status.argmax()
     places = [status.argmin()]
     for values in (*x, cost):
         if len(failed):  # They would be the extremes of everything.
-            values = values.copy()
-            values[failed] = values[success]
+            values = values * 1
+            values[failed] = float(values[success])
         places += values.argmin(), values.argmax()
     for field in (each for each in batch.inputs if among is None and not each.shared):
         chunks = (batch.take(field, members).detach().real for members in batch.chunks())
         totals = to_numpy(torch.cat([each[None].flatten(0, -2).nansum(0) for each in chunks]))
         places += totals.argmin(), totals.argmax()
-    return torch.from_numpy(np.array(places, np.int64))
+    return torch.from_numpy(np.array(list(map(int, places)), np.int64))
 
 
 class _Columns(NamedTuple):

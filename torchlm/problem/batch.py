@@ -163,8 +163,8 @@ class Batch:
 
     @property
     def step(self) -> int:
-        """The fits that are read at a time."""
-        return max(1, _SCAN // self.rows)
+        """The fits that are read at a time. On a GPU each operation has a fixed cost, which more fits share."""
+        return max(1, _SCAN * (1 if self.place.device.type == "cpu" else 16) // self.rows)
 
     def chunks(self) -> Iterator[slice]:
         return (slice(first, min(first + self.step, self.size)) for first in range(0, self.size, self.step))

@@ -58,8 +58,8 @@ def _clock(ir: IRBuilder) -> str:
     return ir.call("i64", "llvm.nvvm.read.ptx.sreg.clock64")
 
 
-def _has_come(ir: IRBuilder, time: str) -> str:
-    return ir.let(f"icmp sgt i64 {ir.let(f'sub i64 {_clock(ir)}, {time}')}, 0")
+def _is_overdue(ir: IRBuilder) -> str:
+    return ir.let(f"icmp sgt i64 {ir.let(f'sub i64 {_clock(ir)}, %deadline')}, 0")
 
 
 class _ThreadAssembler(Assembler):
@@ -77,7 +77,7 @@ class _ThreadAssembler(Assembler):
         return _ThreadAssembler(IRBuilder(), DOUBLE, DOUBLE.itemsize, 0)
 
     def repeats(self, mask: str) -> str:
-        is_late = _has_come(self.ir, "%deadline")
+        is_late = _is_overdue(self.ir)
         return self.ir.let(f"select i1 {is_late}, i1 false, i1 {self.in_any_lane(mask)}")
 
     def size(self, node: Node) -> int:
@@ -132,7 +132,6 @@ class _Feeder:
             f"%work = getelementptr inbounds i8, ptr {of_warp}, i64 {ir.let(f'mul nsw i64 {lane}, {assembler.slot}')}"
         )
         held, began = ir.offset(ir.offset("%control", 8 * HELD), thread, 8), _clock(ir)
-        pause = ir.let(f"add i64 {began}, %pause")
         ir.do(f"%deadline = add i64 {began}, %limit")
 
         # A warp takes both ways out together, which brings its threads back into step for each pass.
@@ -150,12 +149,14 @@ class _Feeder:
         with ir.if_then(busy):
             running = graph.write(assembler, ir.let(f"insertelement {truth} poison, i1 {fresh}, i64 0"))
             if assembler.linked:
-                with ir.if_then(_has_come(ir, "%deadline")):
+                with ir.if_then(_is_overdue(ir)):
                     ir.do(f"store i64 1, ptr {ir.offset('%control', 8 * OVERRUN)}")
             with ir.if_then(ir.let(f"xor i1 {ir.let(f'extractelement {truth} {running}, i64 0')}, true")):
                 self._give(ir.let(f"sub nsw i64 {ir.let(f'load i64, ptr {held}')}, 1"))
                 ir.do(f"store i64 0, ptr {held}")
-        ir.do(f"br i1 {self._any(_has_come(ir, pause))}, label %wait, label %feed")
+        # Unsigned, since a thread that was preempted may go on where the clock is behind.
+        is_late = ir.let(f"icmp ugt i64 {ir.let(f'sub i64 {_clock(ir)}, {began}')}, %pause")
+        ir.do(f"br i1 {self._any(is_late)}, label %wait, label %feed")
 
         ir.begin("wait")
         ir.do(f"store i64 1, ptr {ir.offset('%control', 8 * PAUSED)}")
