@@ -18,7 +18,8 @@ print(f"\nF-test against a separate km for each preparation: p = {torchlm.compar
 kept, error = fit.derive(lambda vmax: vmax[1] / vmax[0])
 print(f"freezing keeps {kept:.0%} ± {error:.0%} of the activity")
 
-figure = fit.plot()
+figure = fit.plot()  # A panel for each group, above its residuals.
 figure.axes[0].set_ylabel("rate")
-figure.axes[1].set_xlabel("substrate (mM)")
+for residuals in figure.axes[1::2]:
+    residuals.set_xlabel("substrate (mM)")
 figure.savefig("global_fit.png")

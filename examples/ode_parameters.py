@@ -32,8 +32,7 @@ print(fit)
 print("\nthe truth is", truth.tolist())
 
 figure = fit.plot()
-curves = figure.axes[0]
-curves.set(ylabel="population", ylim=(0, 50))
-curves.legend(curves.get_legend().legend_handles, ["prey", "predators", "95% confidence band"], ncols=3)
-figure.axes[1].set_xlabel("time")
+prey, _, predators, _ = figure.axes  # A panel for each output, above its residuals.
+prey.set(title="prey", ylabel="population")
+predators.set(title="predators")
 figure.savefig("ode_parameters.png")

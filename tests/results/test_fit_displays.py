@@ -121,7 +121,8 @@ def test_a_name_stays_text(name):
     assert (upper.get_ylabel(), lower.get_xlabel()) == (name, name)
     both = torchlm.fit(lambda t, a: a * torch.stack([t, t], 1), HOURS, np.outer(HOURS, [1, 2]), [1])
     both._labels = ("", name, name)
-    assert len(drawn(both.plot())[0].get_legend().get_texts()) == 3
+    assert drawn(both.plot())[2].get_title() == f"{name}[:, 1]"
+    assert len(drawn(both.plot(ax=pyplot.subplots()[1]))[0].get_legend().get_texts()) == 3
 
 
 def test_plots_go_into_the_users_axes():
@@ -156,9 +157,45 @@ def test_each_output_of_an_integrator_has_a_smooth_curve(axis):
 
     t = np.array([0, 0.5, 1, 2, 2, 4])
     fit = torchlm.fit(states, t, states(t, 0.8) + 0.01 * np.cos(np.arange(12)).reshape(states(t, 1).shape), [1])
-    _, source, _, product = (line.get_xydata().T for line in drawn(fit.plot())[0].lines)
+    _, source, _, product = (line.get_xydata().T for panel in drawn(fit.plot())[::2] for line in panel.lines)
     assert len(source[0]) > 100
     assert_allclose([source[1], 1 - product[1]], [np.exp(-fit.params["rate"] * source[0])] * 2, rtol=1e-6)
+
+
+def subjects(count, outputs=1):
+    """Each has its own dose among the predictors."""
+
+    def model(x, rate):
+        left = x["dose"] * torch.exp(-rate * x["hour"])
+        return left if outputs == 1 else torch.stack([left, x["dose"] - left], 1)
+
+    labels = np.repeat(np.arange(count), 5)
+    x = {"dose": torch.tensor(1.0 + labels), "hour": torch.arange(5.0).double().repeat(count)}
+    y = model(x, 0.5)
+    return torchlm.fit(model, x, y + 0.01 * torch.cos(37 * y), [1], groups=labels)
+
+
+def test_each_output_of_each_group_has_a_panel_and_all_share_a_legend():
+    figure = (fit := subjects(2, outputs=2)).plot()
+    assert [panel.get_title() for panel in figure.axes[::2]] == [
+        "group 0, y[:, 0]",
+        "group 0, y[:, 1]",
+        "group 1, y[:, 0]",
+        "group 1, y[:, 1]",
+    ]
+    assert {text.get_text() for text in figure.legends[0].get_texts()} == {"data", "fit", "95% confidence band"}
+    hour, left = figure.axes[4].lines[1].get_xydata().T
+    assert len(hour) > 100 and figure.axes[5].get_xlabel() == "hour"
+    assert_allclose(left, 2 * np.exp(-fit.params["rate"][1].item() * hour))
+    assert_allclose(figure.axes[7].lines[0].get_ydata(), -fit.residuals[5:, 1])
+    mine = pyplot.subplots(2, 2)[1]
+    fit.plot(ax=mine)
+    assert mine[1, 0].get_title() == "group 1, y[:, 0]"
+
+
+def test_of_very_many_groups_some_are_drawn_and_the_plot_says_so():
+    figure = subjects(200).plot(None)
+    assert len(figure.axes) == 2 * 30 and figure.legends[0].get_title().get_text() == "30 of 200 groups"
 
 
 def test_the_complex_plane_of_an_impedance_is_a_semicircle_above_the_axis():

@@ -50,8 +50,10 @@ class _Observed(NamedTuple):
 
 
 def _abscissa(points: _Observed) -> tuple[Tensor, int] | None:
-    """The only predictor, if it runs along one axis of a y that holds one curve or a few; and that axis."""
+    """The only predictor that varies, if it runs along one axis of a y that holds one curve or a few; and that axis."""
     predictors, y = [part for part in named_predictors(points.x).values() if part.ndim], points.y
+    if len({part.shape for part in predictors}) == 1 < len(predictors):  # A subject's dose is the same at each time.
+        predictors = [part for part in predictors if (part != part.reshape(-1)[0]).any()]
     if len(predictors) != 1 or predictors[0].is_complex() or y.ndim not in (1, 2):
         return None
     x = predictors[0]
@@ -93,7 +95,11 @@ class _Drawing(NamedTuple):
         is_pointwise = _of_group(estimate.curve, index).separable
         grid = _grid(flat, is_pointwise)
         shape = [-1 if size > 1 else 1 for size in x.shape] if x.numel() > 1 else [-1]
-        finer = map_arrays(lambda part: grid.view(shape) if part.ndim else part, points.x)
+
+        def on_grid(part: Tensor) -> Tensor:
+            return (grid if part is x else part.reshape(-1)[0].repeat(len(grid))).view(shape) if part.ndim else part
+
+        finer = map_arrays(on_grid, points.x)
         if is_pointwise:
             return grid, finer
         with suppress(Exception):  # Whatever it raises, it takes the data's own points.
@@ -105,7 +111,7 @@ class _Drawing(NamedTuple):
                 return grid, finer
         return None
 
-    def series(self, points: _Observed, label: str, y_name: str, index: Tensor | None, at_data: Any) -> list[Series]:
+    def series(self, points: _Observed, label: str, names: Any, index: Tensor | None, at_data: Any) -> list[Series]:
         """`at_data` gives the model at these points, where there is no finer grid."""
         x, axis = _abscissa(points) or (None, 0)
         smooth = None if x is None else self._smooth(points, x, axis, index)
@@ -122,7 +128,8 @@ class _Drawing(NamedTuple):
             if not row(points.shown).any():
                 continue
             along = None if x is None else to_numpy(x.reshape(-1)[row(points.shown)])
-            name = ", ".join(filter(None, [label, f"{y_name}[{':, ' * (axis == 0)}{k}]" * (count > 1)]))
+            output = names[2 + k] if axis == 0 and len(names) == 2 + count else f"{names[1]}[{':, ' * (axis == 0)}{k}]"
+            name = ", ".join(filter(None, [label, output * (count > 1)]))
             drawn = map_arrays(of_data if smooth is None else lambda each: to_numpy(row(each)), model)
             errors = map_arrays(of_data, (points.errors[0], None if x is None or count > 1 else points.errors[1]))
             grid = along if smooth is None else to_numpy(smooth[0])
@@ -131,25 +138,30 @@ class _Drawing(NamedTuple):
 
 
 def picture_of(estimate: Estimate, band: Band, components: bool, groups: Tensor | None, names: Any) -> Picture:
-    """`groups` are the numbers of those to draw, and `names` those of x and y."""
+    """`groups` are the numbers of those to draw, and `names` those of x, y and any columns of y."""
     curve, noise, points = estimate.curve, estimate.curve.data.noise, _Observed.of(estimate)
     band.check()
-    drawing, title = _Drawing(estimate, band, components), ""
+    drawing, title, own = _Drawing(estimate, band, components), "", points
+    outputs = width if (width := math.prod(points.y.shape[1:])) <= _MOST_SERIES and curve.space.groups else 1
     at_data = cache(lambda: drawing.model_at(None, None))
     if curve.space.groups is None:
-        series = drawing.series(points, "", names[1], None, at_data)
+        series = drawing.series(points, "", names, None, at_data)
     else:
         labels, series = curve.space.groups.labels, []
         if groups is None:
-            groups = torch.linspace(0, len(labels) - 1, min(len(labels), _MOST_SERIES)).round().long()
+            shown = min(len(labels), _MOST_SERIES // outputs)
+            groups = torch.linspace(0, len(labels) - 1, shown).round().long()
             title = f"{len(groups)} of {len(labels):,} groups" * (len(groups) < len(labels))
         for index in groups.reshape(-1).to(estimate.x.device):
             if (rows := curve.data.index == index).any():
                 own = points.take(_of_group(curve, index).data.x, rows)
-                label = str(labels[index])
-                series += drawing.series(own, label, names[1], index, lambda: map_arrays(lambda a: a[rows], at_data()))
+                label = labels[index] if isinstance(labels[index], str) else f"group {labels[index]}"
+                series += drawing.series(own, label, names, index, lambda: map_arrays(lambda a: a[rows], at_data()))
+    x_name = names[0]
+    if isinstance(points.x, dict) and (found := _abscissa(own)):
+        x_name = next(str(key) for key, part in own.x.items() if part is found[0])
     kind = "residual" if type(noise) is Noise and noise.scale is None else noise.residual_name
-    return Picture(series, (names[0], names[1], kind, f"{100 * band.level:g}% {band.interval} band"), title)
+    return Picture(series, (x_name, names[1], kind, f"{100 * band.level:g}% {band.interval} band"), title, outputs)
 
 
 def _of_group(curve: Curve, index: Tensor | None) -> Curve:

@@ -1,5 +1,6 @@
 """Plots. matplotlib is loaded on first use."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from torchlm.basics.records import Iteration
 
 _LEGEND = 10  # series, each of which has a colour of the cycle
+_PANELS, _WIDEST = 36, 6
 _MANY = 2000  # points, from which they are small and have no error bars
 
 
@@ -84,6 +86,8 @@ class Picture(NamedTuple):
     labels: tuple[str, str, str, str]
     """Of x, y, the residuals and the band."""
     title: str
+    outputs: int = 1
+    """The series of one group."""
 
 
 def is_logarithmic(x: np.ndarray) -> bool:
@@ -144,31 +148,83 @@ def _finish(panels: Sequence[Any], picture: Picture, entries: int, is_ours: bool
         panels[0].figure.set_figwidth(8.4)
     elif entries <= _LEGEND:
         panels[0].legend(loc="best" if sum(len(each.y) for each in picture.series) < 20_000 else "upper right")
+    elif entries <= _PANELS:
+        panels[0].legend(
+            loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="x-small", ncols=1 + entries // 19
+        )
     _name(panels[0], title=picture.title)
     for panel in panels if is_ours else ():
         panel.grid(alpha=0.3)
     return panels[0].figure
 
 
-def plot_fit(picture: Picture, ax: Any = None) -> Any:
-    """The data with the fit and its band, above the residuals. Several predictors give the data against the fit."""
-    meaning = "one Axes, or a pair for the fit and its residuals"
-    upper, lower, *_ = *_panels(ax, (1, 2), meaning, height_ratios=(3, 1), figsize=(6.4, 5.2)), None
-    x_label, y_label, residual_label, band_label = picture.labels
-    parts = [part for series in picture.series for part in _parts(series)]
+def _fill(series: Sequence[Series], picture: Picture, upper: Any, lower: Any) -> int:
+    """Draw some series into one panel, and their residuals into any other. Returns how many curves there are."""
+    parts = [part for each in series for part in _parts(each)]
     points = sum(len(part.y) for part in parts)
     for part, colour in zip(parts, _colours(len(parts)), strict=True):
-        _draw(part, colour, band_label if part is parts[-1] else None, points, upper, lower)
+        _draw(part, colour, picture.labels[3] if part is parts[-1] else None, points, upper, lower)
     axis = [part.x for part in parts if part.x is not None]
-    panels = [upper] if lower is None else [upper, lower]
-    for panel in panels if axis and is_logarithmic(np.concatenate(axis)) else ():
+    for panel in filter(None, (upper, lower) if axis and is_logarithmic(np.concatenate(axis)) else ()):
         panel.set_xscale("log")
     if lower is not None:
         lower.axhline(0, color="gray", linewidth=0.8)
-        _name(lower, ylabel=residual_label)
-    _name(upper, ylabel=y_label)
-    _name(panels[-1], xlabel=x_label if axis else f"fitted {y_label}")
-    return _finish(panels, picture, len(parts), ax is None)
+    return len(parts)
+
+
+def _x_label(picture: Picture) -> str:
+    x_label, y_label, *_ = picture.labels
+    return x_label if any(each.x is not None for each in picture.series) else f"fitted {y_label}"
+
+
+def _plot_apart(picture: Picture) -> Any:
+    """A panel for each series above its residuals, and one legend. A row holds the outputs of a group, if they fit."""
+    count, (_, y_label, residual_label, _) = len(picture.series), picture.labels
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    columns = picture.outputs * max(1, columns // picture.outputs) if 1 < picture.outputs <= _WIDEST else columns
+    rows, (width, height) = -(-count // columns), (3.8, 3.8) if count <= 4 else (2.9, 2.6)
+    figure = pyplot().figure(figsize=(columns * width + 0.4, rows * height + 0.6), layout="constrained")
+    cells = figure.add_gridspec(2 * rows, columns, height_ratios=(3, 1) * rows)
+    for place, series in enumerate(picture.series):
+        row, column = divmod(place, columns)
+        upper = figure.add_subplot(cells[2 * row, column])
+        lower = figure.add_subplot(cells[2 * row + 1, column], sharex=upper)
+        _fill([series._replace(label="")], picture, upper, lower)
+        _name(upper, title=series.label, ylabel=y_label * (column == 0))
+        _name(
+            lower,
+            xlabel=_x_label(picture) * (place + columns >= count),
+            ylabel=residual_label.replace(" ", "\n") * (column == 0),
+        )
+        upper.tick_params(labelbottom=False)
+        for panel in (upper, lower):
+            panel.grid(alpha=0.3)
+    entries = {
+        text: handle for panel in figure.axes for handle, text in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(), entries, loc="outside upper center", ncols=2 * columns, frameon=False, title=picture.title
+    )
+    return figure
+
+
+def plot_fit(picture: Picture, ax: Any = None) -> Any:
+    """The data with the fit and its band, above the residuals. Several predictors give the data against the fit."""
+    count, (_, y_label, residual_label, _) = len(picture.series), picture.labels
+    if ax is None and 1 < count <= _PANELS:
+        return _plot_apart(picture)
+    meaning = "one Axes, or a pair for the fit and its residuals" + f", or one for each of {count} curves" * (count > 2)
+    panels = _panels(ax, (1, count, 2), meaning, height_ratios=(3, 1), figsize=(6.4, 5.2))
+    if len(panels) > 2:
+        for panel, series in zip(panels, picture.series, strict=True):
+            _fill([series._replace(label="")], picture, panel, None)
+            _name(panel, title=series.label, xlabel=_x_label(picture), ylabel=y_label)
+        return _finish(panels, picture, 1, False)
+    curves = _fill(picture.series, picture, panels[0], panels[1] if panels[1:] else None)
+    for panel, label in zip(panels, (y_label, residual_label), strict=False):
+        _name(panel, ylabel=label)
+    _name(panels[-1], xlabel=_x_label(picture))
+    return _finish(panels, picture, curves, ax is None)
 
 
 def plot_complex_plane(picture: Picture, ax: Any = None) -> Any:
