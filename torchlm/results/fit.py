@@ -47,14 +47,15 @@ def _like_fitted(x: dict[Any, Any], fitted: dict[Any, Any], kind: Kind) -> dict[
     }
 
 
-def labels_of(model: Any, x: Any, y: Any) -> tuple[str, str, str]:
+def labels_of(model: Any, x: Any, y: Any) -> tuple[str, ...]:
     """For the report and the plot. A pandas column has a name."""
     name, first = getattr(model, "__name__", "<"), "x"
     with suppress(ValueError, IndexError):
         first = arguments_of(model)[0].name
     x_name, y_name = (getattr(each, "name", None) for each in (x, y))
+    columns = map(str, getattr(y, "columns", ()))
     x_name = x_name if isinstance(x_name, str) else first if first != "args" else "x"
-    return "" if name.startswith("<") else f" of {name}", x_name, y_name if isinstance(y_name, str) else "y"
+    return "" if name.startswith("<") else f" of {name}", x_name, y_name if isinstance(y_name, str) else "y", *columns
 
 
 @public()
@@ -87,9 +88,9 @@ class Fit:
     """After a search: the distinct minima, best first, each with `params`, `cost` and the `count` of its starts."""
 
     def __init__(
-        self, estimate: Estimate, solution: Solution, values: Sequence[Tensor], kind: Kind, labels: tuple[str, str, str]
+        self, estimate: Estimate, solution: Solution, values: Sequence[Tensor], kind: Kind, labels: tuple[str, ...]
     ) -> None:
-        """`values` are those that the model takes, with any gradients. `labels` name the model, x and y."""
+        """`values` are those that the model takes, with any gradients. `labels` name the model and the data."""
         self._estimate, self._values, self._kind, self._labels = estimate, values, kind, labels
         space = estimate.kept.tied_space
         self.params = {name: kind.give(value.clone()) for name, value in space.named(values).items()}
@@ -380,14 +381,15 @@ class Fit:
     ) -> Any:
         """A matplotlib figure: the data with the fit and its band, above the residuals y − model.
 
-        Each group or output has its own curve. With several predictors the data are drawn against the fitted values.
+        Each group or output has its own panel. With several predictors the data are drawn against the fitted values.
 
         Args:
             interval: The band, as for `predict`; or None.
             level: The probability that the band covers.
-            ax: Your own Axes to draw into, or a pair whose second gets the residuals. Labels that you have set stay.
+            ax: Your own Axes to draw into, or a pair whose second gets the residuals. They take all the curves;
+                or give one Axes for each of three or more. Labels that you have set stay.
             components: Whether to draw the terms of a sum of `torchlm.models`.
-            groups: The labels of the groups to draw. By default all, or 30 of them if there are more.
+            groups: The labels of the groups to draw. By default all, or as many as fill 30 panels.
             complex_plane: Draw complex data as their imaginary against their real part: a Nyquist plot, with no band.
         """
         if complex_plane and not self._estimate.data.y.is_complex():
