@@ -353,8 +353,13 @@ def test_a_deep_graph_of_few_parameters_is_differenced_in_one_call(dtype):
     assert_close(result.x, result.x.new_tensor([1.5, 1, 3, 1]), rtol=1e-4, atol=0)
 
 
-def test_the_adjoint_method_is_differenced():
-    parameters, closure = odes.neural("midpoint", adjoint=True, width=2, times=10, samples=10)
+@pytest.mark.parametrize(
+    ("dtype", "samples", "route"),
+    [(torch.float64, 10, "central"), (torch.float32, 3, "central"), (torch.float32, 1, "autograd")],
+)
+def test_the_adjoint_method_is_differenced_if_that_is_less_work(dtype, samples, route):
+    width = 2 if route == "central" else 16
+    parameters, closure = odes.neural("rk4", adjoint=True, width=width, times=8, samples=samples, dtype=dtype)
     optimizer = torchlm.LevenbergMarquardt(parameters)
     assert optimizer.step(closure) > optimizer.last.cost
-    assert optimizer.last.jacobian == "central"
+    assert optimizer.last.jacobian == route

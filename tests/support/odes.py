@@ -50,3 +50,25 @@ def predator_and_prey(steps=48, dtype=torch.float64, device="cpu"):
     data = trajectory(torch.tensor([1.5, 1.0, 3.0, 1.0], dtype=dtype, device=device))
     rates = torch.tensor([1.3, 0.9, 2.7, 1.2], dtype=dtype, device=device, requires_grad=True)
     return [rates], lambda: trajectory(rates) - data
+
+
+def dosing(solve=torchdiffeq.odeint, doses=3, **options):
+    """(model, hours, concentrations) of oral doses of 100 every 12 hours, at (ka, ke, volume) = (1.2, 0.15, 20)."""
+
+    def model(t, ka, ke, volume):
+        def rates(_, y):
+            return torch.stack([-ka * y[0], ka * y[0] - ke * y[1]])
+
+        state, parts = t.new_zeros(2), []
+        extra = {"adjoint_params": (ka, ke)} if solve is torchdiffeq.odeint_adjoint else {}
+        for dose, hours in enumerate(t.view(doses, -1)):
+            times = torch.cat([t.new_tensor([12 * dose]), hours])
+            path = solve(rates, state + t.new_tensor([100, 0]), times, **options, **extra)
+            state, parts = path[-1], [*parts, path[1:, 1]]
+        return torch.cat(parts) / volume
+
+    given = 12 * torch.arange(doses, dtype=torch.float64)[:, None]
+    t = (given + torch.tensor([0.5, 1, 2, 3, 4, 6, 9, 12])).flatten()
+    since = (t - given).clamp(min=0)
+    exact = (100 * 1.2 / 20 / 1.05 * ((-0.15 * since).exp() - (-1.2 * since).exp())).sum(0)
+    return model, t, exact * (1 + 0.03 * torch.cos(37 * t**2))

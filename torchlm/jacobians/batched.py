@@ -28,12 +28,15 @@ class Batched(NamedTuple):
     """The precision of the function's values."""
     forgives: bool = False
     """Whether `call` is known to suit the function, so that an error speaks of the parameters of some fit."""
+    favours_differences: bool = False
+    """Whether the iteration takes differences because they are less work, though autograd can follow the function."""
 
     @classmethod
     def of(
         cls, function: OfOne, rows: int, structure: Structure, requested: str, eps: float, pair: Inputs, x: Tensor
     ) -> "Batched":
         """The fastest way that runs. `pair` and x are the inputs and parameters of a batch of two fits."""
+        favours, structure = structure.favours_differences, structure._replace(favours_differences=False)
         calls = [broadcast] * structure.broadcasts + [mapped] * (not structure.branches) + [looped]
         ways = [
             cls(function, rows, call, choose_routes(requested, structure._replace(elementwise=call is broadcast)), eps)
@@ -42,7 +45,7 @@ class Batched(NamedTuple):
         for way in ways + [way._replace(routes=[Central()]) for way in ways]:
             with suppress(Exception), ignoring():  # What it cannot do this way, the next does not ask.
                 way.linearize(pair, x) if way.is_exact else way.values(pair, x.unbind())
-                return way._replace(forgives=True)
+                return way._replace(forgives=True, favours_differences=favours and way.call is looped)
         return ways[-1]
 
     @property
@@ -55,7 +58,13 @@ class Batched(NamedTuple):
 
     @property
     def name(self) -> str:
-        return "pointwise" if self.is_pointwise else "autograd" if self.is_exact else "central"
+        return (
+            "pointwise"
+            if self.is_pointwise
+            else "autograd"
+            if self.is_exact and not self.favours_differences
+            else "central"
+        )
 
     @property
     def column_error(self) -> float:
@@ -92,7 +101,8 @@ class Batched(NamedTuple):
             output = self.values(inputs, parameters)  # What it is at a missing point must not set the increments.
             return output if present is None or self.is_pointwise else torch.where(present, output, 1)
 
-        return next(filter(None, (route.columns(values, x, self.rows, bounds, self.eps) for route in self.routes)))
+        routes = self.routes[-1:] if self.favours_differences else self.routes
+        return next(filter(None, (route.columns(values, x, self.rows, bounds, self.eps) for route in routes)))
 
     def linearize_some(
         self,

@@ -35,6 +35,8 @@ def choose_routes(
     )
     if requested == "central" or shares is not None or not structure.differentiable:
         return differences
+    if requested == "auto" and structure.favours_differences:
+        return differences
     named: dict[str, list[Route]] = {
         "auto": [Pointwise(shape)]
         if structure.elementwise

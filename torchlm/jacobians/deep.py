@@ -2,14 +2,21 @@
 
 That is so for a few parameters under a deep graph of tiny operations, such as a hand-written integrator: all the points
 of a difference then go through one call, under `vmap`. And it is so where each row of J would take a backward pass that
-cannot be batched, as the adjoint method's cannot. The choice reads the graph and never the clock, so runs repeat.
+cannot be batched, as the adjoint method's cannot, and m such passes run more operations than 2n evaluations. The choice
+reads the graph and counts operations, and never reads the clock, so runs repeat.
 """
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlm.basics.checks import ignoring
-from torchlm.basics.tolerances import central_increment, is_double
+from torchlm.basics.tolerances import central_increment
+from torchlm.basics.torch_private import intercepting
 from torchlm.jacobians import autograd, check
 from torchlm.jacobians.central import Central
 from torchlm.jacobians.differences import Differences, Moves
@@ -19,8 +26,24 @@ from torchlm.jacobians.route import Reason, Route
 from torchlm.linear.operator import Jacobian
 
 _FEW, _DEEP, _TINY = 16, 500, 100  # parameters; nodes; entries a node
-_MANY_ROWS = 200
-_AGREEMENT = 1e-2
+_SLOW = 10_000
+"""The operations in all the backward passes below which exact derivatives are worth their price."""
+_DEAREST = 100
+"""The most evaluations that a backward pass is believed to cost."""
+_AGREEMENT, _ROUGH_AGREEMENT = 1e-2, 0.1
+"""The second is with an adjoint solve, which is itself an approximation."""
+
+
+def _with_work(function: Callable[[], Tensor]) -> tuple[Tensor, int]:
+    """Its result, and how many operations it ran."""
+    counter = count()
+
+    def counted(operator: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
+        next(counter)
+        return operator(*arguments, **keywords)
+
+    with intercepting(counted) or nullcontext():
+        return function(), next(counter)
 
 
 class Deep(Route):
@@ -51,11 +74,15 @@ class Deep(Route):
             return None
         self.way, way = "none", "mapped" if is_deep else "looped"
         is_custom = any(node.next_functions and not node.name()[-1].isdigit() for node in nodes)
-        is_slow = is_custom and rows >= max(_MANY_ROWS, columns) and is_double(at.evaluator.eps)
-        if not is_deep and not (is_slow and not autograd.can_batch(graph)):
+        if not is_deep and (not is_custom or 2 * columns > _DEAREST * rows or autograd.can_batch(graph)):
             return None
         probe = check.probe(rows, at.x.dtype, at.x.device)
-        reference = graph.pull_back(probe)
+        reference, backward = _with_work(lambda: graph.pull_back(probe))
+        if not is_deep and rows * backward < _SLOW:
+            return None
+        if not is_deep and rows * backward < 2 * columns * _with_work(lambda: at.evaluator.values(at.x))[1]:
+            at.evaluator.settle(at.x)
+            return None
         try:
             jacobian = self._mapped(at) if is_deep else self._looped(at)
         except (RuntimeError, MemoryError):
@@ -64,9 +91,8 @@ class Deep(Route):
         if jacobian is None:
             return None
         sizes = jacobian.diagonal().sqrt()
-        if not (
-            (jacobian.transposed_times(probe) - reference).abs() <= _AGREEMENT * (sizes + sizes.mean() * (not is_deep))
-        ).all():
+        allowed = _AGREEMENT * sizes if is_deep else _ROUGH_AGREEMENT * (sizes + sizes.mean())
+        if not ((jacobian.transposed_times(probe) - reference).abs() <= allowed).all():
             return None
         why = "the graph is deep and the parameters are few" if is_deep else "its backward passes cannot be batched"
         self.way, self.taken = way, Reason(f"{why}, so differences are faster", 'jacobian="autograd" is exact')

@@ -163,7 +163,7 @@ class GroupedCurve(Curve):
 
     @property
     def structure(self) -> Structure:
-        return Structure(super().structure.differentiable, self.model.structure.branches)
+        return super().structure._replace(elementwise=False, separable=False, broadcasts=False)
 
     @property
     def in_bulk(self) -> bool:

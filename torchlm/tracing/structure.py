@@ -16,6 +16,11 @@ from torchlm.tracing.operation import ELEMENTWISE, Operation, storage_of, takes_
 _METADATA = {"dtype", "device", "layout", "requires_grad", "is_complex", "is_floating_point", "is_cpu", "is_cuda"}
 _SHAPES = {"shape", "size", "len", "ndim", "dim", "numel", "nelement"}
 _SELECTIONS = {"getitem", "unbind", "T"}
+_LONG = 500
+"""The operations from which the work of a Jacobian matters more than its last digits."""
+_EVALUATIONS, _TRACING = 12, 8
+"""What a Jacobian by autograd costs in plain evaluations, of which differences take 2n: the graph, its transpose, the
+passes over that and their check; and for a model that branches, the trace of each call."""
 
 # Where a tensor comes from, as bits.
 _PARAMETER, _PREDICTOR = 1, 2
@@ -36,16 +41,22 @@ class Structure(NamedTuple):
     """Each point depends on its own predictors alone, so that rows may be picked."""
     broadcasts: bool = False
     """Both hold, and every input may have one more axis at the end."""
+    favours_differences: bool = False
+    """It is a long chain of operations on few parameters, as an integrator is, so that differences are less work."""
 
 
 def structure_of(
     operations: Sequence[Operation], predictors: Iterable[Tensor], parameters: Iterable[Tensor], output: Tensor
 ) -> Structure:
-    analysis = _Analysis(predictors, parameters, output)
+    analysis = _Analysis(predictors, parameters := list(parameters), output)
     for operation, following in zip(operations, [*operations[1:], None], strict=False):
         if operation.name != "dim" or following is None or following.name != "unbind":  # As in `u, v = x`.
             analysis.follow(operation)
-    return analysis.conclude()
+    structure, columns = analysis.conclude(), sum(each.numel() for each in parameters)
+    if structure.elementwise or 2 * columns > _EVALUATIONS + _TRACING * structure.branches:
+        return structure
+    is_long = sum(each.tracked for each in operations) >= _LONG
+    return structure._replace(favours_differences=is_long and output.dtype.to_real().itemsize == 8)
 
 
 class _Analysis:
