@@ -2,14 +2,19 @@
 
 Everything runs on one thread, in float64, and a time is that of the whole solve with the analysis of the structure.
 torchlm gets the plain closures of `tests/support/sparse.py` and `ftol=1e-6`, which is Ceres's default; its time is the
-median of five, taken in turns with Ceres after two steps that import SciPy and compile the block products. Ceres has
-its defaults and automatic derivatives (`benchmarks/ceres_peer.cc`), with `DENSE_SCHUR` for the bundle adjustment and
-`SPARSE_NORMAL_CHOLESKY` for the pose graphs. It is built against the conda environment that `CERES_PREFIX` names, which
-needs `ceres-solver` and `eigen` from conda-forge. SciPy's `least_squares` gets the same residuals, the exact
-`jac_sparsity` and `x_scale="jac"`, and is stopped after five seconds.
+median of five (three for a generated one), taken in turns with Ceres after two steps that import SciPy and compile the
+block kernels. Ceres has its defaults and automatic derivatives (`benchmarks/ceres_peer.cc`), with `DENSE_SCHUR` for the
+bundle adjustment and `SPARSE_NORMAL_CHOLESKY` for the pose graphs. It is built against the conda environment that
+`CERES_PREFIX` names, which needs `ceres-solver` and `eigen` from conda-forge. SciPy's `least_squares` gets the same
+residuals, the exact `jac_sparsity` and `x_scale="jac"`, and is stopped after five seconds.
 
-The scenes are generated, with four views of each point. Each is solved in a new process, whose highest resident memory
-is the peak. The banded problem is Broyden's tridiagonal system, and every solver runs until the cost is below 1e-20.
+The generated problems are those of `tests/support/sparse_shapes.py`, with seeds that no setting was tuned on: pose
+graphs in space (`garage`, `torus`, `grid`) and in the plane (`corridor`, `city`), and a bundle adjustment (`plaza`). A
+trial is an evaluation of a step or of its correction. Ceres's iterations include its start and its rejected steps.
+
+The large scenes are generated too, with four views of each point. Each is solved in a new process, whose highest
+resident memory is the peak. The banded problem is Broyden's tridiagonal system, and every solver runs until the cost is
+below 1e-20.
 """
 
 import json
@@ -29,9 +34,11 @@ import torch
 import torchlm
 from benchmarks.measure import DEVICE, interleaved, seconds, table
 from tests.support import sparse
+from tests.support.sparse_shapes import SHAPES
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 ROUNDS, SCIPY_SECONDS, UNKNOWNS = 5, 5, 100_000
+SEEDS = 101, 102
 
 
 def build_ceres(folder):
@@ -92,17 +99,27 @@ def scipys(problem):
     return time.perf_counter() - start, result.cost
 
 
-def reference(name, peer, with_scipy=True):
-    problem = sparse.load(name)
+def beside_ceres(problem, peer, count):
     ours(problem, 2)
-    rounds = [(ours(problem), peer and ceres(peer, problem)) for _ in range(ROUNDS)]
+    rounds = [(ours(problem), peer and ceres(peer, problem)) for _ in range(count)]
     (_, history), theirs = rounds[-1]
-    elapsed = statistics.median(each[0] for each, _ in rounds)
-    row = [name, f"{elapsed:.2f} s, {len(history)}, {history[-1].cost:.7g}", "not installed", ""]
+    elapsed, trials = statistics.median(each[0] for each, _ in rounds), sum(each.trials for each in history)
+    assert history[-1].status > 0
+    row = [f"{elapsed:.2f} s, {len(history)}, {trials}, {history[-1].cost:.7g}", "not installed", ""]
     if peer:
         other = statistics.median(each[0] for _, each in rounds)
-        row[2:] = f"{other:.2f} s, {theirs[3]:.0f}, {theirs[2]:.7g}", f"{elapsed / other:.2f}"
-    return [*row, "{:.1f} s, {:.7g}".format(*scipys(problem)) if with_scipy else ""]
+        row[1:] = f"{other:.2f} s, {theirs[3]:.0f}, {theirs[2]:.7g}", f"{elapsed / other:.2f}"
+    return row
+
+
+def reference(name, peer):
+    problem = sparse.load(name)
+    return [name, *beside_ceres(problem, peer, ROUNDS), "{:.1f} s, {:.7g}".format(*scipys(problem))]
+
+
+def generated(peer):
+    problems = ((f"{name}, {seed}", make(seed=seed)) for name, make in SHAPES.items() for seed in SEEDS)
+    return [[name, f"{len(problem[2]):,}", *beside_ceres(problem, peer, 3)] for name, problem in problems]
 
 
 def scene(observations):
@@ -150,15 +167,12 @@ def report():
     with tempfile.TemporaryDirectory() as folder:
         peer = build_ceres(folder)
         rows = [run("reference", name, peer) for name in sparse.CERES]
-    columns = (
-        "torchlm: time, iterations, cost",
-        "Ceres: time, iterations, cost",
-        "Time over Ceres's",
-        "SciPy: time, cost",
-    )
+        shapes = run("generated", peer)
+    columns = "torchlm: time, steps, trials, cost", "Ceres: time, iterations, cost", "Time over Ceres's"
     sizes = "Observations", "Unknowns", "Solver", "Iterations", "Step, s", "Solve, s", "Peak, GB"
     tables = [
-        table(["Problem", *columns], rows),
+        table(["Problem", *columns, "SciPy: time, cost"], rows),
+        table(["Generated, seed", "Edges or observations", *columns], shapes),
         table(sizes, [run("scene", count) for count in (100_000, 1_000_000)]),
         table([f"Banded, {UNKNOWNS:,} unknowns", "Seconds", "Over SciPy's"], run("banded")),
     ]
@@ -168,6 +182,6 @@ def report():
 if __name__ == "__main__":
     if sys.argv[1:]:
         name, *arguments = json.loads(sys.argv[1])
-        print(json.dumps({"reference": reference, "scene": scene, "banded": banded}[name](*arguments)))
+        print(json.dumps(globals()[name](*arguments)))
     else:
         print(report())

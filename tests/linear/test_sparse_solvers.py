@@ -42,6 +42,22 @@ def band(count=500):
     return [RowGroups(torch.arange(count - 2)[:, None] + torch.arange(3), 2)], count
 
 
+def mesh(side=30):
+    """Every block is one column."""
+    index = torch.arange(side * side).view(side, side)
+    return [RowGroups(torch.stack([index[:-1, :-1], index[1:, :-1], index[:-1, 1:]], 2).view(-1, 3))], side * side
+
+
+def landmarks(poses=100):
+    """Blocks of 7, 3 and 14 columns in a graph with loops."""
+    a, b, seen = torch.arange(2 * poses) % poses, torch.randint(poses, (2 * poses,)), torch.arange(60)
+    b[:poses], first = (a[:poses] + 1) % poses, 7 * poses
+    edges = torch.cat([spread(a, 7), spread(b, 7)], 1)[: poses + 12]
+    views = torch.cat([spread(seen, 7), spread(seen // 2, 3, first)], 1)
+    rig = torch.cat([spread(a[:4], 7), spread(0 * a[:4], 14, first + 90)], 1)
+    return [RowGroups(edges, 6), RowGroups(views, 2), RowGroups(rig, 3)], first + 104
+
+
 def errors_in_x(count=50):
     index = torch.arange(count)
     columns = torch.stack([0 * index, 0 * index + 1, index + 2], 1)
@@ -70,7 +86,7 @@ def solver_of(jacobian, name="auto", precision=None):
     return choose_solver(name, jacobian)(System(jacobian, residuals, precision, None, Alone()))
 
 
-PROBLEMS = [scene, graph, band, errors_in_x, separate]
+PROBLEMS = [scene, graph, band, mesh, landmarks, errors_in_x, separate]
 
 
 @pytest.mark.parametrize("make", PROBLEMS)
@@ -112,12 +128,39 @@ def test_solves_and_inverts_the_damped_matrix(make, name, bounded):
         (scene, "schur", factors.Full),
         (errors_in_x, "schur", factors.Full),
         (lambda: graph(2000), "sparse_cholesky", factors.Blocked),
+        (landmarks, "sparse_cholesky", factors.Blocked),
         (band, "sparse_cholesky", factors.Banded),
     ],
 )
 def test_the_pattern_decides_the_solver(make, name, kind):
     solver = solver_of(build(make)[0])
     assert solver.name == name and type(solver.lower.factorization) is kind
+
+
+def test_a_mesh_of_single_columns_is_factored_by_merged_blocks():
+    (term,), count = mesh(160)
+    values = torch.randn(len(term.columns), 1, 3).double()
+    jacobian = BlockSparse("test", Pattern([term], (len(values), count)), [values], 2**30)
+    solver, right = solver_of(jacobian), torch.randn(count).double()
+    assert solver.factor(0.1, None) > 0 and solver.lower.factorization.width == 4
+    solution = solver.solve(right)
+    assert_close(jacobian.transposed_times(jacobian.times(solution)) + 0.1 * solution, right)
+
+
+@pytest.mark.parametrize("name", ["schur", "sparse_cholesky", "cg"])
+@pytest.mark.parametrize("nullity", [1, 2])
+def test_a_step_is_orthogonal_to_the_redundant_directions_of_its_blocks(name, nullity):
+    torch.manual_seed(0)
+    nodes, ends = 60, [torch.arange(180) % 60, (torch.arange(180) + torch.randint(1, 59, (180,))) % 60]
+    bases = torch.linalg.qr(torch.randn(nodes, 5, 5).double() * torch.logspace(0, -3, 5)[:, None]).Q
+    values = torch.cat([torch.randn(180, 4, 5 - nullity).double() @ bases[end, :, nullity:].mT for end in ends], 2)
+    pattern = Pattern([RowGroups(torch.cat([spread(end, 5) for end in ends], 1), 4)], (720, 5 * nodes))
+    solver = solver_of(jacobian := BlockSparse("test", pattern, [values], 2**30), name)
+    assert solver.factor(1e-4, solver.diagonal) > 0
+    step, plain = solver.step(), -solver.solve(solver.gradient)
+    parts = [(each.view(nodes, 1, 5) @ bases[:, :, :nullity]).abs().max() for each in (step, plain)]
+    assert parts[0] < 1e-6 * parts[1]
+    assert_close(jacobian.times(step), jacobian.times(plain), rtol=0, atol=1e-3 if name == "cg" else 1e-8)
 
 
 def test_a_factor_that_does_not_fit_gives_way_to_conjugate_gradients():

@@ -21,7 +21,7 @@ from torchlm.linear.sparse.ordering import (
     narrow_band,
     node_graph,
     nodes_of,
-    postorder,
+    supernodes,
 )
 from torchlm.linear.sparse.pattern import ranks_within
 from torchlm.linear.sparse.selected import selected_inverse
@@ -30,6 +30,7 @@ from torchlm.linear.sparse.selected import selected_inverse
 _BANDED, _SPARSE, _ENTRY = 1.5, 1.3, 60
 _PRODUCT = 40  # Finding the blocks of one product costs so many operations.
 _ORDERING = 3000  # So many, for each entry of the graph, when spread over ten factorizations.
+_LEAST_WIDTH = 4  # Narrower nodes are merged, to fill a vector.
 _INDICES = 48  # bytes for each block
 
 
@@ -234,18 +235,15 @@ def _pattern(graph: Any, rank: np.ndarray, most: int) -> tuple[np.ndarray, ...] 
     return factor_pattern(lower.indptr, lower.indices, most)
 
 
-def _blocked(graph: Any, nodes: np.ndarray, most_work: float, memory_limit: int) -> Iterable[Blocked]:
-    """Those that are not sure to exceed the limits."""
+def _blocked(graph: Any, nodes: np.ndarray, most_work: float, memory_limit: int) -> list[Blocked]:
+    """Empty if it is sure to exceed the limits."""
     width = int(np.bincount(nodes).max())
     area = width * lanes_for(width)
-    most = int(min(most_work / (_ENTRY * area), memory_limit / (8 * area + _INDICES)))
-    if most_work < _ORDERING * graph.nnz or 2 * most < graph.nnz:
-        return
-    if (found := _pattern(graph, rank := minimum_degree(graph), most)) is None:
-        return
-    rank = postorder(found[2])[rank]
-    if (found := _pattern(graph, rank, most)) is not None:
-        yield Blocked(rank[nodes], *found[:2])
+    most = int(min(most_work / (_ENTRY * area), memory_limit / (8 * area)))
+    if most_work < _ORDERING * graph.nnz or (found := _pattern(graph, rank := minimum_degree(graph), most)) is None:
+        return []
+    rank = supernodes(found[2], max(1, _LEAST_WIDTH // width))[rank]
+    return [] if (found := _pattern(graph, rank, most)) is None else [Blocked(rank[nodes], *found[:2])]
 
 
 def choose_factorization(

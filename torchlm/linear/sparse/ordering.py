@@ -74,7 +74,15 @@ def minimum_degree(graph: Any) -> np.ndarray:
     return rank
 
 
-def postorder(parents: np.ndarray) -> np.ndarray:
+def supernodes(parents: np.ndarray, size: int) -> np.ndarray:
+    """New numbers for the nodes of an elimination tree, in postorder. Up to `size` along a branch share one."""
+    rank = _postorder(parents)
+    is_first = np.ones(len(rank), bool)
+    is_first[rank[parents][rank[parents] == rank + 1]] = False
+    return (np.cumsum(ranks_within(np.cumsum(is_first)) % size == 0) - 1)[rank]
+
+
+def _postorder(parents: np.ndarray) -> np.ndarray:
     """The rank of each node in an order with the same fill, in which each subtree of the elimination is consecutive."""
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import depth_first_order
