@@ -67,6 +67,8 @@ def test_data_on_the_host_and_on_the_device(sim):
         expected = fit_batch(decay, T, y, START, compile=False)
         assert_same(from_host := fit_batch(decay, T, y, START, compile=True, device=sim.DEVICE), expected, 1e-7)
         there = fit_batch(decay, T, torch.tensor(y).to(sim.DEVICE), START, compile=True)
+        monkeypatch.setattr(stage, "_NATIVE_SECONDS", 0)
+        assert not fit_batch(decay, T, y[:3], START, device=sim.DEVICE).compiled  # Too few to keep a GPU busy.
     assert from_host.compiled and there.compiled and len(gpu.launches) >= 6
     assert there.params["k"].device == sim.DEVICE
     np.testing.assert_array_equal(there.params["k"].cpu(), from_host.params["k"])

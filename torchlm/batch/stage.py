@@ -32,7 +32,8 @@ _WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more
 _KERNEL_NUMBERS, _GPU_NUMBERS = 1 << 21, 1 << 25  # in a chunk: for each thread of the CPU, and for a GPU
 _SMALL = 1 << 26  # bytes
 _NATIVE_SECONDS = 0.5  # to compile five parameters
-_GPU_FACTOR = 10  # A guess at how many more fits it takes to repay on a GPU, where the eager pass is faster.
+# Estimates for a GPU: how much more work it takes to repay, and how many fits keep enough of its threads busy.
+_GPU_FACTOR, _GPU_FITS = 10, 1024
 
 
 class Results(NamedTuple):
@@ -181,7 +182,8 @@ class Stage:
         # Rough costs on a CPU; only their ratio matters.
         each = batch.rows * (count + 2) ** 2 * 2.5e-9 * (1 if self.objective.model.is_pointwise else 4) + count * 6e-7
         compiling = _NATIVE_SECONDS * (1 if self.sample.x.is_cpu else _GPU_FACTOR) * max(1, count / 5) ** 2
-        if only_if_it_repays and (batch.size if size is None else size) * each < compiling:
+        size = batch.size if size is None else size
+        if only_if_it_repays and (size * each < compiling or (size < _GPU_FITS and not self.sample.x.is_cpu)):
             return
         compiler = Compiler(self.problem, self.examination, self.sample)
         try:
