@@ -136,15 +136,15 @@ def others(most=FITS):
     """The name, the model, x, y and the start."""
     random = np.random.default_rng(0)
     for name, (model, points, start, count) in OTHERS.items():
-        x, count = np.linspace(0.1, 4, points), min(count, most)
+        x, count = np.linspace(0.1, 4, points), max(2, count * most // FITS)
         shapes = np.array([model(x, *(start * random.uniform(0.8, 1.2, len(start)))) for _ in range(min(count, 1000))])
         yield name, model, x, np.resize(shapes, (count, points)) + 0.02 * random.normal(size=(count, points)), start
 
 
 def problems(most):
-    """Each model once, with at most so many fits."""
+    """Each model once, with so many fits of the smallest."""
     for side in (5, 11):
-        yield f"{side} × {side} spots", spot, *spots(side, max(1, most * 25 // side**2))
+        yield f"{side} × {side} spots, float32", spot, *spots(side, max(2, most * 25 // side**2))
     yield from others(most)
 
 

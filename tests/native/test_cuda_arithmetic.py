@@ -1,6 +1,7 @@
 """The GPU's kernels pass the tests of the CPU's: under the stand-in driver, and on a GPU if there is one."""
 
 import math
+import os
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ import torch
 from tests.native import test_functions, test_kernel, test_special_values
 from tests.support import cuda
 from torchlm.native.cuda.kernel import CudaKernel
+
+LONG = ("test_products", "test_fourier_transforms", "test_branch_cuts")
 
 
 class RoundTrip(CudaKernel):
@@ -25,6 +28,8 @@ class RoundTrip(CudaKernel):
 @pytest.fixture(autouse=True, params=["stand_in", pytest.param("cuda", marks=cuda.needs_gpu)])
 def _back_end(request, monkeypatch):
     if request.param == "stand_in":
+        if request.node.originalname in LONG and "TORCHLM_EXAMPLES" not in os.environ:
+            pytest.skip("its instructions are those of the other tests; set TORCHLM_EXAMPLES to run it")
         cuda.install(monkeypatch)
     for module in (test_functions, test_kernel, test_special_values):
         monkeypatch.setattr(module, "NativeKernel", RoundTrip if request.param == "cuda" else CudaKernel)
