@@ -152,6 +152,14 @@ def test_weights_that_do_not_settle_are_no_success():
     assert fits.success.tolist() == [False, True, True]
 
 
+def test_a_plateau_stays_a_failure_while_the_weights_settle():
+    y = np.r_[3, 1 - 0.1 * np.cos(37 * T[1:] ** 2)]
+    y[1:4] -= 0.2
+    fit = torchlm.fit(lambda t, a, k: 1 + a * torch.exp(-k * (t - 0.5)), T, y, [2, 3], sigma=combined)
+    assert fit.status == Status.UNDETERMINED and np.isinf(fit.stderr["k"])
+    assert_allclose(fit.residuals, (fit.predict() - y) / combined(fit.predict()), atol=1e-6)
+
+
 def test_the_rounds_share_one_budget_and_one_history():
     seen = []
     fit = torchlm.fit(decay, T, measured(), START, sigma=combined, callback=lambda record: seen.append(record.index))

@@ -24,6 +24,7 @@ from torchlm.problem.variance import NOT_POSITIVE, NoiseModel, guess_and_floor
 from torchlm.solver.review.diagnosis import mask_of
 from torchlm.solver.run import Solution
 from torchlm.solver.settings import Settings
+from torchlm.solver.single import Termination
 
 ROUNDS = 50
 _NEGLIGIBLE = 0.01
@@ -95,6 +96,14 @@ class _Rounds:
     def is_spent(self) -> bool:
         return self.is_stopped or any(each is not None and each <= 0 for each in self._left)
 
+    def unsettled(self, count: int, change: float) -> Termination:
+        """After so many rounds, of which the last would change log σ by so much."""
+        if self.is_stopped:
+            return Termination(Status.CALLBACK, "stopped by the callback")
+        cure = "raise max_iter or max_nfev" if self.is_spent else "make sigma smoother, or give it as numbers"
+        figures = f"after {counted(count, 'round')}, and move by {100 * math.expm1(min(change, 10)):.3g}%"
+        return Termination(Status.UNFINISHED, f"unfinished: the weights have not settled {figures}; {cure}")
+
     def run(self, curve: Curve, searches: bool) -> tuple[Curve, Solution]:
         is_watched = self.settings.writer is not None or self.settings.callback is not None
         (steps, calls), watch = self._left, self._watch if is_watched else None
@@ -160,19 +169,20 @@ def reweighted(
     """
     weights, rounds = _Weights(curve, model), _Rounds(solve, settings)
     logs, start, left = weights.first(), None, _SEARCHES * searches
+    may_retry, failure = True, None
     settling = Settling(logs, torch.zeros_like(logs, dtype=torch.long), 1, curve.eps)
     for count in range(1, ROUNDS + 1):
         weighted = weights.applied(logs := settling.value)
         used, solution = rounds.run(weighted if start is None else weighted.starting_at(start), start is None)
         target, sigma = weights.after(logs, used, solution, settings)
         is_settled = bool(settling.advance(target))
-        if solution.status <= 0:  # From where it ended, a plateau would pass for a parameter that the model ignores.
-            is_retried = solution.status in (Status.STALLED, Status.UNDETERMINED) and (count == 1 or start is not None)
-            if not is_retried or is_settled or rounds.is_spent:
-                break
-            start = None
-            continue
+        if solution.status <= 0 and solution.status not in (Status.STALLED, Status.UNDETERMINED):
+            break
         start = solution.x
+        if solution.status <= 0 and may_retry and not is_settled:  # The weights of this round may be to blame.
+            start, may_retry = None, False
+        elif solution.status <= 0:
+            failure = solution
         if is_settled and left:
             left, other = left - 1, solve(weighted, settings.quiet(), True)[1]
             if is_settled := not (left and other.status > 0 and other.cost < (1 - _NEGLIGIBLE**2) * solution.cost):
@@ -184,25 +194,22 @@ def reweighted(
     solution = replace(solution, history=rounds.history, nfev=rounds.nfev)
     levels = model.outputs and model.levels_at(used.data.detached(), used.fitted(solution.x), used.eps)
     model = replace(model, prior_scale=weights.prior_scale(logs), levels=levels)  # type: ignore[arg-type]
-    if solution.status > 0 and not is_settled:
-        cure = "raise max_iter or max_nfev" if rounds.is_spent else "make sigma smoother, or give it as numbers"
-        moved = f"{100 * math.expm1(min(settling.change.item(), 10)):.2g}%"
-        message = (
-            f"unfinished: the weights have not settled after {counted(count, 'round')}, and move by {moved}; {cure}"
-        )
-        status, message = (
-            (Status.CALLBACK, "stopped by the callback") if rounds.is_stopped else (Status.UNFINISHED, message)
-        )
-        solution = replace(solution, status=status, message=message)
-    if solution.status > 0 and sigma is not None:
-        refuse(curve.data.restored(~((sigma > 0) & (sigma < math.inf)), False), *NOT_POSITIVE)
-    if solution.status > 0 and (exact := model.fitted_exactly(used.data, len(solution.x), used.eps)):
+    if solution.status <= 0:
+        return used, solution, model
+    status, message = solution.status, solution.message
+    if failure and solution.information.undetermined.any():  # From a start on a plateau, a run does not see it.
+        status, message = failure.status, failure.message
+    elif not is_settled:
+        status, message = rounds.unsettled(count, settling.change.item())
+    elif exact := model.fitted_exactly(used.data, len(solution.x), used.eps):
+        status = Status.UNDETERMINED
         message = (
             f"undetermined: the model passes through the few points of {listed(exact)}, which leaves nothing to "
             "estimate their noise from; add points, or give the sigma of each column"
         )
-        solution = replace(solution, status=Status.UNDETERMINED, message=message)
-    return used, solution, model
+    elif sigma is not None:
+        refuse(curve.data.restored(~((sigma > 0) & (sigma < math.inf)), False), *NOT_POSITIVE)
+    return used, replace(solution, status=status, message=message), model
 
 
 def _with_minima(solution: Solution, search: Solution, curve: Curve) -> Solution:
