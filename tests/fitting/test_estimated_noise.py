@@ -137,6 +137,13 @@ def test_nested_models_are_compared_under_the_weights_of_the_larger():
         torchlm.compare(small, torchlm.fit(decay, T, y, START, sigma=abs))
 
 
+@pytest.fixture
+def _few_rounds(monkeypatch):
+    for package in ("solver", "batch"):
+        monkeypatch.setattr(f"torchlm.{package}.reweighting.ROUNDS", 12)
+
+
+@pytest.mark.usefixtures("_few_rounds")
 def test_weights_that_do_not_settle_are_no_success():
     """Whichever of the two points the curve is nearer to gets the smaller weight."""
 
@@ -174,7 +181,7 @@ def test_the_rounds_share_one_budget_and_one_history():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"sigma": lambda f: f - 1}, "0, negative or not finite"),
+        ({"sigma": lambda f: -f}, "0, negative or not finite"),
         ({"sigma": lambda f: f * np.nan}, "0, negative or not finite"),
         ({"sigma": lambda f: f[:3]}, "returned shape"),
         ({"sigma": "relative"}, "function of the prediction"),

@@ -77,7 +77,7 @@ class _Rounds:
 
     def __init__(self, solve: Solve, settings: Settings) -> None:
         self.solve, self.settings, self.history, self.nfev = solve, settings, list[Iteration](), 0
-        self.is_stopped = False
+        self.count, self.is_stopped = 0, False
 
     def _numbered(self, record: Iteration) -> Iteration:
         return replace(record, index=record.index + len(self.history))
@@ -96,12 +96,12 @@ class _Rounds:
     def is_spent(self) -> bool:
         return self.is_stopped or any(each is not None and each <= 0 for each in self._left)
 
-    def unsettled(self, count: int, change: float) -> Termination:
-        """After so many rounds, of which the last would change log σ by so much."""
+    def unsettled(self, change: float) -> Termination:
+        """Why the rounds ended, if the next would have changed log σ by so much."""
         if self.is_stopped:
             return Termination(Status.CALLBACK, "stopped by the callback")
         cure = "raise max_iter or max_nfev" if self.is_spent else "make sigma smoother, or give it as numbers"
-        figures = f"after {counted(count, 'round')}, and move by {100 * math.expm1(min(change, 10)):.3g}%"
+        figures = f"after {counted(self.count, 'round')}, and move by {100 * math.expm1(min(change, 10)):.3g}%"
         return Termination(Status.UNFINISHED, f"unfinished: the weights have not settled {figures}; {cure}")
 
     def run(self, curve: Curve, searches: bool) -> tuple[Curve, Solution]:
@@ -111,6 +111,7 @@ class _Rounds:
         curve, solution = self.solve(curve, settings, searches)
         tensorboard.flush(self.settings.writer)
         self.history, self.nfev = self.history + list(map(self._numbered, solution.history)), self.nfev + solution.nfev
+        self.count += 1
         return curve, solution
 
 
@@ -171,7 +172,7 @@ def reweighted(
     logs, start, left = weights.first(), None, _SEARCHES * searches
     may_retry, failure = True, None
     settling = Settling(logs, torch.zeros_like(logs, dtype=torch.long), 1, curve.eps)
-    for count in range(1, ROUNDS + 1):
+    for _ in range(ROUNDS):
         weighted = weights.applied(logs := settling.value)
         used, solution = rounds.run(weighted if start is None else weighted.starting_at(start), start is None)
         target, sigma = weights.after(logs, used, solution, settings)
@@ -200,7 +201,7 @@ def reweighted(
     if failure and solution.information.undetermined.any():  # From a start on a plateau, a run does not see it.
         status, message = failure.status, failure.message
     elif not is_settled:
-        status, message = rounds.unsettled(count, settling.change.item())
+        status, message = rounds.unsettled(settling.change.item())
     elif exact := model.fitted_exactly(used.data, len(solution.x), used.eps):
         status = Status.UNDETERMINED
         message = (
