@@ -76,7 +76,7 @@ STIFF = {
 
 
 def by_radau(func, y0, p, t, direction):
-    """The solution, and its derivative along a direction of the parameters. A complex step gives the tangent's rates."""
+    """The solution, and its derivative along a direction of the parameters, whose rates a complex step gives."""
 
     def both(t, z):
         rates = np.array(func(t, z[: len(y0)] + 1e-30j * z[len(y0) :], p + 1e-30j * direction))

@@ -9,16 +9,18 @@ A procedure talks to its caller through one row of doubles, its *memory*. Every 
 import ctypes
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchlm.basics.jit import IRBuilder, MachineCode
-from torchlm.native.assembly import Assembler
+from torchlm.native.assembly import SCALARS, Assembler, ancestry
 from torchlm.native.graph import BOOL, DOUBLE, Graph, Node, Operand
 from torchlm.native.symbols import address_of
 
 _PARAMETERS = "ptr noalias %work, ptr noalias %table, ptr noalias %memory"
+_WIDTH = 8  # entries of a row
 _AT_ONCE = 16  # Rows of memory in one call, between which Python can hear Ctrl-C.
 
 
@@ -98,6 +100,10 @@ class Procedure:
         """What an expression is at this point, for the rest of the block."""
         self.assign((variable := self.variable(value.length, value.type), value), everywhere=True)
         return variable
+
+    def largest(self, row: Node) -> Node:
+        """Of entries that are not NaN, for the rest of the block. No other expression may reduce a row."""
+        return self.keep(self.graph.reduce("amax", row, row.length))
 
     def where(self, condition: Node, yes: Operand, no: Operand) -> Node:
         return self.graph.zero.like(yes).where(condition, no)
@@ -183,7 +189,7 @@ class _Printer:
     """Each routine as a function of LLVM, with a `%work` and a `%table` of the procedure's own."""
 
     def __init__(self, procedure: Procedure, assembler: Assembler, name: str) -> None:
-        assembler.homes = procedure.homes
+        assembler.homes, self.size = procedure.homes, procedure.size
         self.assembler, self.name, self.definitions = assembler, name, dict[str, None]()
         for number, body in enumerate(procedure.routines):
             ir = assembler.ir = IRBuilder()
@@ -203,12 +209,31 @@ class _Printer:
         for statement in body:
             assembler.values = {}
             if isinstance(statement, _Assign):
-                assembler.compute([], statement.plain if assembler.lanes == 1 else statement.masked)
+                self._assign(statement.plain if assembler.lanes == 1 else statement.masked)
             elif isinstance(statement, _Call):
                 arguments = f"ptr %work, ptr %table, ptr %memory, i64 %size{assembler.passed}"
                 assembler.ir.do(f"call void @{self.name}_{statement.number}({arguments})")
             else:
                 self._move(*statement) if isinstance(statement, _Move) else self._block(*statement)
+
+    def _assign(self, copies: Sequence[Node]) -> None:
+        """Where the entries of a row lie side by side, one instruction takes several."""
+        assembler = self.assembler
+        is_packed = assembler.size(self.size) == DOUBLE.itemsize
+        rows = [each for each in copies if is_packed and (each.length or each.args[0].op == "amax")]
+        singles = [arg for node in ancestry(rows) if node.length for arg in node.args if not arg.length]
+        assembler.compute(singles, [each for each in copies if each not in rows])
+        for length, group in groupby(rows, lambda each: each.length or each.args[0].args[0].length):
+            some, whole = list(group), length - length % _WIDTH
+            for largest in (each for each in some if not each.length):
+                assembler.store(largest, "splat (double 0xFFF0000000000000)")
+            if whole > _WIDTH:
+                with assembler.ir.loop(0, whole, step=_WIDTH) as loop:
+                    _Stretch(assembler, _WIDTH, loop.counter).assign(some)
+            elif whole:
+                _Stretch(assembler, _WIDTH, 0).assign(some)
+            if length > whole:
+                _Stretch(assembler, length - whole, whole).assign(some)
 
     def _block(self, mask: Node, body: Sequence[Any], repeats: bool) -> None:
         ir, assembler = self.assembler.ir, self.assembler
@@ -234,3 +259,38 @@ class _Printer:
                 with ir.loop(0, max(1, variable.length)) as (entry, _):
                     source, target = (ir.offset(each, entry, stride) for each in (ends if writes else ends[::-1]))
                     ir.do(f"store double {ir.let(f'load double, ptr {source}')}, ptr {target}")
+
+
+class _Stretch(Assembler):
+    """Some entries of rows that lie side by side, one to a lane."""
+
+    def __init__(self, single: Assembler, width: int, entry: str | int) -> None:
+        """`single` has one lane, and knows the values of the single numbers."""
+        super().__init__(single.ir, width, DOUBLE)
+        self.single, self.entry = single, entry
+
+    def assign(self, copies: Sequence[Node]) -> None:
+        ir, vector = self.ir, self.vector(DOUBLE)
+        for node in ancestry(copies):
+            if node.length:
+                self._emit(node)
+        for copy in copies:
+            address = self.single._address(copy, self.entry if copy.length else 0)
+            if copy.length:
+                ir.do(f"store {vector} {self.value(copy)}, ptr {address}, align 8")
+                continue
+            row = vector, self.value(copy.args[0].args[0])
+            own = "double", ir.call("double", f"llvm.vector.reduce.fmax.v{self.lanes}f64", row)
+            largest = ir.call("double", "llvm.maxnum.f64", own, ("double", ir.let(f"load double, ptr {address}")))
+            ir.do(f"store double {largest}, ptr {address}")
+
+    def _load(self, node: Node, entry: str | int) -> str:
+        ir, single = self.ir, self.single
+        if not node.length:
+            number = ir.let(f"extractelement {single.vector(node.type)} {single.value(node)}, i64 0")
+            return ir.splat(SCALARS[node.type], number, self.lanes)
+        if node.op == "constant":
+            address = ir.offset(single._tabulate(node.data.astype(DOUBLE), node), self.entry, 8)
+        else:
+            address = single._address(node, self.entry)
+        return self._cast(ir.let(f"load {self.vector(DOUBLE)}, ptr {address}, align 8"), DOUBLE, node.type)

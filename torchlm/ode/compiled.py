@@ -102,6 +102,8 @@ class _System:
         self.directions = self.graph.constant(np.arange(max(1, design.directions)), DOUBLE)
         self.is_state = self.graph.constant(np.arange(n * (1 + design.directions)) < n, DOUBLE)
 
+        self._undefined = procedure.where(self.is_state, math.inf, 0)
+
         self.prelude: Pairs = []
         """What does not change during a solve. It follows `zeros`."""
         self.zeros: Pairs = []
@@ -255,7 +257,7 @@ class _System:
 
         def norm(vector: Node) -> Node:
             ratios = abs(vector) * self.weights.whole
-            return self.graph.reduce("amax", ratios.where(ratios.matches(ratios) | (self.is_state > 0), 0), y.length)
+            return self.procedure.largest(ratios.where(ratios.matches(ratios), self._undefined))
 
         return norm
 

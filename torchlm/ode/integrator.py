@@ -76,7 +76,7 @@ class System(Dynamics, Protocol):
     def jump(self, index: Number, t: Number, y: Vector, before: Number, after: Number) -> Vector: ...
 
     def norm(self, y: Vector, following: Vector) -> Callable[[Vector], Number]:
-        """The largest entry of a vector over the tolerance, in a step between two states. NaN stays."""
+        """The largest entry of a vector over the tolerance, in a step between two states. NaN gives inf or NaN."""
 
     def record(self, index: Number, t: Number, y: Vector, rates: Vector, is_valid: Number) -> None: ...
 

@@ -97,7 +97,8 @@ def _is_hidden(value: Any) -> bool:
 
 def _differs(call: Call, prepared: _Prepared, inputs: Sequence[Any], numbers: Sequence[float], is_torch: bool) -> bool:
     """Whether `func` itself disagrees with its formulas, at a point near the start that has no zeros."""
-    assert (problem := prepared.problem) is not None
+    problem = prepared.problem
+    assert problem is not None
     with suppress(Exception), ignoring(), torch.no_grad():  # It need not be defined there.
         x = to_numpy(torch.cat([*map(_flat, inputs), _flat(numbers)]))
         start, y = x[problem.events[:, 0]], np.empty(problem.states.size)

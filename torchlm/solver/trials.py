@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchlm.basics.accuracy import Listener
 from torchlm.basics.records import Status
 from torchlm.basics.scalars import read
 from torchlm.basics.tolerances import half_digits
@@ -326,9 +327,13 @@ def _describe_bad_start(local: Linearization) -> str:
     if not local.x.isfinite().all():
         return "the start gives NaN because some parameters are NaN or inf; set them to finite values"
     if bad:
+        with Listener() as heard:
+            if local.problem.source.eps > torch.finfo(local.x.dtype).eps:  # It may have an integrator.
+                local.problem.source.values(local.x)
+        advice = heard.failure or "check the data for NaN, and start where the model is defined"
         return (
             f"the start gives NaN or inf: {len(bad)} of {local.residuals.numel()} residuals are not finite, the first "
-            f"at index {bad[0]}; check the data for NaN, and start where the model is defined"
+            f"at index {bad[0]}; {advice}"
         )
     return (
         f"the start gives a cost that is not finite: it overflows {local.x.dtype}, or another rank has NaN; "
