@@ -102,7 +102,8 @@ class Objective:
             branches=structure.branches or "vmap" in batch.avoided,
         )
         x, pair = sample.widened(batch.own, 2)
-        inputs, eps = {field.name: pair[field.name] for field in batch.inputs}, max(curve.eps, torch.finfo(x.dtype).eps)
+        inputs = {field.name: pair[field.name] for field in batch.inputs}
+        eps = max(curve.eps, model.noise, torch.finfo(x.dtype).eps)
         requested = "central" if "autograd" in batch.avoided else "auto"
         fastest = Batched.of(partial(function, model), batch.rows, structure, requested, eps, inputs, x)
         reference = Batched(partial(function, curve.model.plain), batch.rows, looped, [Central()], eps)

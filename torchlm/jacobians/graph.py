@@ -101,9 +101,9 @@ def is_network(output: Tensor) -> bool:
                 factors = [child for child, _ in reader.next_functions[first : first + 2]]
                 if None not in factors and node in factors:
                     return True
-            elif "Rnn" in kind or getattr(reader, "has_layers", False):  # That of `odeint` says so itself.
+            elif "Rnn" in kind:
                 return True
             elif kind not in _PARTS and reader not in whole:
                 whole.add(reader)
                 frontier.append(reader)
-    return False
+    return any(getattr(node, "has_layers", False) for node in nodes)  # The node of `odeint` hides its layers.

@@ -82,7 +82,9 @@ class Recorder(TorchFunctionMode):
             return self._tensor(value)
         if not is_recorded(value):
             if isinstance(value, list | tuple) and not all(type(each) in _NUMBERS for each in value):
-                return self.on_arrays(_nest, [self.operand(each, is_literal) for each in value])
+                parts = [self.operand(each, is_literal) for each in value]
+                shape = len(parts), *_broadcast(parts)
+                return self.add(Step(_nest, tuple([each.slot for each in parts])), shape)
             if (value := np.array(value)).dtype == object and isinstance(nest := value.tolist(), list | Symbol):
                 return self.operand(nest, is_literal)
         if value.dtype.kind not in "biuf":
@@ -171,9 +173,7 @@ class Recorder(TorchFunctionMode):
         operands = [self.operand(each) for each in args]
         if name == "add" and all(each.is_mask for each in operands):
             name = "logical_or"
-        shapes = {each.shape for each in operands}
-        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-        result = self.add(Step(_mapping(name, names), tuple([each.slot for each in operands])), shape)
+        result = self.add(Step(_mapping(name, names), tuple([each.slot for each in operands])), _broadcast(operands))
         result.is_mask = name in _MASKS
         return result
 
@@ -239,6 +239,10 @@ def _is_idle(key: str, value: Any) -> bool:
     if key in ("p", "ord", "approximate", "inplace"):
         return value in (None, 2, "fro", "none", False)
     return value is None or key == "device" or (key == "dtype" and _is_floating(value))
+
+
+def _broadcast(symbols: Sequence["Symbol"]) -> tuple[int, ...]:
+    return shapes.pop() if len(shapes := {each.shape for each in symbols}) == 1 else np.broadcast_shapes(*shapes)
 
 
 def _nest(*parts: Any) -> Any:

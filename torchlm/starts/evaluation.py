@@ -67,7 +67,7 @@ class Predictor:
         self.curve, self.budget = curve, budget
         self.way = way
         """None calls the model once for each value."""
-        self.eps = curve.eps
+        self.eps = max(curve.eps, curve.model.noise)
 
     @classmethod
     def fastest(cls, curve: Curve, budget: Budget) -> "Predictor":

@@ -41,13 +41,17 @@ class Adapter:
     """Whether every call that autograd follows is traced, because the function branches."""
     translated: Translated | None = None
     """The torch function that is called in place of a NumPy one."""
+    noise: float = 0.0
+    """The tolerance of the `odeint` that it calls, if it does."""
 
     @property
     def plain(self) -> "Adapter":
         """Its NumPy fallback, or itself if it has none."""
         if not self.has_numpy_fallback:
             return self
-        return Adapter(self.function, self.subject, is_numpy=True, mutates_arguments=self.mutates_arguments)
+        return Adapter(
+            self.function, self.subject, is_numpy=True, mutates_arguments=self.mutates_arguments, noise=self.noise
+        )
 
     @property
     def differentiable(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.accuracy import Listener
 from torchlm.basics.arrays import agree, in_double, placed
 from torchlm.basics.checks import ignoring
 from torchlm.basics.tolerances import half_digits
@@ -117,6 +118,14 @@ def adapt(
     `prefers_numpy` says that the caller's data are NumPy's, which decides where the libraries disagree (`x.std()`).
     `jacobian` is the user's choice of a route: "central" needs no autograd, and the others but "auto" insist on it.
     """
+    with Listener() as heard:
+        model, output = _first_that_works(function, x, parameters, prefers_numpy, subject, jacobian)
+    return replace(model, noise=heard.noise) if heard.noise else model, output
+
+
+def _first_that_works(
+    function: Callable[..., Any], x: Any, parameters: Sequence[Tensor], prefers_numpy: bool, subject: str, jacobian: str
+) -> tuple[Adapter, Tensor]:
     with_torch, with_numpy = Adapter(function, subject), Adapter(function, subject, is_numpy=True)
     plain = _in_numpy(with_numpy, x, parameters) if prefers_numpy else None
     if plain is not None and plain.output is not None:
