@@ -31,6 +31,7 @@ _HOST_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 24  # residuals in a pass
 _WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
 _KERNEL_NUMBERS, _GPU_NUMBERS = 1 << 21, 1 << 25  # in a chunk: for each thread of the CPU, and for a GPU
 _SMALL = 1 << 26  # bytes
+_SOLVING_SECONDS = 2e-4  # for each fit whose model calls `odeint`
 _NATIVE_SECONDS = 0.5  # to compile five parameters
 # Estimates for a GPU: how much more work it takes to repay, and how many fits keep enough of its threads busy.
 _GPU_FACTOR, _GPU_FITS = 10, 1024
@@ -181,6 +182,7 @@ class Stage:
         batch, count = self.batch, len(self.sample.x)
         # Rough costs on a CPU; only their ratio matters.
         each = batch.rows * (count + 2) ** 2 * 2.5e-9 * (1 if self.objective.model.is_pointwise else 4) + count * 6e-7
+        each += _SOLVING_SECONDS * bool(self.sample.curve.model.noise)
         compiling = _NATIVE_SECONDS * (1 if self.sample.x.is_cpu else _GPU_FACTOR) * max(1, count / 5) ** 2
         size = batch.size if size is None else size
         if only_if_it_repays and (size * each < compiling or (size < _GPU_FITS and not self.sample.x.is_cpu)):

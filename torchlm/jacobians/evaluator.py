@@ -1,9 +1,10 @@
 """The user's code, seen as a function from the flat parameters to the flat residuals."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,8 +18,6 @@ from torchlm.jacobians.graph import Graph
 from torchlm.jacobians.layout import Layout, flatten
 from torchlm.linear.operator import Dense
 from torchlm.problem.bounds import Bounds
-
-T = TypeVar("T")
 
 
 def forgiving(function: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
@@ -39,12 +38,20 @@ class Evaluator(ABC):
     layout: Layout | None = None
     noise = 0.0
     """The relative error that the user's code was measured to have, as from an integrator."""
+    tolerance = 0.0
+    """That of the `odeint` which it calls."""
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        with Listener() as heard:
+            yield
+        self.tolerance = max(self.tolerance, heard.noise)
 
     @property
     def eps(self) -> float:
         """The precision in which the user's code computes."""
         assert self.layout is not None
-        return max(self.layout.eps, self.noise)
+        return max(self.layout.eps, self.noise, self.tolerance)
 
     @abstractmethod
     def values(self, x: Tensor) -> Tensor:
@@ -88,7 +95,8 @@ class Function(Evaluator):
 
     @property
     def eps(self) -> float:
-        return max(self._eps, self.noise)  # A float32 prediction minus float64 data looks more precise than it is.
+        # A float32 prediction minus float64 data looks more precise than it is.
+        return max(self._eps, self.noise, self.tolerance)
 
     def values(self, x: Tensor) -> Tensor:
         return real_vector(self.function(x).detach()).to(x.dtype)
@@ -143,18 +151,11 @@ class Evaluation:
 
     @cached_property
     def graph(self) -> Graph:
-        return self._heard(self.evaluator.graph)
+        return self.evaluator.graph(self.x)
 
     @cached_property
     def residuals(self) -> Tensor:
-        return self.graph.residuals.detach() if "graph" in vars(self) else self._heard(self.evaluator.values)
-
-    def _heard(self, evaluate: Callable[[Tensor], T]) -> T:
-        """The tolerance of an integrator in the user's code is the precision of that code."""
-        with Listener() as heard:
-            found = evaluate(self.x)
-        self.evaluator.noise = max(self.evaluator.noise, heard.noise)
-        return found
+        return self.graph.residuals.detach() if "graph" in vars(self) else self.evaluator.values(self.x)
 
     def dense(self, name: str, matrix: Tensor) -> Dense:
         return Dense(name, matrix, self.memory_limit)

@@ -95,7 +95,8 @@ class Router:
             return replacement[1:]
         self._reasons = []
         try:
-            return self._linearize(at)
+            with self.evaluator.listening():
+                return self._linearize(at)
         except NotImplementedError:
             if not self.may_rescue or (found := self._by_differences(at, _MISSING)) is None:
                 raise
@@ -148,7 +149,9 @@ class Router:
     def _expand(self, x: Tensor, total: Total, routes: Sequence[Route], reason: Reason) -> Expansion:
         at, self._columns = self._at(x), None
         for route in routes:
-            if (expansion := route.expand(at, total)) is not None:
+            with self.evaluator.listening():
+                expansion = route.expand(at, total)
+            if expansion is not None:
                 self._name, self._reasons = expansion.hessian.name, [reason]
                 return expansion
         raise detached()
