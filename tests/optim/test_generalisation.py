@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from sklearn.datasets import load_diabetes
+from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import BayesianRidge
 from torch import nn
 from torch.testing import assert_close
@@ -225,3 +225,14 @@ def test_the_evidence_of_a_classifier_has_no_noise_to_estimate(cost):
     samples = 1 if cost is torchlm.residuals.cross_entropy else len(x)
     decay = samples * optimizer.last.weight_decay[0]
     assert decay * w.square().sum().item() == pytest.approx(optimizer.last.effective_parameters, rel=1e-3)
+
+
+def test_a_classifier_whose_weights_shrink_gets_no_more_decay_than_mackays():
+    """Its effective parameters rise meanwhile, as those of a network that overfits do."""
+    images, labels = (torch.tensor(each[::2]) for each in load_digits(n_class=5, return_X_y=True))
+    torch.manual_seed(0)
+    model, x = mlp(32, 8, 5), images.float()[:, ::2] / 16
+    optimizer = LM(model.parameters(), weight_decay="evidence")
+    optimizer.minimize(lambda: torchlm.residuals.cross_entropy(model(x), labels), 40)
+    penalty = optimizer.last.weight_decay[0] * sum(each.square().sum().item() for each in model.parameters())
+    assert penalty == pytest.approx(optimizer.last.effective_parameters, rel=0.2)

@@ -21,16 +21,16 @@ class Factor:
         shifted = matrix.clone() if coupled is None else torch.where(coupled[:, None] & coupled, matrix, 0)
         diagonal = shifted.diagonal()
         diagonal += shift
-        diagonal.masked_fill_(diagonal == 0, 1)  # An unused parameter; its gradient is zero too.
+        diagonal.masked_fill_(diagonal.logical_not(), 1)  # An unused parameter; its gradient is zero too.
         sizes, info = diagonal.clone(), matrix.new_empty((), dtype=torch.int32)
         self.upper = shifted.T  # The transpose is in LAPACK's order, so it can be factored in place.
         torch.linalg.cholesky_ex(self.upper, upper=True, out=(self.upper, info))
-        diagonal.masked_fill_(info != 0, math.nan)  # So that no solve with a failed factor passes for a step.
-        self.pivot = (diagonal.square() / sizes).amin()
+        diagonal.masked_fill_(info.bool(), math.nan)  # So that no solve with a failed factor passes for a step.
+        self.pivot = (diagonal * diagonal).div_(sizes).amin()
 
     def solve(self, right: Tensor) -> Tensor:
-        if len(right) <= _SMALL:
-            return torch.cholesky_solve(right[:, None], self.upper, upper=True)[:, 0]
+        if right.shape[0] <= _SMALL:
+            return torch.cholesky_solve(right.unsqueeze(1), self.upper, upper=True).squeeze(1)
         half = torch.linalg.solve_triangular(self.upper.T, right[:, None], upper=False)
         return torch.linalg.solve_triangular(self.upper, half, upper=True)[:, 0]
 
@@ -56,4 +56,4 @@ class Cholesky(LeastSquaresSolver):
 
     def squared_change(self, step: Tensor) -> Tensor:
         # hᵀ(JᵀJ)h cancels badly just where a network in float32 works, and there no QR takes over.
-        return super().squared_change(step) if self.system.jacobian.factored else step @ (self.gram @ step)
+        return super().squared_change(step) if self.system.jacobian.factored else step.dot(self.gram.mv(step))

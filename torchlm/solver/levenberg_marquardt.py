@@ -8,15 +8,18 @@ from torch.linalg import vector_norm
 
 from torchlm.basics.records import Status
 from torchlm.basics.scalars import divide
-from torchlm.basics.tolerances import weak_pivot
+from torchlm.basics.tolerances import singular_pivot, weak_pivot
 from torchlm.linear.operator import positive
 from torchlm.solver.damping import DampingState, Proportional, TrialResult, TrustRegion, first_damping, next_damping
 from torchlm.solver.geodesic import accelerate, correct
 from torchlm.solver.line_search import next_length, search_line
-from torchlm.solver.scaling import extremes_of, scale_of
+from torchlm.solver.scaling import Scaling, extremes_of, scale_of
 from torchlm.solver.state import State
 from torchlm.solver.stopping import is_lost_in
 from torchlm.solver.trials import Acceptance, Decision, Proposal, Trial, Trials
+
+_SLOW_FALL = 0.85
+"""A network's least pivot is in proportion to μ. Near rounding μ falls only so fast, or half the trials would fail."""
 
 
 class _Steps:
@@ -97,6 +100,8 @@ def search(trials: Trials, state: State) -> None:
         damping = next_damping(rule, damping, result, too_short, trials.start.extremes[0], eps)
         if is_bold and trials.accepted:
             damping = damping._replace(mu=max(damping.mu, _least_damping(trial, trials.start.extremes[1])))
+        elif trials.accepted and local.scaling is Scaling.NETWORK and local.solver.squares_condition:
+            damping = damping._replace(mu=max(damping.mu, mu * min(_SLOW_FALL, 2 * singular_pivot(eps) / trial.pivot)))
         if options.line_search and trial.decision is Decision.REJECTED:
             search_line(trials, proposal._replace(veto=None), next_length(trial, 1.0), Acceptance.ARMIJO)
     if trials.accepted or trials.status == Status.UNFINISHED:

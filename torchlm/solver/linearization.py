@@ -155,4 +155,4 @@ class Linearization:
             damped = self.diagonal + (mu if scale is None else mu * scale)
             alone = (self.gradient / damped.clamp(min=torch.finfo(step.dtype).tiny)).nan_to_num()
             step = torch.where(self.solver.coupled, step, -alone)
-        return step, pivot + 0 * step.sum()  # NaN if any entry is not finite, which marks the solve as failed.
+        return step, pivot.add(step.sum(), alpha=0)  # NaN if any entry is not finite, which marks the solve as failed.

@@ -42,12 +42,14 @@ class Columns(NamedTuple):
         same = left.shape == gradients.shape and left.stride()[::2] == gradients.stride()[::2]
         return self.right is None and same and left.data_ptr() == gradients.data_ptr()
 
-    def times(self, v: Tensor) -> Tensor:
-        if self.right is None:
-            return torch.mv(self.left[:, 0], v)
-        matrix = v.view(self.left.shape[2], -1)
-        wide, narrow = (self.right, self.left) if matrix.shape[1] >= len(matrix) else (self.left, self.right)
-        return (wide @ (matrix.T if wide is self.right else matrix)).mul_(narrow).sum((1, 2))
+    def add_times(self, v: Tensor, out: Tensor) -> None:
+        left, right = self
+        if right is None:
+            out.addmv_(left[:, 0], v)
+            return
+        matrix = v.view(left.shape[2], right.shape[2])
+        wide, narrow, matrix = (right, left, matrix.T) if right.shape[2] >= left.shape[2] else (left, right, matrix)
+        out += (wide @ matrix).mul_(narrow).sum((1, 2))
 
     def transposed_times(self, u: Tensor, out: Tensor) -> None:
         if self.right is None:

@@ -1,6 +1,8 @@
 """A Jacobian held as the factors of its layers."""
 
+import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,39 +25,38 @@ class Factored(Jacobian):
     def _with(self, vector: Tensor) -> Iterator[tuple[Columns, Tensor]]:
         return zip(self.columns, vector.split(self.sizes), strict=True)
 
-    def _chunks(self) -> Iterator[tuple[slice, Sequence[Columns]]]:
+    @cached_property
+    def _chunks(self) -> list[tuple[slice, Sequence[Columns]]]:
         """Rows in groups small enough that a temporary copy of a factor does not matter."""
-        widest = max(factor[0].numel() for each in self.columns for factor in each if factor is not None)
+        widest = max(math.prod(factor.shape[1:]) for each in self.columns for factor in each if factor is not None)
         length = self.chunk(widest)
         if length >= self.shape[0]:
-            yield slice(None), self.columns
-            return
-        for start in range(0, self.shape[0], length):
-            rows = slice(start, start + length)
-            yield rows, [each.some(rows) for each in self.columns]
+            return [(slice(None), self.columns)]
+        groups = (slice(start, start + length) for start in range(0, self.shape[0], length))
+        return [(rows, [each.some(rows) for each in self.columns]) for rows in groups]
 
     def times(self, v: Tensor) -> Tensor:
-        total, pieces = v.new_zeros(self.shape[0]), v.split(self.sizes)
-        for rows, columns in self._chunks():
+        total, pieces = v.new_zeros(self.shape[0]), v.split_with_sizes(self.sizes)
+        for rows, columns in self._chunks:
             part = total[rows]
             for each, piece in zip(columns, pieces, strict=True):
-                part += each.times(piece)
+                each.add_times(piece, part)
         return total
 
     def transposed_times(self, u: Tensor) -> Tensor:
         total = None
-        for rows, columns in self._chunks():
-            part = u.new_empty(self.shape[1])
-            for each, out in zip(columns, part.split(self.sizes), strict=True):
-                each.transposed_times(u[rows], out)
+        for rows, columns in self._chunks:
+            part, weights = u.new_empty(self.shape[1]), u[rows]
+            for each, out in zip(columns, part.split_with_sizes(self.sizes), strict=True):
+                each.transposed_times(weights, out)
             total = part if total is None else total.add_(part)
         assert total is not None
         return total
 
     def diagonal(self) -> Tensor:
         total = self.like.new_zeros(self.shape[1])
-        for _, columns in self._chunks():
-            for each, out in zip(columns, total.split(self.sizes), strict=True):
+        for _, columns in self._chunks:
+            for each, out in zip(columns, total.split_with_sizes(self.sizes), strict=True):
                 each.add_diagonal(out)
         return total
 

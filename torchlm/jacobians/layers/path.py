@@ -15,7 +15,7 @@ from torchlm.jacobians import autograd, check
 from torchlm.jacobians.evaluator import Evaluation
 from torchlm.jacobians.graph import Graph, nodes_under
 from torchlm.jacobians.layers.assembly import Routing, add_up
-from torchlm.jacobians.layers.columns import Columns
+from torchlm.jacobians.layers.columns import Columns, contract
 from torchlm.jacobians.layers.expressions import chained
 from torchlm.jacobians.layers.factored import Factored
 from torchlm.jacobians.layers.gram import transposed_block
@@ -97,9 +97,10 @@ class Layers(Route):
         self.exceptions = exceptions | {index: chain for own in expressions.values() for index in own}
         if not uses:
             return "no parameter belongs to a layer that it knows"
-        sites = list(dict.fromkeys(map(_site, uses)))
+        placed = [(use, _site(use)) for use in uses]
+        sites = list(dict.fromkeys(site for _, site in placed))
         passes = Passes(graph.residuals, sites)
-        like, count = graph.residuals.detach(), len(graph.residuals)
+        like, count = graph.residuals.detach(), graph.residuals.numel()
         kind = len(nodes), len(sites), like.dtype, like.device
         proven = self._plan is not None and self._plan.is_rowwise and kind not in self._misread
         colours: list[Tensor] | None = None
@@ -114,7 +115,9 @@ class Layers(Route):
                 return _MIXED
             routing, colours = dict(zip(sites, schedule.routings, strict=True)), schedule.colours
         dense = {*loose, *(index for own in expressions.values() for index in own)}
-        if _entries(graph, uses, dense, routing) * like.element_size() > _SHARE * memory_limit:
+        per_row = sum(graph.leaves[index].numel() for index in dense)
+        per_row += sum(routing[site].depth * use.recipe.width for use, site in placed)
+        if count * per_row * like.element_size() > _SHARE * memory_limit:
             return "its factors do not fit in memory_limit"
 
         # A proof rests on what each node is taken to mean, so it too is checked once.
@@ -124,11 +127,11 @@ class Layers(Route):
         gradients = dict(zip(sites, _gradients(passes, colours), strict=True))
         parts: dict[int | Node, list[Columns]] = defaultdict(list)
         storages = {leaf.untyped_storage().data_ptr() for leaf in graph.leaves}
-        for use in uses:
-            rows = _own(use.recipe.rows(gradients[_site(use)]), storages, like.dtype)
+        for use, site in placed:
+            rows = _own(use.recipe.rows(gradients[site]), storages, like.dtype)
             if use.transposed and rows.right is not None:
                 rows = Rows(rows.right, rows.left)
-            parts[use.weight].append(routing[_site(use)].carry(rows, memory_limit))
+            parts[use.weight].append(routing[site].carry(rows, memory_limit))
         for weight, own in expressions.items():
             found = chained(add_up(parts.pop(weight)), weight, [graph.leaves[index] for index in own], memory_limit)
             for index, each in zip(own, found, strict=True):
@@ -180,15 +183,11 @@ def _operator(columns: list[Columns], entries: int, memory_limit: int) -> Jacobi
     is_deep = any(each.left.shape[1] > 1 for each in columns)
     if entries > min(_SMALL * (128 if is_deep else 1), memory_limit / 64):
         return Factored(columns, memory_limit)
-    jacobian = Dense("layers", transposed_block(columns).T, memory_limit)
+    # JᵀJ is faster with the rows innermost, which only a large J repays.
+    matrix = transposed_block(columns).T if entries > _SMALL else torch.cat([contract(*each) for each in columns], 1)
+    jacobian = Dense("layers", matrix, memory_limit)
     jacobian.factored = True
     return jacobian
-
-
-def _entries(graph: Graph, uses: Sequence[Use], dense: Iterable[int], routing: dict[Site, Routing]) -> int:
-    """About how many numbers the factors will hold."""
-    per_row = sum(graph.leaves[index].numel() for index in dense)
-    return graph.shape[0] * (per_row + sum(routing[_site(use)].depth * use.recipe.width for use in uses))
 
 
 def _gradients(passes: Passes, colours: list[Tensor] | None) -> list[Tensor]:

@@ -55,7 +55,7 @@ class Use(NamedTuple):
 
 def _summed(gradients: Tensor, count: int, size: int) -> Rows:
     """For a parameter that is added along the last axes."""
-    return Rows(gradients.reshape(len(gradients), count, -1, size))
+    return Rows(gradients.reshape(gradients.shape[0], count, -1, size))
 
 
 def _by_channel(gradients: Tensor) -> Rows:
@@ -80,7 +80,7 @@ def _product(node: Node, slot: int, shape: tuple[int, ...], names: tuple[str, st
         )
     if slot:
         return Recipe(
-            lambda g: Rows(other[None, :, None], g.reshape(len(g), -1, 1, shape[1])),
+            lambda g: Rows(other[None, :, None], g.reshape(g.shape[0], -1, 1, shape[1])),
             other.shape[1] + shape[1],
             shape[0],
         )
