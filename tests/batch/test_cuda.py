@@ -110,6 +110,13 @@ def test_by_default_a_failed_launch_is_only_noted(gpu, monkeypatch):
     assert "LAUNCH_OUT_OF_RESOURCES" in str(fits)
 
 
+def test_a_kernel_that_could_not_be_loaded_is_tried_again(gpu):
+    gpu.failures["cuModuleLoadDataEx"] = 2
+    assert_falls_back("OUT_OF_MEMORY")
+    gpu.failures.clear()
+    assert_compiles(test_compilation.scaled(1.2), decays(3))
+
+
 def missing(name):
     raise OSError(f"{name}: cannot open shared object file")
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Sample
 from torchlm.native.cuda.kernel import CudaKernel
-from torchlm.native.kernel import KEPT, CannotCompile, Kernel, NativeKernel, attempt
+from torchlm.native.kernel import KEPT, CannotCompile, Kernel, KernelFailure, NativeKernel, attempt
 from torchlm.native.lowering import MOST_PARAMETERS
 from torchlm.problem.batch import Chunk
 from torchlm.solver.batch import BatchProblem, BatchState, advance
@@ -105,6 +105,8 @@ class Compiler:
             try:
                 entry.append(attempt(lambda: build(KERNELS[device])))
             except CannotCompile as reason:
+                if isinstance(reason.__cause__, KernelFailure):  # The GPU may have been short of memory just then.
+                    raise
                 entry.append(str(reason))
         if isinstance(found := entry[0], str):
             raise CannotCompile(found)

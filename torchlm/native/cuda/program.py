@@ -24,8 +24,7 @@ NEXT, PAUSED, OVERRUN, HELD = range(4)
 """The entries of `%control`, which start at 0: the first fit not claimed; whether a thread has paused; whether a pass
 was cut short; and from there on, for each thread, 1 + the position of its fit.
 """
-_FIRST = ("ptr %memory", "i64 %spacing", "ptr noalias readonly %table", "ptr %control", "i64 %total")
-_FIRST += ("i64 %pause", "i64 %limit")
+_FIRST = "ptr %memory, i64 %spacing, ptr noalias readonly %table, ptr %control, i64 %total, i64 %pause, i64 %limit"
 _MOST_ARGUMENTS = 512  # of 8 bytes each
 
 
@@ -112,7 +111,7 @@ class _ThreadAssembler(Assembler):
 
 class _Feeder:
     def __init__(self, graph: PassGraph, slot: int) -> None:
-        self.graph, self.ir, self.arguments = graph, IRBuilder(), list(_FIRST)
+        self.graph, self.ir, self.arguments = graph, IRBuilder(), _FIRST.split(", ")
         for k in range(len(graph.inputs) + len(graph.outputs)):
             access = "noalias readonly " * (k < len(graph.inputs))
             self.arguments += f"ptr {access}%array{k}", f"i64 %step{k}", f"i64 %stride{k}"
