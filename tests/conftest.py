@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from torchlm.solver.compiled.accounts import account_of
+from torchlm.solver.compiled.accounts import forget_work
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite runs one process per core. Its workers inherit the variable, which holds NumPy's and SciPy's BLAS too.
@@ -25,4 +25,4 @@ def _seeded():
 @pytest.fixture(autouse=True)
 def _no_work_done():
     """Whether a fit is compiled must not depend on the tests that ran before it."""
-    account_of.cache_clear()
+    forget_work()

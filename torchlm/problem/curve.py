@@ -196,15 +196,6 @@ class Curve:
         cost = misfit(real_vector(self.residuals(theta)), self.loss)
         return cost if self.space.prior is None else cost + self.space.prior.cost(theta)
 
-    def own_prediction(self, theta: np.ndarray) -> Any:
-        """That of the user's own function, as it returns it if it is written with NumPy."""
-        if not self.model.has_numpy_fallback:
-            return self.predict(torch.from_numpy(theta))
-        if self.model.mutates_arguments:
-            return self.untouched().predict(torch.from_numpy(theta))
-        x, fixed = self._numpy
-        return self.model.function(x, *self.space.complete(self._numpy_free(theta), fixed))
-
     def residuals_around(self, theta: Tensor, moves: Sequence[tuple[int, float]]) -> Tensor:
         """Those of a NumPy model with one parameter changed at a time, with one conversion for all."""
         (x, fixed), function, y = self._numpy, self.model.function, self.data.y

@@ -4,9 +4,8 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from numbers import Real
-from types import CellType, CodeType, FunctionType
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,16 +73,16 @@ def _arguments(model: Any) -> Sequence[inspect.Parameter]:
     return arguments if arguments and arguments[0].kind is _Parameter.VAR_POSITIONAL else arguments[1:]
 
 
+def plain_arguments(function: Any) -> tuple[str, ...]:
+    """The names, if they are all positional and have no defaults. `inspect` takes longer than a compiled fit."""
+    if type(function) is not FunctionType or function.__defaults__ or vars(function):
+        return ()
+    code = function.__code__
+    is_plain = not (code.co_kwonlyargcount or code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS))
+    return code.co_varnames[: code.co_argcount * is_plain]
+
+
 def arguments_of(function: Callable[..., Any]) -> Sequence[inspect.Parameter]:
-    """`inspect` takes longer than a compiled fit, so a function that has nothing but its code is read once."""
-    if type(function) is FunctionType and not (function.__defaults__ or function.__kwdefaults__ or vars(function)):
-        return _arguments_in(function.__code__)
-    return tuple(inspect.signature(function).parameters.values())
-
-
-@lru_cache(256)
-def _arguments_in(code: CodeType) -> Sequence[inspect.Parameter]:
-    function = FunctionType(code, {}, closure=tuple(CellType() for _ in code.co_freevars))
     return tuple(inspect.signature(function).parameters.values())
 
 
@@ -101,6 +100,8 @@ def read_signature(model: Any, p0: Any = None, fixed: Any = None, tied: Any = No
     Left to the model are keyword-only arguments that have defaults, arguments whose default is not a number, and
     those with defaults beyond the end of a sequence `p0`. For `*args`, `p0` gives the number, or the names.
     """
+    if tied is None and (plain := plain_arguments(model)[1:]):
+        return Signature(plain, {}, model)
     arguments = _arguments(model)
     mentioned = [key for given in (p0, fixed, tied) if given is not None and is_named(given) for key in given.keys()]  # noqa: SIM118
     count = None if p0 is None or is_named(p0) else count_of(p0)

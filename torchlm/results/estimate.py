@@ -86,7 +86,7 @@ class Estimate:
     ) -> "Estimate":
         """Of a run that has just ended. If it had to do without autograd, so does whatever follows from it."""
         settings, linearized = settings.quiet(), Linearized.of(curve, settings.derivatives, run.x, run)
-        is_plain = run.source.needs_differences
+        is_plain = run.needs_differences
         remarks = [] if is_plain else on_derivatives(curve.model, settings.options.jacobian)
         if run.jacobian.name in ("central", "forward"):
             settings = replace(settings, options=replace(settings.options, jacobian="central"))

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchlm.basics.arrays import Kind, agree, as_tensor, to_numpy
 from torchlm.basics.checks import ignoring
+from torchlm.basics.memory import default_limit
 from torchlm.basics.modes import fitting_mode
 from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits
@@ -32,6 +33,7 @@ from torchlm.problem.space import Space
 from torchlm.scipy.equations import scipy_jacobian
 from torchlm.scipy.options import (
     TooFewPoints,
+    Translation,
     minpack_information,
     rename_leastsq_options,
     translate,
@@ -41,7 +43,7 @@ from torchlm.solver.compiled.run import recalled
 from torchlm.solver.large_data import confirmed, minimize_curve
 from torchlm.solver.review.diagnosis import mask_of
 from torchlm.solver.run import Solution
-from torchlm.solver.settings import Settings
+from torchlm.solver.settings import PLAIN, Settings
 from torchlm.solver.trials import BadStart
 from torchlm.starts.curve_search import Search
 
@@ -53,13 +55,23 @@ def _space(f: Any, p0: Any, bounds: Any, kind: Kind) -> tuple[Space, Callable[..
     if isinstance(p0, dict) or is_named(bounds):
         raise TypeError("curve_fit takes p0 and bounds in the model's order; torchlm.fit takes them by name")
     start = None if p0 is None else start_as_list(p0, "p0", kind)
-    signature = read_signature(f, start)._replace(defaults={})
+    signature = read_signature(f, start)
     if start is not None and len(start) != len(signature.names):
         raise TooFewPoints(f"p0 has length {len(start)}, but the model's parameters are {', '.join(signature.names)}")
-    if bounds is not UNBOUNDED and isinstance(bounds, tuple | list):  # SciPy reads a Series by position.
+    if bounds is UNBOUNDED:
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(signature.names, ())
+        return Space(shapes, {}, kind.numbers(start or [1] * len(shapes))), signature.function
+    if isinstance(bounds, tuple | list):  # SciPy reads a Series by position.
         bounds = [side.to_numpy() if hasattr(side, "to_numpy") else side for side in bounds]
-    space = space_of_one_fit(declare(signature, start, bounds), kind)
+    space = space_of_one_fit(declare(signature._replace(defaults={}), start, bounds), kind)
     return space.starting_from(space.ones) if start is None else space, signature.function
+
+
+@lru_cache(8, typed=True)
+def _translation(jac: Any, count: int, kind: Kind, _free_memory: int, /, **options: Any) -> Translation:
+    """A loop gives the same options each time, and reading them takes a tenth of a compiled fit."""
+    rename_leastsq_options(options, count, kind)
+    return translate(curve_fit, options, jac, count, kind)
 
 
 def _predictors(xdata: Any, kind: Kind) -> list[Any]:
@@ -197,9 +209,10 @@ def curve_fit(
     kind = Kind.of(xdata=xdata, ydata=ydata, p0=p0, sigma=sigma)
     with fitting_mode():
         space, function = _space(f, p0, bounds, kind)
-        count, transposed = len(space.names), bool(kwargs.pop("col_deriv", False))
-        rename_leastsq_options(kwargs, count, kind)
-        translation = translate(curve_fit, {"method": method} | kwargs, jac, count, kind)
+        count, transposed = len(space.shapes), bool(kwargs.pop("col_deriv", False))
+        is_plain = "verbose" not in kwargs and PLAIN.issuperset(map(type, (method, jac, *kwargs.values())))
+        read = _translation if is_plain else _translation.__wrapped__
+        translation = read(jac, count, kind, default_limit(kind.device), method=method, **kwargs)
         settings, solver = translation.settings, translation.settings.options
         require_room_for_errors(count, space.start, settings.derivatives.memory_limit)
         policy = "raise" if nan_policy is None or (check_finite and nan_policy == "omit") else nan_policy

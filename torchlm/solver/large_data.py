@@ -66,7 +66,7 @@ def _head_start(curve: Curve, settings: Settings) -> tuple[Tensor, Tensor, float
 def minimize_curve(curve: Curve, settings: Settings) -> Solution:
     """A run with a budget is left whole, since the budget counts from the caller's start."""
     options, curve = settings.options, curve.detached()
-    if not (settings.max_iter or settings.max_nfev) and settings.derivatives.in_chunks(curve):
+    if not (settings.max_iter or settings.max_nfev or curve.trace) and settings.derivatives.in_chunks(curve):
         with suppress(BadStart):
             if head := _head_start(curve, settings):
                 (near, errors, number), finish = head, settings
@@ -90,4 +90,4 @@ def confirmed(curve: Curve, solve: Callable[[Curve], Solution]) -> tuple[Curve, 
         curve, used = curve.traced(), used.traced()
     if not curve.probe.holds_at(lambda: points_near(solution.x, curve.space)):
         solution = solve(used := curve.probed_at(None))
-    return used.plain() if solution.source.needs_differences else used, solution
+    return used.plain() if solution.needs_differences else used, solution

@@ -61,6 +61,11 @@ class Solution:
         return self.inverse is not None
 
     @property
+    def needs_differences(self) -> bool:
+        """Whether autograd has failed the function."""
+        return not self.compiled and self.source.needs_differences
+
+    @property
     def gradient(self) -> Tensor:
         """Of the cost without its prior."""
         loss = self.problem.loss

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -21,7 +21,8 @@ from torchlm.solver.single import IterationResult
 _OPTIONS = tuple(Options.__dataclass_fields__)
 _RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback", "compile")
 _DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
-_PLAIN = frozenset({str, float, int, bool})
+PLAIN = frozenset({str, float, int, bool, type(None)})
+"""The types of options that can be the key of a cache."""
 _plain_options = lru_cache(8, typed=True)(Options)  # Checking them takes a tenth of a compiled fit.
 
 
@@ -74,14 +75,14 @@ class Settings:
         defaults: dict[str, Any] = {"damping": "trust_region", "memory_limit": default_limit(device)}
         defaults |= {"geodesic": "auto"} if method == "lm" else {"line_search": True}
         chosen = {name: value for name, value in given.items() if name in _OPTIONS}
-        options = (_plain_options if _PLAIN.issuperset(map(type, chosen.values())) else Options)(**(defaults | chosen))
+        options = (_plain_options if PLAIN.issuperset(map(type, chosen.values())) else Options)(**(defaults | chosen))
         return cls(options, **{name: value for name, value in given.items() if name in _RUN})
 
     def quiet(self) -> "Settings":
         """For the runs that serve another."""
         return dataclasses.replace(self, writer=None, progress=False, callback=None, observer=None)
 
-    @property
+    @cached_property
     def derivatives(self) -> Derivatives:
         options = self.options
         assert options.memory_limit is not None

@@ -10,12 +10,17 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
+from torchlm.native.kernel import KEPT
 from torchlm.problem.curve import Curve
+from torchlm.solver.compiled.iteration import EPS, BuiltIn
 from torchlm.solver.compiled.kernel import Kernel
 from torchlm.tracing.captured import fingerprint
 
 _ACCOUNTS, _KERNELS = 256, 4  # that are kept; the second for each account
 _REPAID = 10  # fits
+_MODEL, _ITERATION, _EACH_PAIR = 60, 400, 20  # The prices of a model's routine, and of the iteration of n parameters.
+_AROUND, _ENTRIES = 3, 40_000  # Besides its evaluations a fit costs so many more; so many entries of J cost one more.
+_INTEGRATION = 3  # more for each evaluation
 
 
 @dataclass
@@ -24,6 +29,8 @@ class Account:
 
     work: float = 0.0
     """Since the last kernel was made."""
+    eps: float = EPS
+    """The model's precision in the last fit."""
     wasted: int = 0
     """The kernels in a row that were not made, or have not been used. Each doubles the price of the next."""
     kernels: Sequence[Kernel] = ()
@@ -45,8 +52,18 @@ class Account:
         self.marks = marks
         return None
 
-    def has_paid(self, price: float) -> bool:
-        return self.work / 2**self.wasted >= price
+    def charge(self, nfev: int, shape: tuple[int, int], noise: float) -> None:
+        """For a run of the Python loop, with a Jacobian of this shape, and the noise that an integrator declared."""
+        self.work += (nfev + _AROUND) * (1 + shape[0] * shape[1] / _ENTRIES + _INTEGRATION * (noise > 0))
+        self.eps = max(EPS, noise)
+
+    def affords(self, needs_kernel: bool, built_in: BuiltIn, insists: bool) -> bool:
+        """The first model of its size pays for the iteration too."""
+        shared = _iteration_of(built_in)
+        price = _MODEL * needs_kernel + (0 if shared else _ITERATION + _EACH_PAIR * built_in.size**2)
+        if is_paid := insists or self.work >= price * 2**self.wasted:
+            shared.add(True)
+        return is_paid
 
     def compile(self, curve: Curve, leaves: Sequence[Any]) -> Kernel:
         """Raises CannotCompile."""
@@ -64,3 +81,14 @@ class Account:
 @lru_cache(_ACCOUNTS)
 def account_of(key: Hashable) -> Account:
     return Account()
+
+
+@lru_cache(KEPT)
+def _iteration_of(built_in: BuiltIn) -> set[bool]:
+    """Empty until it is paid for."""
+    return set()
+
+
+def forget_work() -> None:
+    account_of.cache_clear()
+    _iteration_of.cache_clear()

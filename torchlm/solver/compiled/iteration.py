@@ -41,13 +41,15 @@ _GIVEN = ("count", "gtol", "xtol", "ftol", "max_iter", "f_scale")
 
 
 class BuiltIn(NamedTuple):
-    """All that an iteration's routines depend on: the number of parameters, and some of the options."""
+    """All that an iteration's routines depend on: the number of parameters, some of the options, and a precision."""
 
     size: int
     damping: str
     scaling: str
     tau: float | None
     max_trials: int
+    eps: float
+    """The precision of the model, which may be that of an integrator."""
 
 
 class Layout:
@@ -59,13 +61,17 @@ class Layout:
         self.shapes |= dict.fromkeys(("low", "high", "precision", "mean"), (count,)) | dict.fromkeys(_GIVEN, ())
         self.shapes |= {f"next {name}": state[name] for name in _STATE} | {"next record": (_RECORD,)}
         self.shapes |= {f"trial {name}": state[name] for name in ("x", *Normal._fields)} | {"trial squares": ()}
-        self.shapes |= {"verdict": (4,), "ending": (len(Point._fields) + len(Change._fields) + 2,)}
-        self.shapes |= {"nearby": (count,), "inverse": (count, count), "log": (TURNS, _RECORD)}
+        self.shapes |= {"verdict": (5,), "ending": (len(Point._fields) + len(Change._fields) + 2,)}
+        self.shapes |= {
+            "nearby": (count,),
+            "trapezoid": (2, 1 + count),
+            "inverse": (count, count),
+            "log": (TURNS, _RECORD),
+        }
         self.at, self.size = dict[str, slice](), 0
         for name, shape in self.shapes.items():
             self.at[name], self.size = slice(self.size, end := self.size + math.prod(shape)), end
         self.given = slice(self.at[_GIVEN[0]].start, self.at[_GIVEN[-1]].stop)
-        self.ending = slice(self.at["verdict"].start, self.at["ending"].stop)
         self.first = np.zeros(self.given.start)
         """The numbers before a run that has no bounds and no prior."""
         for name, value in {"running": 1, "iterations": -1, "low": -math.inf, "high": math.inf}.items():
@@ -112,16 +118,16 @@ def _limits(given: dict[str, Tensor]) -> tuple[Bounds, Prior, Normal]:
 @lru_cache(KEPT)
 def iteration_routines(built_in: BuiltIn) -> tuple[Routine, Routine, Routine]:
     """The step, what makes its result the state, and the conclusion. The tolerances are inputs."""
-    count, damping, scaling, tau, max_trials = built_in
+    count, damping, scaling, tau, max_trials, eps = built_in
     layout, options = layout_of(count), Options(damping=damping, scaling=scaling, tau=tau, max_trials=max_trials)
     problem = ["low", "high", "precision", "mean", *_GIVEN, *(f"trial {name}" for name in Normal._fields)]
     following = [*(f"next {name}" for name in _STATE), "next record"]
 
-    conclude = partial(_conclude, probe(count, torch.float64, torch.device("cpu")))
+    conclude = partial(_conclude, eps, probe(count, torch.float64, torch.device("cpu")))
 
     def step(given: dict[str, Tensor]) -> list[Tensor]:
         (bounds, prior, normal), state = _limits(given), BatchState(*(given[name] for name in BatchState._fields))
-        tolerances: Any = Tolerances(*(given[name] for name in ("gtol", "xtol", "ftol")), EPS)  # type: ignore[arg-type]
+        tolerances: Any = Tolerances(*(given[name] for name in ("gtol", "xtol", "ftol")), eps)  # type: ignore[arg-type]
         functions = lambda x, _: normal.with_prior(prior, x), lambda _: (bounds, given["count"])
         trial = take_trial(BatchProblem(*functions, options, tolerances, given["max_iter"]), state, {})  # type: ignore[arg-type]
         new, slope = trial.state, state.gradient * (bounds.room(state.x, state.gradient) > 0)
@@ -134,56 +140,66 @@ def iteration_routines(built_in: BuiltIn) -> tuple[Routine, Routine, Routine]:
     return (
         layout.routine(step, [*_STATE, *problem], ["trial x", *following, "ending"]),
         layout.routine(lambda given: list(given.values()), following, [*_STATE, "log"]),
-        layout.routine(conclude, ["x", "cost", "status", *problem, "trial squares"], ["verdict", "nearby", "inverse"]),
+        layout.routine(
+            conclude, ["x", "cost", "status", *problem, "trial squares"], ["verdict", "nearby", "trapezoid", "inverse"]
+        ),
     )
 
 
-def _conclude(direction: Tensor, given: dict[str, Tensor]) -> list[Tensor]:
-    """At the answer: the verdict, a point nearby, and (JᵀJ + Λ)⁻¹.
+def _conclude(eps: float, direction: Tensor, given: dict[str, Tensor]) -> list[Tensor]:
+    """At the answer: the verdict, a point nearby, the trapezoid between the two, and (JᵀJ + Λ)⁻¹.
 
-    The verdict is the cost, the status, whether the review would find nothing to look at, and ‖Cθ‖ + ‖r‖.
+    The verdict is the cost, the status, whether the review would find nothing to look at, ‖Cθ‖ + ‖r‖, and what one
+    parameter changes on the way. The trapezoid's weights, times the rows at both points, give r − r₊ + ½(J + J₊)h.
     A parameter whose bounds are equal is held, as in a profile, and is left out.
     """
     (bounds, prior, normal), x, length = _limits(given), given["x"], given["trial squares"].sqrt()
     norms, is_free, count = normal.diagonal.sqrt(), bounds.low < bounds.high, len(x)
-    test = PlateauTest(x, normal.diagonal, given["trial squares"], given["count"], None, EPS)
+    test = PlateauTest(x, normal.diagonal, given["trial squares"], given["count"], None, eps)
     normal, identity = normal.with_prior(prior, x), torch.eye(count, dtype=x.dtype, device=x.device)
     inverse = UnrolledFactor(normal.gram, None, is_free).solve(identity)
     is_unusual = is_free & (test.suspects | (x <= bounds.low) | (x >= bounds.high))
     share = torch.maximum(given["ftol"], given["gtol"]).clamp(min=_LEVEL)
     inflation = inverse.diagonal()[:, None] * normal.diagonal
-    clear = ((inflation >= 0) & (inflation < 1 / column_tolerance(EPS))).all(0) & is_level(normal, x, bounds, share)
+    clear = ((inflation >= 0) & (inflation < 1 / max(column_tolerance(EPS), count * eps))).all(0) & is_level(
+        normal, x, bounds, share
+    )
     clear &= ~is_unusual.any(0) & ~is_out_of_range(x, normal.cost, normal.diagonal)
 
     size = (norms * x).square().sum(0).sqrt() + length
-    step, longest = torch.maximum(near_zero(EPS) * size, length) / norms, x.abs().clamp(min=1)
+    step, longest = torch.maximum(near_zero(eps) * size, length) / norms, x.abs().clamp(min=1)
     step = _NEARBY * direction[:, None] * step.where(step < longest, longest)
     nearby = bounds.project(torch.where(bounds.project(x + step) == x + step, x + step, x - step))
-    return [torch.stack([given["cost"], given["status"], clear.double(), size]), nearby, (inverse + inverse.T) / 2]
+    half, one = (nearby - x) / 2, torch.ones_like(x[:1])
+    verdict = given["cost"], given["status"], clear.double(), size, (norms * 2 * half).square().mean(0).sqrt()
+    return [torch.stack(verdict), nearby, torch.cat([one, half, -one, half]), (inverse + inverse.T) / 2]
 
 
 class End:
     """Where a kernel's run ended."""
 
-    def __init__(self, numbers: np.ndarray, layout: Layout, rows: Sequence[np.ndarray], turns: int) -> None:
+    def __init__(self, numbers: np.ndarray, layout: Layout, rows: np.ndarray, turns: int) -> None:
         """`rows` has r and the columns of J at the answer, and again at the point nearby."""
-        at, self.rows = layout.at, rows
-        self.points = x, _ = numbers[at["x"]].copy(), numbers[at["nearby"]]
-        self.log = numbers[at["log"]][: turns * _RECORD].reshape(turns, -1).copy()
-        self.active, self.inverse = (
-            -(x <= numbers[at["low"]]).astype(int),
-            numbers[at["inverse"]].reshape(len(x), -1).copy(),
-        )
-        self.cost, status, self.is_clear, self.size, *self._last = numbers[layout.ending].tolist()
+        self.numbers, self.layout, self.rows, self.turns = numbers, layout, rows, turns
+        self.cost, status, self.is_clear, self.size, self.change = self["verdict"].tolist()
         self.status = Status(int(status))
 
-    def termination(self, tolerances: Tolerances) -> Termination:
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.numbers[self.layout.at[name]]
+
+    @property
+    def log(self) -> np.ndarray:
+        return self["log"][: self.turns * _RECORD].reshape(self.turns, -1).copy()
+
+    def message(self, tolerances: Tolerances) -> str:
         """Of a run that has converged."""
-        *values, noise, test = self._last
+        *values, noise, test = self["ending"].tolist()
         point, change = Point(*values[: len(Point._fields)]), Change(*values[len(Point._fields) :])
-        if not test:
-            return Termination(self.status, stopping.describe_rounding(point, noise))
-        return Termination(self.status, stopping.describe(self.status, point, change, tolerances))
+        return (
+            stopping.describe(self.status, point, change, tolerances)
+            if test
+            else stopping.describe_rounding(point, noise)
+        )
 
 
 class History(Sequence[Iteration]):

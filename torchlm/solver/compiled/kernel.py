@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlm.basics.accuracy import Listener
 from torchlm.basics.arrays import real_vector, to_numpy
 from torchlm.basics.trees import map_arrays
 from torchlm.jacobians.autograd import Autograd, pull_back
@@ -58,7 +59,9 @@ class Kernel:
             residuals = partial(_residuals, curve, function, list(map(_restored, inputs, (e for _, e in examples))))
             return _at_one_point(residuals, theta) if by_points else _at_all_points(residuals, theta)
 
-        self.routine = Routine(rows, inputs, [Place(Region.ROWS, k) for k in range(1 + count)])
+        with Listener() as heard:
+            self.routine = Routine(rows, inputs, [Place(Region.ROWS, k) for k in range(1 + count)])
+        self.eps = max(EPS, heard.noise)
         self.evaluate = Chain(self.routine)
         self._chains: dict[tuple[BuiltIn, str], tuple[Chain, Chain]] = {}
 
@@ -102,39 +105,41 @@ class Kernel:
         self,
         chains: tuple[Chain, Chain],
         leaves: Sequence[Any],
-        arrays: Sequence[Tensor],
+        arrays: Sequence[np.ndarray],
         space: Space,
         given: Sequence[float],
         turns: int,
     ) -> End:
         """`given` are gtol, xtol, ftol, max_iter and f_scale."""
         (iterate, conclude), layout, at, y = chains, self.layout, self.layout.at, arrays[0]
-        memory = Memory(max(iterate.work, conclude.work), self.size, self.rows, y.numel() * (1 + y.is_complex()))
+        count = y.size * (1 + (y.dtype.kind == "c"))
+        memory = Memory(max(iterate.work, conclude.work), self.size, self.rows, count)
         numbers, rows = memory.numbers, memory.rows
-        for (place, axis), value in zip(self.inputs, [*[leaves[j] for j in self.lifted], *arrays], strict=True):
+        for (place, axis), value in zip(self.inputs, [*map(leaves.__getitem__, self.lifted), *arrays], strict=True):
             value = to_numpy(value) if isinstance(value, Tensor) else value
             if axis is not None:
                 rows[place] = value if axis else value.T
             else:
                 value = np.ravel(value)
                 numbers[place] = value.astype(complex).view(float) if value.dtype.kind == "c" else value
-        numbers[: layout.given.start], numbers[layout.given] = layout.first, (memory.count, *given)
-        numbers[at["x"]] = start = to_numpy(space.start)
+        numbers[: layout.given.start], numbers[layout.given] = layout.first, (count, *given)
+        numbers[at["x"]] = start = space.start.numpy()
         for limits in filter(None, (space.bounds, space.prior)):
             for name, values in zip(limits._fields, limits, strict=True):
                 numbers[at[name]] = to_numpy(values)
-        turns, both = iterate(memory, turns), []
-        for chain, point in ((conclude, "x"), (self.evaluate, "nearby")):
-            numbers[at["trial x"]] = numbers[at[point]]
-            chain(memory)
-            both.append(rows[: 1 + len(start)].copy())
+        turns, both, rows = iterate(memory, turns), np.empty((2, 1 + len(start), count)), rows[: 1 + len(start)]
+        numbers[at["trial x"]] = numbers[at["x"]]
+        conclude(memory)
+        both[0], numbers[at["trial x"]] = rows, numbers[at["nearby"]]
+        self.evaluate(memory)
+        both[1] = rows
         return End(numbers, layout, both, turns)
 
 
 def _plans(curve: Curve, leaves: Sequence[Any], varied: set[int]) -> Iterator[tuple[tuple[int, ...], bool]]:
     """The leaves to take as inputs, and whether to go by points. A model may need a number as it is, as `math` does."""
     y, shapes = curve.data.y, [getattr(leaf, "shape", None) for leaf in leaves]
-    in_x = {j for j in range(len(Captured([curve.data.x], 0).leaves)) if isinstance(leaves[j], Tensor)}
+    in_x = {j for j in range(len(Captured([curve.data.x], 0).leaves)) if isinstance(leaves[j], np.ndarray)}
     along = {j for j, shape in enumerate(shapes) if shape and y.numel() in shape}
     for changing in (varied, {j for j in varied if shapes[j]}, set()):
         if y.ndim == 1 and not y.is_complex():

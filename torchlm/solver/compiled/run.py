@@ -7,8 +7,8 @@ difference between the two shows that the Jacobian is the function's.
 
 import dataclasses
 import math
-from collections.abc import Callable
-from functools import cache, cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from operator import attrgetter, is_
 from typing import Any
 
@@ -18,9 +18,10 @@ from torch import Tensor
 
 from torchlm.basics.arrays import is_tracked, real_vector, to_numpy
 from torchlm.basics.checks import warn
-from torchlm.basics.records import Status
+from torchlm.basics.records import Iteration, Status
 from torchlm.basics.refusals import REFUSALS
 from torchlm.basics.tolerances import exact_column_error, rounding
+from torchlm.basics.trees import map_arrays
 from torchlm.jacobians.slopes import AGREEMENT
 from torchlm.jacobians.source import CachedSource
 from torchlm.linear.operator import Dense
@@ -39,15 +40,13 @@ from torchlm.solver.review.review import RESUME
 from torchlm.solver.run import Head, Solution, minimize
 from torchlm.solver.scaling import scaling_of
 from torchlm.solver.settings import Settings
+from torchlm.solver.single import Termination
 from torchlm.solver.stopping import Tolerances
 from torchlm.tracing.adapter import Adapter
 from torchlm.tracing.captured import Captured
 from torchlm.tracing.translation import Translated
 
 _MOST_PARAMETERS = 16  # A trust region factors eleven times in each step, and all is written out.
-_MODEL, _ITERATION, _EACH_PAIR = 50, 250, 20  # The price of a model's routine, and of n parameters' iteration.
-_AROUND, _NUMBERS = 4, 40_000  # Besides its evaluations a fit costs so many more; so many entries of J cost one more.
-_ROUNDING, _COLUMN_ERROR = rounding(EPS), exact_column_error(EPS)
 _NOISES = Noise, Relative, SplitNoise, Poisson
 _HONOURED = {
     Settings: "options max_iter max_nfev progress compile",
@@ -104,8 +103,9 @@ class _Lookup:
 
     def __init__(self, function: Any, data: Data, space: Space, settings: Settings) -> None:
         self.given, noise, points = (data, space, settings), data.noise, data.y.numel()
-        captured = Captured((data.x, function), points)
-        self.leaves, self.arrays = captured.leaves, arrays_of(data, space)
+        self.x, self.arrays = map_arrays(to_numpy, data.x), list(map(to_numpy, arrays_of(data, space)))
+        self.fixed = space.fixed and {name: to_numpy(value)[()] for name, value in space.fixed.items()}
+        self.leaves = (captured := Captured((self.x, function), points)).leaves
         forms = [(each.dtype, *[-1 if size == points else size for size in each.shape]) for each in self.arrays]
         key = *captured.key, *forms, type(noise), noise.scale is None, *space.shapes.items(), *space.fixed
         self.account = account_of(key)
@@ -133,18 +133,6 @@ def recalled(
     model = Adapter(**(known | {"function": function, "translated": known["translated"] and Translated(function)}))
     probe, lookup.trace = Probe(model, data, space, lambda: points_near(space.start, space)), trace
     return Curve(model, data, space, settings.options.robust_loss, EPS, probe, trace=lookup)
-
-
-class _Deferred(CachedSource):
-    """A source that is made if it is used, which after a kernel's run it seldom is."""
-
-    def __init__(self, make: Callable[[], CachedSource]) -> None:
-        self._make = make
-
-    def __getattr__(self, name: str) -> Any:
-        if "_make" in vars(self):
-            vars(self).update(vars(vars(self).pop("_make")()))
-        return object.__getattribute__(self, name)
 
 
 class Run:
@@ -178,89 +166,137 @@ class Run:
             warn(f"{message}. Pass compile=False to silence this", RuntimeWarning)
         solution = minimize(self.source_of(curve.traced()), curve.space, settings, wants_errors, found)
         if lookup is not None:
-            lookup.account.work += (solution.nfev + _AROUND) * (1 + math.prod(solution.jacobian.shape) / _NUMBERS)
+            lookup.account.charge(solution.nfev, solution.jacobian.shape, solution.source.evaluator.noise)
         return solution
 
-    @property
-    def _built_in(self) -> BuiltIn:
+    def _built_in(self, eps: float) -> BuiltIn:
         options: Any = self.settings.options
         return BuiltIn(
-            self.curve.space.start.numel(), options.damping, options.scaling, options.tau, options.max_trials
+            self.curve.space.start.numel(), options.damping, options.scaling, options.tau, options.max_trials, eps
         )
 
     def _kernel(self, lookup: _Lookup) -> Kernel | None:
-        """The first model of its size pays for the iteration too."""
-        curve, account, shared = self.curve, lookup.account, account_of(built_in := self._built_in)
-        kernel = account.find(lookup.leaves, curve.data.y.numel())
-        price = _MODEL * (kernel is None) + (_ITERATION + _EACH_PAIR * built_in.size**2) * (shared.work == 0)
-        if self.settings.compile is not True and not account.has_paid(price):
+        curve, account = self.curve, lookup.account
+        kernel = account.find(lookup.leaves, lookup.arrays[0].size)
+        built_in = self._built_in(account.eps if kernel is None else kernel.eps)
+        if not account.affords(kernel is None, built_in, self.settings.compile is True):
             return None
-        if kernel is None:
-            if reason := _unsuited(curve := curve.traced()):
-                raise CannotCompile(reason)
-            kernel = account.compile(curve, lookup.leaves)
-        shared.work = 1
-        return kernel
+        if kernel is None and (reason := _unsuited(curve := curve.traced())):
+            raise CannotCompile(reason)
+        return kernel or account.compile(curve, lookup.leaves)
 
     def _through(self, kernel: Kernel, lookup: _Lookup) -> Solution | Head | None:
         """The answer, or a point to go on from, or nothing if the Python loop is to begin at the start."""
         curve, settings, options, space = self.curve, self.settings, self.settings.options, self.curve.space
-        tolerances = Tolerances.of(EPS, options.gtol, options.xtol, options.ftol)
+        tolerances = Tolerances.of(kernel.eps, options.gtol, options.xtol, options.ftol)
         given = *tolerances[:3], settings.max_iter or TURNS, options.f_scale
-        chains = kernel.chains(self._built_in, options.loss)  # type: ignore[arg-type]
+        chains = kernel.chains(self._built_in(kernel.eps), options.loss)  # type: ignore[arg-type]
         end = kernel.run(chains, lookup.leaves, lookup.arrays, space, given, min(TURNS, settings.max_nfev or TURNS))
         with np.errstate(all="ignore"):
-            is_same, is_smooth = _compared([self._residuals(x) for x in end.points], end, curve.data.noise)
+            own = self._residuals(lookup, end["x"]), self._residuals(lookup, end["nearby"])
+            is_same, is_smooth = _compared(own, end, curve.data.noise, kernel.eps)
         if not is_same:
             lookup.account.drop(kernel)
             if settings.compile is True and kernel.uses:  # It is stale, and a new one may be right.
                 return self._through(lookup.account.compile(curve.traced(), lookup.leaves), lookup)
             raise CannotCompile("its kernel and the model disagree")
-        x, status, nfev = torch.from_numpy(end.points[0]), end.status, len(end.log)
-        if not (status > 0 and end.is_clear and is_smooth):
-            is_early = 2 * nfev < min(settings.max_iter or math.inf, settings.max_nfev or math.inf)
-            has_ended = status not in (Status.UNFINISHED, Status.NONFINITE) and is_early
-            return Head(x, list(History(end.log, RESUME)), nfev) if has_ended else None
-        source, stop = _Deferred(partial(self.source_of, curve)), end.termination(tolerances)
-        problem = Problem(source, options, scaling_of(options.scaling), space.prior, space.bounds)
-        jacobian = Dense("autograd", torch.from_numpy(end.rows[0][1:].T), options.memory_limit or 0)
-        at = x, torch.from_numpy(end.active), end.cost, torch.from_numpy(end.rows[0][0]), jacobian, _COLUMN_ERROR
-        is_constant = curve.trace is lookup and not (self.is_tracked or space.ties)  # Its data needed no detaching.
-        counts = History(end.log, stop), nfev, nfev
-        return Solution(problem, source, *at, *stop, *counts, {}, inverse=end.inverse, is_constant=is_constant)
+        if end.status > 0 and end.is_clear and is_smooth:
+            is_constant = curve.trace is lookup and not (self.is_tracked or space.ties)  # Its data were not detached.
+            return _KernelSolution.of(self, end, tolerances, is_constant)
+        is_early = 2 * end.turns < min(settings.max_iter or math.inf, settings.max_nfev or math.inf)
+        if end.status in (Status.UNFINISHED, Status.NONFINITE) or not is_early:
+            return None
+        return Head(torch.from_numpy(end["x"].copy()), list(History(end.log, RESUME)), end.turns)
 
-    def _residuals(self, x: np.ndarray) -> np.ndarray:
-        """By the user's own function, and without torch if the noise allows."""
-        noise = self.curve.data.noise
+    def _residuals(self, lookup: _Lookup, x: np.ndarray) -> np.ndarray:
+        """By the user's own function, and without torch where that can be done."""
+        model, space, noise = self.curve.model, self.curve.space, self.curve.data.noise
         try:
-            values = self.curve.own_prediction(x) if self.own is None else self.own(torch.from_numpy(x))
+            if self.own is not None:
+                values = self.own(torch.from_numpy(x.copy()))
+            elif not model.has_numpy_fallback:
+                values = self.curve.predict(torch.from_numpy(x.copy()))
+            elif model.mutates_arguments or any(space.shapes.values()):
+                values = self.curve.untouched().predict(torch.from_numpy(x))
+            else:
+                values = model.function(lookup.x, *space.complete([*x], lookup.fixed))
         except REFUSALS:
             return np.array(math.nan)
         if type(values) is not np.ndarray:
-            self.is_tracked |= is_tracked([values := self.curve.model.tensor(values)])
+            self.is_tracked |= is_tracked([values := model.tensor(values)])
             values = to_numpy(values)
-        if type(noise) is not Noise or noise.present is not None or noise.y.is_complex():
+        if type(noise) is not Noise or noise.present is not None or lookup.arrays[0].dtype.kind == "c":
             return to_numpy(real_vector(noise.residuals(torch.tensor(values, device="cpu"))))
-        values = values - to_numpy(noise.y)
-        return (values if noise.scale is None else values * to_numpy(noise.scale)).ravel()  # type: ignore[no-any-return]
+        values = values - lookup.arrays[0]
+        return (values if noise.scale is None else values * lookup.arrays[1]).ravel()  # type: ignore[no-any-return]
 
 
-def _compared(own: list[np.ndarray], end: End, noise: Noise) -> tuple[bool, bool]:
+def _compared(own: Sequence[np.ndarray], end: End, noise: Noise, eps: float) -> tuple[bool, bool]:
     """Whether the user's residuals at both points are the kernel's, and whether they differ by what its slopes say.
 
     The trapezoid leaves no term of the second order.
     """
-    (x, nearby), (here, there), size = end.points, end.rows, end.size
-    if not {own[0].shape, own[1].shape} <= {here.shape[1:], ()}:
+    rows, allowed = end.rows.reshape(-1, end.rows.shape[2]), rounding(eps) * end.size
+    ours = rows[0], rows[len(rows) // 2]
+    if not {own[0].shape, own[1].shape} <= {ours[0].shape, ()}:
         return False, False
-    linear = (nearby - x) @ (here[1:] + there[1:]) / 2
-    errors = own[0] - here[0], own[1] - there[0], own[1] - own[0] - linear, linear
-    first, second, slopes, change = (math.sqrt(abs(each @ each)) for each in errors)
-    if not first + second <= _ROUNDING * size:  # The data may be much larger than all that the parameters do.
-        size += torch.linalg.vector_norm(noise.whiten(noise.y)).item()
-        allowed = _ROUNDING * size if math.isfinite(size) else math.inf
-        if not all(
-            np.allclose(*pair, 0, allowed, equal_nan=True) for pair in zip(own, (here[0], there[0]), strict=True)
-        ):
+    first, second, slopes = own[0] - ours[0], own[1] - ours[1], end["trapezoid"].dot(rows)
+    if not abs(first.dot(first) + second.dot(second)) ** 0.5 <= allowed:
+        # The data may be much larger than all that the parameters do.
+        allowed += rounding(eps) * torch.linalg.vector_norm(noise.whiten(noise.y)).item()
+        limit = allowed if math.isfinite(allowed) else math.inf
+        if not all(np.allclose(*pair, 0, limit, equal_nan=True) for pair in zip(own, ours, strict=True)):
             return False, False
-    return True, slopes <= AGREEMENT / 10 * change / math.sqrt(len(x)) + _ROUNDING * size
+    return True, slopes.dot(slopes) ** 0.5 <= AGREEMENT / 10 * end.change + allowed
+
+
+class _KernelSolution(Solution):
+    """All but the answer and its inverse is made when it is asked for."""
+
+    _run: Run
+    _end: End
+    _tolerances: Tolerances
+
+    @classmethod
+    def of(cls, run: Run, end: End, tolerances: Tolerances, is_constant: bool) -> Solution:
+        self, x = cls.__new__(cls), end["x"].copy()
+        self._run, self._end, self._tolerances, self.is_constant, self.idle = run, end, tolerances, is_constant, {}
+        self.x, self.cost, self.status, self.nfev, self.njev = (
+            torch.from_numpy(x),
+            end.cost,
+            end.status,
+            end.turns,
+            end.turns,
+        )
+        self.inverse, self.column_error = end["inverse"].reshape(len(x), -1), exact_column_error(tolerances.eps)
+        return self
+
+    @cached_property
+    def source(self) -> CachedSource:  # type: ignore[override]
+        return self._run.source_of(self._run.curve)
+
+    @cached_property
+    def problem(self) -> Problem:  # type: ignore[override]
+        options, space = self._run.settings.options, self._run.curve.space
+        return Problem(self.source, options, scaling_of(options.scaling), space.prior, space.bounds)
+
+    @cached_property
+    def active(self) -> Tensor:  # type: ignore[override]
+        return self._run.curve.space.active(self.x)
+
+    @cached_property
+    def residuals(self) -> Tensor:  # type: ignore[override]
+        return torch.from_numpy(self._end.rows[0, 0].copy())
+
+    @cached_property
+    def jacobian(self) -> Dense:  # type: ignore[override]
+        matrix = torch.from_numpy(self._end.rows[0, 1:].copy().T)
+        return Dense("autograd", matrix, self._run.settings.derivatives.memory_limit)
+
+    @cached_property
+    def message(self) -> str:  # type: ignore[override]
+        return self._end.message(self._tolerances)
+
+    @cached_property
+    def history(self) -> Sequence[Iteration]:  # type: ignore[override]
+        return History(self._end.log, Termination(self.status, self.message))
