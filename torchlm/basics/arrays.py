@@ -121,6 +121,11 @@ class Kind(NamedTuple):
         array = to_numpy(tensor)
         return array if array.ndim else array[()]
 
+    def give_copy(self, tensor: Tensor) -> Any:
+        """The same, with memory of its own."""
+        is_number = not (self.tensors or tensor.ndim) and tensor.dtype == torch.float64
+        return np.float64(tensor.item()) if is_number else self.give(tensor.clone())
+
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """Numbers of any kind as a floating or complex tensor, which may share the caller's memory: never write to it.

@@ -1,6 +1,5 @@
 """The points of one fit, checked: predictors beside observations, and which belong to which."""
 
-import cmath
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -171,9 +170,14 @@ def _like_y(value: Tensor, name: str, data: Data, also: str = "") -> Tensor:
     )
 
 
+def _is_finite(array: Tensor) -> bool:
+    """NumPy is quicker to start."""
+    return bool(np.isfinite(to_numpy(array)).all() if array.is_cpu else array.detach().sum().isfinite())
+
+
 def _gaps(name: str, array: Tensor | None) -> Tensor | None:
     """Where an array is NaN, if anywhere. Refuses inf."""
-    if array is None or cmath.isfinite(array.sum().item()):
+    if array is None or _is_finite(array):
         return None
     refuse(array.isinf(), f"{name} is inf", 'remove those points, or set them to NaN and pass nan_policy="omit"')
     return gaps if (gaps := array.isnan()).any() else None

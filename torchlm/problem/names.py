@@ -67,7 +67,7 @@ def _arguments(model: Any) -> Sequence[inspect.Parameter]:
         raise TypeError(f"the model must be a function, not a {type(model).__name__}; it comes first, before x and y")
     is_module = isinstance(model, torch.nn.Module) and not hasattr(model, "__signature__")
     try:
-        arguments = arguments_of(model.forward if is_module else model)
+        arguments = list(inspect.signature(model.forward if is_module else model).parameters.values())
     except ValueError:  # Written in C.
         return [_Parameter("p", _Parameter.VAR_POSITIONAL)]
     return arguments if arguments and arguments[0].kind is _Parameter.VAR_POSITIONAL else arguments[1:]

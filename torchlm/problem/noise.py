@@ -181,6 +181,8 @@ def read_noise(
     y, scale = filled(y), None
 
     def reciprocal(deviation: Tensor, name: str) -> Tensor:
+        if deviation.is_cpu and deviation.numel() and deviation.min().item() > 0:
+            return deviation.reciprocal()
         refuse(filled(deviation) <= 0, f"{name} is 0 or negative", "standard deviations must be positive")
         return torch.where(deviation > 0, deviation, 1).reciprocal()
 

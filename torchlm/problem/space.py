@@ -154,7 +154,7 @@ class Space:
     @cached_property
     def has_arrays(self) -> bool:
         """Whether any free parameter has more than one coordinate, or an axis."""
-        return any(self._free_shapes)
+        return any(self.shapes.values()) and any(self._free_shapes)
 
     @property
     def has_gaps(self) -> bool:

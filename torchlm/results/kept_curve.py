@@ -66,7 +66,7 @@ class KeptCurve:
         function, keywords = (function.model, function.keywords) if type(function) is ByKeyword else (function, ())
         others = {key: part for key, part in _parts(data.x).items() if not isinstance(part, Tensor | np.ndarray)}
         return cls(
-            replace(data, x=_with_parts(data.x, dict.fromkeys(others))),
+            replace(data, x=_with_parts(data.x, dict.fromkeys(others))) if others else data,
             replace(curve.space, start=x, ties=None),
             list(ties.names if ties else curve.space.names),
             Kept((function, others)),

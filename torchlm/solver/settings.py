@@ -23,7 +23,6 @@ _RUN = ("method", "max_iter", "max_nfev", "writer", "progress", "callback", "com
 _DAMPED_ONLY = ("damping", "scaling", "tau", "geodesic")
 PLAIN = frozenset({str, float, int, bool, type(None)})
 """The types of options that can be the key of a cache."""
-_plain_options = lru_cache(8, typed=True)(Options)  # Checking them takes a tenth of a compiled fit.
 
 
 def check_compile(value: Any) -> None:
@@ -55,6 +54,11 @@ class Settings:
     @classmethod
     def of(cls, caller: Callable[..., Any], given: dict[str, Any], device: torch.device) -> "Settings":
         """From the keyword arguments of a public function. None stands for the default."""
+        read = _settings_of if PLAIN.issuperset(map(type, given.values())) else cls._read
+        return read(caller, default_limit(device), **given)
+
+    @classmethod
+    def _read(cls, caller: Callable[..., Any], free_memory: int, /, **given: Any) -> "Settings":
         for name in given:
             if name not in (*_OPTIONS, *_RUN):
                 code = caller.__code__
@@ -72,14 +76,17 @@ class Settings:
             raise TypeError(f"callback must be a function, not {given['callback']!r}")
         check_compile(given.get("compile", "auto"))
         tensorboard.check_writer(given.get("writer"))
-        defaults: dict[str, Any] = {"damping": "trust_region", "memory_limit": default_limit(device)}
+        defaults: dict[str, Any] = {"damping": "trust_region", "memory_limit": free_memory}
         defaults |= {"geodesic": "auto"} if method == "lm" else {"line_search": True}
-        chosen = {name: value for name, value in given.items() if name in _OPTIONS}
-        options = (_plain_options if PLAIN.issuperset(map(type, chosen.values())) else Options)(**(defaults | chosen))
+        options = Options(**(defaults | {name: value for name, value in given.items() if name in _OPTIONS}))
         return cls(options, **{name: value for name, value in given.items() if name in _RUN})
 
     def quiet(self) -> "Settings":
         """For the runs that serve another."""
+        return self._quiet
+
+    @cached_property
+    def _quiet(self) -> "Settings":
         return dataclasses.replace(self, writer=None, progress=False, callback=None, observer=None)
 
     @cached_property
@@ -87,3 +94,6 @@ class Settings:
         options = self.options
         assert options.memory_limit is not None
         return Derivatives(options.jacobian, options.memory_limit, self.shares, self.supplied, self.approximate)
+
+
+_settings_of = lru_cache(8, typed=True)(Settings._read)  # A loop gives the same options each time.
