@@ -3,7 +3,8 @@
 2,000 seeded curve fits from ten families go through every entry point. They have units from 1e-22 to 1e22, offsets in x
 and y, starts up to eleven times off, and in part bounds, weights and robust losses with outliers. Half are float32, and
 half are written with NumPy (the optimizer gets those in torch, and SciPy gets all in NumPy, at its defaults). `solve`
-gets each without its noise, in float64.
+gets each without its noise, in float64. The compiled rows have `compile=True`, and the others `compile=False`. A
+batch's kernel is made anew for each problem, so it gets one in twenty.
 
 SciPy polishes every answer in float64, with exact derivatives. A success is false if that lowers the cost by more than
 1e-6 of itself (1e-3 in float32) beyond rounding, if a parameter has no effect or has run off by 1e8, or, for `solve`,
@@ -27,7 +28,7 @@ import torch
 from benchmarks.measure import DEVICE, table
 from tests.support.everyday_problems import compare
 from tests.support.random_problems import draw
-from tests.support.verdicts import ENTRIES, OURS, verdicts_on
+from tests.support.verdicts import ENTRIES, SCIPYS, verdicts_on
 
 PROBLEMS = 2000
 EVERYDAY = range(20_000, 22_000)
@@ -49,9 +50,12 @@ def each_of(work, seeds, processes=None):
         return list(pool.map(work, seeds, chunksize=10))
 
 
+def audit(entries, seed):
+    return verdicts_on(seed, [each for each in entries if each != "fit_batch, compiled" or seed % 20 == 0], DEVICE)
+
+
 def run(seeds, entries=tuple(ENTRIES), processes=None):
-    work = partial(verdicts_on, entries=entries, device=DEVICE)
-    return [verdict for verdicts in each_of(work, seeds, processes) for verdict in verdicts]
+    return [verdict for verdicts in each_of(partial(audit, entries), seeds, processes) for verdict in verdicts]
 
 
 def beside_scipy(seeds, processes=None):
@@ -96,7 +100,7 @@ def main():
     if not given.seed:
         verdicts = run(range(*given.range), given.entries, given.processes)
         for each in verdicts:
-            if given.list and each.entry in OURS and each.outcome.startswith(("false", "exception")):
+            if given.list and each.entry not in SCIPYS and each.outcome.startswith(("false", "exception")):
                 print(f"seed {each.seed}, {each.entry}: {each.outcome.upper()} {each.detail}")
         print(tabulate(verdicts))
 

@@ -32,3 +32,10 @@ def test_the_judge_tells_a_root_from_a_point_near_it():
     problem = unbounded("saturation").as_equations()
     assert judge_root(problem, problem.truth)[:2] == ("", True)
     assert judge_root(problem, problem.truth * (1 + 1e-8))[:2] == ("not a root", False)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(24) if len(draw(seed).truth) == 3])  # They share an iteration.
+def test_the_kernels_give_the_same_verdicts(seed):
+    for entry in ("fit", "curve_fit", "least_squares", "solve"):
+        plain, compiled = verdicts_on(seed, [entry, f"{entry}, compiled"])
+        assert compiled.outcome == plain.outcome

@@ -58,16 +58,17 @@ def _answer(values, status, message):
     return Answer(np.array([float(value) for value in values]), claim, message)
 
 
-def _fit(problem, device):
+def _fit(problem, device, compile=False):
     model, x, y, sigma = _posed(problem, device)
-    fit = torchlm.fit(model, x, y, problem.start, sigma=sigma, max_iter=ITERATIONS, **_options(problem))
+    options = {"sigma": sigma, "max_iter": ITERATIONS, **_options(problem)}
+    fit = torchlm.fit(model, x, y, problem.start, compile=compile, **options)
     return _answer(fit.params.values(), fit.status, fit.message)
 
 
-def _fit_batch(problem, device):
+def _fit_batch(problem, device, compile=False):
     model, x, y, sigma = _posed(problem, device)
     options = {"sigma": sigma, "max_iter": ITERATIONS, **_options(problem)}
-    fits = torchlm.fit_batch(model, x, y[None], problem.start, compile=False, **options)
+    fits = torchlm.fit_batch(model, x, y[None], problem.start, compile=compile, **options)
     status = Status(int(fits.status[0]))
     return _answer([values[0] for values in fits.params.values()], status, status.name)
 
@@ -84,26 +85,28 @@ def _any_curve_fit(function, problem, device, library, **options):
     return _answer(values, Status.UNDETERMINED if doubts else Status.FTOL, "; ".join(doubts))
 
 
-def _curve_fit(problem, device):
+def _curve_fit(problem, device, compile=False):
+    """A failure gives no point, so a callback notes it. A kernel has none, and takes that of `fit`."""
     path = [problem.start]
-    options = {"max_iter": ITERATIONS, "callback": lambda theta: path.append(theta), **_options(problem)}
+    options = {"max_iter": ITERATIONS, **_options(problem)}
+    options |= {"compile": True} if compile else {"callback": lambda theta: path.append(theta)}
     try:
         return _any_curve_fit(torchlm.curve_fit, problem, device, None, **options)
     except RuntimeError as error:
         if "not found" not in str(error):
             raise
-        return _answer(
-            path[-1], Status.UNFINISHED if "not converged after" in str(error) else Status.STALLED, str(error)
-        )
+        status = Status.UNFINISHED if "not converged after" in str(error) else Status.STALLED
+        return _answer(_fit(problem, device, True).theta if compile else path[-1], status, str(error))
 
 
-def _least_squares(problem, device):
-    result = torchlm.least_squares(*_residuals(problem, device), max_iter=ITERATIONS, **_options(problem))
+def _least_squares(problem, device, compile=False):
+    options = {"max_iter": ITERATIONS, "compile": compile, **_options(problem)}
+    result = torchlm.least_squares(*_residuals(problem, device), **options)
     return _answer(result.x, result.status, result.message)
 
 
-def _solve(problem, device):
-    result = torchlm.solve(*_residuals(problem, device), bounds=problem.bounds, max_iter=ITERATIONS)
+def _solve(problem, device, compile=False):
+    result = torchlm.solve(*_residuals(problem, device), bounds=problem.bounds, max_iter=ITERATIONS, compile=compile)
     return _answer(result.x, result.status, result.message)
 
 
@@ -138,15 +141,16 @@ OURS = {
     "solve": _solve,
     "minimize": _minimize,
 }
+KERNELS = {f"{name}, compiled": functools.partial(OURS[name], compile=True) for name in OURS if name != "minimize"}
 SCIPYS = {"SciPy least_squares": _scipy_least_squares, "SciPy curve_fit": _scipy_curve_fit}
-ENTRIES = OURS | SCIPYS
+ENTRIES = OURS | KERNELS | SCIPYS
 
 
 def verdicts_on(seed, entries=tuple(OURS), device="cpu"):
     """One for each entry point. `solve` gets the problem without its noise."""
     drawn, verdicts, points = draw(seed), [], {}
     for entry in entries:
-        problem, judge = (drawn.as_equations(), judge_root) if entry == "solve" else (drawn, judge_minimum)
+        problem, judge = (drawn.as_equations(), judge_root) if entry.startswith("solve") else (drawn, judge_minimum)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
