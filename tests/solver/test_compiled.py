@@ -112,20 +112,22 @@ def test_models_and_data_of_every_form_have_kernels():
         (lambda x, a, k, c: a / (1 + 1j * k * x) + c, x, 2 / (1 + 1j * x) + y / 20, START, {}),
         (lambda x, a, k, c: np.stack([decay(x, a, k, c), a * x], 1), x, np.stack([y, 2.4 * x], 1), START, {}),
     ]
-    for i, (*arguments, options) in enumerate(cases):
+    for *arguments, options in cases:
         fits = [torchlm.fit(*arguments, compile=each, **options) for each in (True, True, False)]
-        assert [each.compiled for each in fits] == [True, True, False], i
+        assert [each.compiled for each in fits] == [True, True, False]
         assert_same(fits[1], fits[2])
 
 
 def test_a_loop_compiles_once_it_has_paid_and_finds_its_kernel_whatever_changes(made):
     compiled = []
-    for seed in range(60):
+    assert not any(torchlm.fit(decay, *data(), START).compiled for _ in range(10))
+    torchlm.fit(decay, *data(), START, compile=True)  # The next model of this size has only itself to pay for.
+    for seed in range(20):
         x, y = data(points=30 + seed, seed=seed)
         start, bounds = np.random.default_rng(seed).uniform(0.8, 2, 3), (0, 10 + seed) if seed % 2 else None
         fit = torchlm.fit(lambda x, a, k, c: a * np.exp(-k * x) + c, x, y, start, bounds=bounds)
         compiled.append(fit.compiled)
-    assert 5 < compiled.index(True) < 55 and all(compiled[compiled.index(True) :]) and len(made) == 1
+    assert 2 < compiled.index(True) < 10 and all(compiled[compiled.index(True) :]) and len(made) == 2
     assert_as_scipy(fit, decay, x, y)
 
 

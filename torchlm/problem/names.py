@@ -82,10 +82,6 @@ def plain_arguments(function: Any) -> tuple[str, ...]:
     return code.co_varnames[: code.co_argcount * is_plain]
 
 
-def arguments_of(function: Callable[..., Any]) -> Sequence[inspect.Parameter]:
-    return tuple(inspect.signature(function).parameters.values())
-
-
 def _has_default(argument: inspect.Parameter) -> bool:
     return argument.default is not _Parameter.empty
 

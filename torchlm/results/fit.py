@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -20,7 +21,7 @@ from torchlm.basics.stored import FORMAT, current_layout, public
 from torchlm.basics.trees import leaves, map_arrays
 from torchlm.inference.conditioning import Conditioning
 from torchlm.problem.labels import PointLabels, is_labelled
-from torchlm.problem.names import arguments_of, by_name
+from torchlm.problem.names import by_name, plain_arguments
 from torchlm.results import bands
 from torchlm.results import stored_fit as layout
 from torchlm.results.bands import Band
@@ -50,8 +51,8 @@ def _like_fitted(x: dict[Any, Any], fitted: dict[Any, Any], kind: Kind) -> dict[
 def labels_of(model: Any, x: Any, y: Any) -> tuple[str, ...]:
     """For the report and the plot. A pandas column has a name."""
     name, first = getattr(model, "__name__", "<"), "x"
-    with suppress(ValueError, IndexError):
-        first = arguments_of(model)[0].name
+    with suppress(ValueError, StopIteration):
+        first = next(iter(plain_arguments(model) or inspect.signature(model).parameters))
     x_name, y_name = (getattr(each, "name", None) for each in (x, y))
     columns = map(str, getattr(y, "columns", ()))
     x_name = x_name if isinstance(x_name, str) else first if first != "args" else "x"
@@ -93,7 +94,7 @@ class Fit:
         """`values` are those that the model takes, with any gradients. `labels` name the model and the data."""
         self._estimate, self._values, self._kind, self._labels = estimate, values, kind, labels
         space = estimate.kept.tied_space
-        self.params = {name: kind.give(value.clone()) for name, value in space.named(values).items()}
+        self.params = {name: kind.give_copy(value) for name, value in space.named(values).items()}
         self.groups = None if space.groups is None else list(space.groups.labels)
         self.cost, self.compiled = solution.cost, solution.compiled
         if space.ties is not None:  # Their errors need the user's functions, which may change.
@@ -159,7 +160,7 @@ class Fit:
     def stderr(self) -> dict[str, Any]:
         """0 for a fixed parameter, and infinite for one that the data do not determine."""
         with fitting_mode():
-            return {name: self._kind.give(error.clone()) for name, error in self._estimate.errors.items()}
+            return {name: self._kind.give_copy(error) for name, error in self._estimate.errors.items()}
 
     @cached_property
     def chi_square(self) -> float:

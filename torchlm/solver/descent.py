@@ -25,7 +25,7 @@ from torchlm.solver.single import Budget, IterationResult, Termination, iterate,
 from torchlm.solver.state import State
 from torchlm.solver.stopping import Point, Tolerances, cost_error, describe_rounding, is_stationary
 
-_VALLEY = 20
+VALLEY = 20
 """A run this long has found a curved valley. Geodesic steps from the first iteration send some far starts astray."""
 _FAR = 1e-4  # The gain, as a share of the cost, above which the minimum is still far.
 _LEVEL, _CRAWL = 1e-10, 4  # a gain; iterations
@@ -94,7 +94,7 @@ class Descent:
     def _policy(self) -> Policy:
         settings, last = self.settings, self.last
         max_trials, geodesic, ftol = self.problem.policy
-        geodesic |= settings.options.geodesic == "auto" and len(self.history) >= _VALLEY
+        geodesic |= settings.options.geodesic == "auto" and len(self.history) >= VALLEY
         if settings.shortfall and last and last.record.cost > 0:  # After gains of a and then b, about b²/a is left.
             gain = min(max(last.cost_before.item() / last.record.cost - 1, 0.0), 1e-3)
             ftol = max(math.sqrt(settings.shortfall * gain), settings.shortfall)

@@ -34,6 +34,7 @@ from torchlm.problem.space import Space
 from torchlm.solver.compiled.accounts import account_of
 from torchlm.solver.compiled.iteration import EPS, TURNS, BuiltIn, End, History
 from torchlm.solver.compiled.kernel import Kernel, arrays_of
+from torchlm.solver.descent import VALLEY
 from torchlm.solver.objective import Problem
 from torchlm.solver.options import Options
 from torchlm.solver.review.review import RESUME
@@ -204,9 +205,10 @@ class Run:
             is_constant = curve.trace is lookup and not (self.is_tracked or space.ties)  # Its data were not detached.
             return _KernelSolution.of(self, end, tolerances, is_constant)
         is_early = 2 * end.turns < min(settings.max_iter or math.inf, settings.max_nfev or math.inf)
-        if end.status in (Status.UNFINISHED, Status.NONFINITE) or not is_early:
+        history = list(History(end.log, RESUME))  # After so many the Python loop would have taken geodesic steps.
+        if end.status in (Status.UNFINISHED, Status.NONFINITE) or not is_early or len(history) > VALLEY:
             return None
-        return Head(torch.from_numpy(end["x"].copy()), list(History(end.log, RESUME)), end.turns)
+        return Head(torch.from_numpy(end["x"].copy()), history, end.turns)
 
     def _residuals(self, lookup: _Lookup, x: np.ndarray) -> np.ndarray:
         """By the user's own function, and without torch where that can be done."""
