@@ -41,7 +41,7 @@ def fit_of_member(solved: Solved, place: int, status: Status, message: str) -> F
     solved.check(x.new_tensor([solution.cost]), size[None], places)
     function, scales = solved.arguments.sigma_function, solved.arguments.prior_scale
     scale = None if scales is None else scales.reshape(-1)[place].item()
-    noise = NoiseModel(function and Kept(function), None, not solved.arguments.kind.tensors, scale)  # type: ignore[arg-type]
+    noise = NoiseModel(function and Kept(function), None, not solved.arguments.kind.tensors, scale)
     estimate = Estimate.of(curve, settings, solution, solved.arguments.absolute_sigma, noise)
     errors = zip(batch.free, estimate.standard_errors.tolist(), strict=True)
     if lost := [j for j, (each, error) in enumerate(errors) if error < solved.stderr[each.name][place] == math.inf]:
