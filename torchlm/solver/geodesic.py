@@ -1,12 +1,12 @@
 """Geodesic acceleration (Transtrum and Sethna, 2012): bend the step to follow a curved valley.
 
 The acceleration a solves the damped system for r″, the second derivative of the residuals along the velocity v. The
-step is v + a/2, and it is rejected when ‖Da‖ > 0.75 ‖Dv‖, lest a parameter leap to a plateau. A network then takes v
-alone: its weights have no such plateaus, and rejections would slow its first steps.
+step is v + a/2, and it is rejected when ‖Da‖ > 0.75 ‖Dv‖, lest a parameter leap to a plateau.
 
-A network in float64 spends most of its steps in one long valley, and there a/2 is only the first term of the correction
-c that cancels all the curvature that J can: c = −(JᵀJ + μI)⁻¹ Jᵀ (r(θ + v + c) − r − J(v + c)). Iterating on that
-equation costs an evaluation each time and no factorization, and lets μ fall by orders of magnitude.
+A network has no such plateaus, and spends most of its steps in one long valley. There a/2 is only the first term of the
+correction c that cancels all the curvature that J can: c = −(JᵀJ + μI)⁻¹ Jᵀ (r(θ + v + c) − r − J(v + c)). Iterating on
+that equation from c = 0 costs an evaluation each time and no factorization, and lets μ fall by orders of magnitude. In
+float32 rounding soon stops μ, so one iteration is enough.
 
 A sparse problem takes one such iteration from c = 0, and only after a poor trial, which has already measured r(θ + v).
 A long chain needs it: a step that bends the chain along its tangents also stretches every link.
@@ -19,7 +19,6 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchlm.basics.records import Status
-from torchlm.basics.scalars import read
 from torchlm.basics.tolerances import is_double
 from torchlm.linear.system import LeastSquaresSolver
 from torchlm.solver.linearization import Linearization
@@ -35,8 +34,10 @@ _POOR_GAIN_RATIO = 0.6  # Above the ½ at which the damping of a sparse problem 
 _MOST_SETBACKS = 3  # corrections that fail to lower the cost
 
 
-def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
-    """Add the correction a/2 to a proposal, at the price of one more evaluation, or of several for a network."""
+def accelerate(trials: Trials, proposal: Proposal) -> Proposal:
+    """Add the correction a/2 to a proposal, at the price of one more evaluation; or a network's whole correction."""
+    if (local := trials.local).scaling is Scaling.NETWORK:
+        return _iterate_correction(trials, proposal)
     problem, solver = local.problem, local.solver
     assert isinstance(solver, LeastSquaresSolver)
     # The difference magnifies rounding by 1/reach², which float32 cannot afford.
@@ -51,35 +52,42 @@ def accelerate(local: Linearization, proposal: Proposal) -> Proposal:
     root = 1.0 if proposal.scale is None else proposal.scale.sqrt()
     ratio = torch.where(measurable, vector_norm(root * acceleration) / vector_norm(root * velocity), 0)
     veto = ratio / _LARGEST_RATIO
-    proposal = proposal._replace(correction=torch.where(veto <= 1, acceleration / (2 * problem.step_scale), 0))
-    if local.scaling is not Scaling.NETWORK:
-        return proposal._replace(veto=veto)
-    if not is_double(problem.source.eps):
-        return proposal
-    return _iterate_correction(local, proposal, -local.gradient @ velocity - squared / 2)
+    correction = torch.where(veto <= 1, acceleration / (2 * problem.step_scale), 0)
+    return proposal._replace(correction=correction, veto=veto)
 
 
-def _iterate_correction(local: Linearization, proposal: Proposal, predicted: Tensor) -> Proposal:
-    """With Anderson acceleration, until the step gains most of what was `predicted`. The best iterate is kept."""
-    problem = local.problem
-    assert proposal.correction is not None
-    plain, correction, least = local.move(local.x, proposal.step), proposal.correction, math.inf
+def _iterate_correction(trials: Trials, proposal: Proposal) -> Proposal:
+    """With Anderson acceleration, until the step gains most of what it promises. The best iterate is kept."""
+    local, problem = trials.local, trials.problem
+    plain = x = local.move(local.x, proposal.step)
+    step, most = plain - local.x, _MOST_CORRECTIONS if is_double(problem.source.eps) else 1
+    # By (JᵀJ + μI) v = −g, the predicted reduction needs no product with J.
+    predicted = step @ (local.gradient * (problem.step_scale / 2 - 1) + proposal.mu / 2 * step)
+    correction, least = torch.zeros_like(x), math.inf
     images, changes, setbacks = list[Tensor](), list[Tensor](), 0
     while True:
-        x = local.move(plain, correction)
         residuals = local.residuals_at(x)
-        cost, enough = read([problem.costs(x, residuals)[0], local.costs[0] - _GOOD_GAIN_RATIO * predicted])
+        cost, promise = trials.read([problem.costs(x, residuals)[0], predicted])
+        enough = trials.start.point.cost - _GOOD_GAIN_RATIO * promise + trials.start.noise
         if proposal.end is None or cost < least:
             least, proposal = cost, proposal._replace(correction=correction, end=(x, residuals))
         else:
             setbacks += 1
-        if not enough < cost < math.inf or setbacks > _MOST_SETBACKS or len(images) == _MOST_CORRECTIONS:
+        if not enough < cost < math.inf or setbacks > _MOST_SETBACKS or len(images) == most:
             return proposal
         images.append(_cancel(local, x, residuals) / problem.step_scale)
         changes.append(images[-1] - correction)
-        stacked = torch.stack(changes)
-        shares = torch.linalg.solve_ex(stacked @ stacked.T, x.new_ones(len(changes))).result
-        correction = shares / shares.sum() @ torch.stack(images)
+        correction = _mix(images, changes)
+        x = local.move(plain, correction)
+
+
+def _mix(images: list[Tensor], changes: list[Tensor]) -> Tensor:
+    """Anderson's: the combination of the images, with shares that sum to 1, whose changes cancel best."""
+    if len(images) == 1:
+        return images[0]
+    stacked = torch.stack(changes)
+    shares = torch.linalg.solve_ex(stacked @ stacked.T, stacked.new_ones(len(changes))).result
+    return shares / shares.sum() @ torch.stack(images)
 
 
 def correct(trials: Trials, proposal: Proposal, trial: Trial) -> Trial:

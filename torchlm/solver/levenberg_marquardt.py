@@ -82,7 +82,7 @@ def search(trials: Trials, state: State) -> None:
         mu = max(float(rule.choose(damping, steps.probe)), state.stream.floor if state.stream else 0.0)
         proposal = steps.propose(mu)
         if trials.policy.geodesic:
-            proposal = accelerate(local, proposal)
+            proposal = accelerate(trials, proposal)
         trial = trials.attempt(proposal)
         if is_bold:
             trial = correct(trials, proposal, trial)
