@@ -19,6 +19,7 @@ _HOMES = {  # In the order of the API reference.
     "Newton": "optim.optimizers",
     "SteepestDescent": "optim.optimizers",
     "Uncertainty": "optim.uncertainty",
+    "Constraint": "problem.constraints",
     "DampingRule": "solver.damping",
     "Iteration": "basics.records",
     "Status": "basics.records",
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from torchlm.optim.optimizers import Newton as Newton
     from torchlm.optim.optimizers import SteepestDescent as SteepestDescent
     from torchlm.optim.uncertainty import Uncertainty as Uncertainty
+    from torchlm.problem.constraints import Constraint as Constraint
     from torchlm.results.batch_fit import BatchFit as BatchFit
     from torchlm.results.comparison import Comparison as Comparison
     from torchlm.results.comparison import compare as compare

@@ -68,10 +68,9 @@ def test_a_model_that_cannot_be_traced_says_that_it_has_no_gradients():
         found.sum().backward()
 
 
-def test_a_member_whose_tied_parameter_is_out_of_bounds_has_no_gradient():
+def test_a_member_whose_tied_parameter_is_on_a_bound_keeps_it_there_in_the_gradient():
     y = leaf(np.stack([0.5 + b * T + (0.5 - b) * T**2 for b in (0.3, 0.6)]))
     tied = {"c": lambda a, b: 1 - a - b}
     fits = fit_batch(lambda t, a, b, c: a + b * t + c * t**2, T, y, [0.3, 0.3], bounds=(0, 1), tied=tied)
-    (fits.params["b"] + 3 * fits.params["c"]).sum().backward()
-    assert fits.success.tolist() == [True, False]
-    assert y.grad[0].any() and not y.grad[1].any()
+    fits.params["c"].sum().backward()
+    assert fits.success.all() and y.grad[0].abs().max() > 1e-3 and y.grad[1].abs().max() < 1e-12

@@ -13,7 +13,7 @@ class Status(IntEnum):
     """Why a run stopped. Codes from -2 to 4 are those of SciPy's `least_squares`; only positive ones are successes."""
 
     INFEASIBLE = -7
-    """The minimum that was found puts a tied parameter outside the bounds."""
+    """No point was found at which the constraints and the bounds all hold."""
     MASKED = -6
     """A member of a batch that `mask` left out: neither a success nor a failure."""
     UNDETERMINED = -5
@@ -74,6 +74,8 @@ class Iteration(Stored):
     """With `weight_decay="evidence"`: how many directions in the parameters the data determine."""
     validation_cost: float | None = None
     """With `validation=`: the cost of its residuals after the iteration, without any weight decay."""
+    violation: float | None = None
+    """With `constraints=`: the most by which one is broken after the iteration."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"weight_decay": {}} | state)

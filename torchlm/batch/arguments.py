@@ -13,14 +13,19 @@ from torch import Tensor
 from torchlm.basics.arrays import Kind, as_predictors, survives, to_numpy
 from torchlm.basics.kept import snapshot
 from torchlm.basics.trees import leaves
+from torchlm.basics.wording import listed
+from torchlm.batch.constraints import with_constraints
 from torchlm.models.model import Model
-from torchlm.problem.batch import Batch, StandIn
+from torchlm.problem.batch import Batch, StandIn, Whole
+from torchlm.problem.constraints import Rule, rules_of_ties
+from torchlm.problem.entries import Together, entries_of, ties_of_entries, with_shape
 from torchlm.problem.fields import Array, Field, Placement, Shapes, as_array
 from torchlm.problem.groups import Grouping, Partition, read_groups
 from torchlm.problem.labels import Labels, is_labelled
 from torchlm.problem.losses import LOSSES
-from torchlm.problem.names import declare, is_named, read_signature
+from torchlm.problem.names import Signature, bounds_of_ties, declare, is_named, read_signature
 from torchlm.problem.noise import Relative, noise_kind
+from torchlm.problem.space import Parameter
 
 _LOOKED_AT = 64  # fits whose predictors decide the precision
 _COPIED = 1 << 23  # bytes of an array; a result shares a larger one, and notices if it changes
@@ -63,6 +68,10 @@ class Arguments:
     """If the caller gave one, `sigma` holds its values."""
     prior_scale: Tensor | None = None
     """For each fit, the estimated variance by which the precision of its priors is multiplied."""
+    constraints: Any = None
+    """As plain tuples, each that of a `Rule`."""
+    prefers_arrays: bool = False
+    """Whether a value of the batch's own shape is an array that all fits share."""
 
     def data(self, memory_limit: int | None) -> dict[str, Any]:
         """All but the functions, with copies of the arrays that are small enough."""
@@ -71,7 +80,7 @@ class Arguments:
 
     @property
     def functions(self) -> dict[str, Any]:
-        return {"model": self.model, "tied": self.tied, "sigma_function": self.sigma_function}
+        return {name: getattr(self, name) for name in ("model", "tied", "sigma_function", "constraints")}
 
     @cached_property
     def kind(self) -> Kind:
@@ -251,10 +260,19 @@ class Arguments:
         parameters = [
             each.converted(self._per_fit) for each in declare(signature, p0, self.bounds, self.fixed, self.prior)
         ]
+        parameters = [with_shape(each, shapes, self.prefers_arrays) for each in parameters]
+        rules = [Rule(*each) for each in self.constraints or ()] + rules_of_ties(bounds_of_ties(signature, self.bounds))
+        whole = _whole(signature, parameters)
+        if whole is not None:
+            function = Together(signature.function, tuple(each.shape for each in parameters))
+            signature = signature._replace(
+                function=function, ties=whole.ties and ties_of_entries(whole.ties, whole.shapes)
+            )
+            parameters, model = [entry for each in parameters for entry in entries_of(each)], function
         observed, predictors = Field.over("y", y, shapes.batch), Batch.predictors_of(shapes, x)
         noise = noise_kind(sigma, weights, self.loss == "poisson", observed.is_complex)
         loss, device = LOSSES.get(self.loss), self.kind.device if self.device is None else torch.device(self.device)
-        return Batch(
+        batch = Batch(
             signature.function,
             shapes,
             Placement(self._precision(y, predictors, Kind(True, device).dtype), device),
@@ -271,7 +289,9 @@ class Arguments:
             signature.ties,
             avoided=self.avoided,
             prior_scale=None if self.prior_scale is None else shapes.per_parameter(self.prior_scale, "prior_scale"),
+            whole=whole,
         )
+        return with_constraints(batch, rules, self._per_fit)
 
     def _precision(self, y: Array, predictors: Any, widest: torch.dtype) -> torch.dtype:
         """That of y, unless it would spoil the predictors. Half precision cannot hold JᵀJ, so it becomes float32."""
@@ -288,6 +308,20 @@ class Arguments:
         some, exact = slice(0, min(_LOOKED_AT, math.prod(self.shape))), Placement(torch.float64, torch.device("cpu"))
         samples = (to_numpy(each.take(some, exact)) for each in leaves(predictors) if isinstance(each, Field))
         return torch.float32 if short and all(survives(each, torch.float32) for each in samples) else widest
+
+
+def _whole(signature: Signature, parameters: list[Parameter]) -> Whole | None:
+    """None unless a parameter is an array. The ties are tried for their shapes."""
+    if not any((shapes := {each.name: each.shape for each in parameters}).values()):
+        return None
+    if signature.ties is not None:
+        values = signature.ties.named(
+            [torch.ones(shape, dtype=torch.float64, device="cpu") for shape in shapes.values()]
+        )
+        shapes = {name: tuple(value.shape) for name, value in values.items()}
+    fields = [(each, field) for each in parameters if each.shape for field, v in each.given().items() if np.ndim(v)]
+    reason = listed([f"{each.label(field)} has shape {each.shape} for one fit" for each, field in fields])
+    return Whole(signature.function, signature.ties, shapes, reason)
 
 
 def _is_separable(batch: Batch, position: int) -> bool:

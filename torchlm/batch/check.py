@@ -19,9 +19,10 @@ from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits
 from torchlm.batch.objective import Objective
 from torchlm.batch.stage import Results, Stage
-from torchlm.inference.errors import Scatter, quick_errors
+from torchlm.inference.errors import Scatter
 from torchlm.jacobians.batched import Batched
 from torchlm.jacobians.slopes import SlopeTest
+from torchlm.linear.operator import positive
 from torchlm.problem.batch import Batch, StandIn, bounds_of, prior_of
 from torchlm.problem.bounds import Bounds
 from torchlm.solver.batch import is_level
@@ -57,6 +58,7 @@ def check_answers(stage: Stage, results: Results, among: Tensor | None) -> None:
             raise Disagreement("autograd")
         if culprit and theirs and theirs.slopes_differ() and not ours.slopes_differ():  # A term that vanishes here.
             raise Disagreement(culprit)
+        answers.check_constraints(len(alone))
 
 
 def _nearest_stand_in(objective: Objective) -> StandIn | None:
@@ -141,6 +143,28 @@ class _Answers:
             return None
         return self._test(self.objective.reference, lambda each: of_some(each, places))
 
+    def check_constraints(self, count: int) -> None:
+        """The same tests of their values and slopes, for the first so many fits. Every success must satisfy them."""
+        if (constraints := self.objective.constraints) is None:
+            return
+        rows = constraints.rows(self.x, self.chunk)
+        tolerance = rows.tolerance(self.x, positive(self.columns.square().sum(1)), max(self.eps, constraints.eps))
+        is_broken = (rows.misses(0 * rows.values).abs() > 10 * tolerance).any(0) & (self.ends.status > 0)
+        if self.stage.compiled and is_broken.any():
+            raise Disagreement("kernel")
+        if not len(places := (self.x.sum(0) + rows.values.sum(0)).isfinite()[:count].nonzero()[:, 0]):
+            return
+        inputs = {name: of_some(each, places) for name, each in constraints.inputs(self.chunk).items()}
+        x, values, normals = (of_some(each, places) for each in (self.x, *rows[:2]))
+        bounds = self.bounds and Bounds(*(of_some(side, places) for side in self.bounds))
+        eps, reference = max(self.eps, constraints.eps), constraints.reference
+        test = SlopeTest(lambda at: reference.values(inputs, at.unbind()), x, values, _Columns(normals), bounds, eps)
+        stand_in: StandIn = "translation" if constraints.is_translated else "vmap"
+        if stand_in not in self.stage.batch.avoided and test.values_differ(half_digits):
+            raise Disagreement(stand_in)
+        if constraints.model.is_exact and test.slopes_differ():
+            raise Disagreement("autograd")
+
     def match_the_kernel(self) -> bool:
         """Its values show in the costs, and its slopes in the standard errors and in where the fits came to rest."""
         ends, chunk, examination = self.ends, self.chunk, self.stage.examination
@@ -148,15 +172,15 @@ class _Answers:
         size = self.of_the_stand_in.size + (2 * normal.cost).sqrt()
         allowed = half_digits(self.eps) * normal.cost.sqrt() * size + self.eps * size.square()
         differs = (ends.cost - normal.cost).abs() > allowed + torch.finfo(ends.cost.dtype).tiny / self.eps
+        differs &= ends.status != Status.INFEASIBLE
         differs |= ends.cost.isnan() & (normal.cost < torch.finfo(ends.cost.dtype).max ** 0.5)
         differs |= normal.cost.isnan() & (ends.status > 0)
-        stderr, sound = quick_errors(normal.gram, Scatter(ends.cost, chunk["count"], prior_of(chunk), True))
+        scatter = Scatter(ends.cost, chunk["count"], prior_of(chunk), examination.known_noise)
+        stderr, sound = examination._replace(eps=self.eps).errors(normal.gram, scatter, self.x, chunk)
         sound &= (ends.status > 0) & (self.of_the_stand_in.norms * self.x.abs() > half_digits(self.eps) * size).all(0)
         if self.objective.batch.loss is None:
-            scatter = Scatter(ends.cost, chunk["count"], prior_of(chunk), examination.known_noise)
-            stderr = stderr * scatter.scales(scatter.freedom(len(self.x)))[0] ** 0.5
             differs |= sound & ((ends.stderr - stderr).abs() > 0.1 * stderr).logical_and(ends.stderr < math.inf).any(0)
         options = self.stage.problem.options
-        if options.ftol is None and options.gtol is None and options.xtol is None:
+        if options.ftol is None and options.gtol is None and options.xtol is None and not self.objective.constraints:
             differs |= sound & ~is_level(normal, self.x, self.bounds, 0.1) & (normal.cost > allowed)
         return not differs.any()

@@ -20,7 +20,8 @@ from torchlm.native.cuda.kernel import CudaKernel
 from torchlm.native.kernel import KEPT, CannotCompile, Kernel, KernelFailure, NativeKernel, attempt
 from torchlm.native.lowering import MOST_PARAMETERS
 from torchlm.problem.batch import Chunk
-from torchlm.solver.batch import BatchProblem, BatchState, advance
+from torchlm.solver.batch import BatchProblem, BatchState
+from torchlm.solver.constraints.batch import passes_of
 from torchlm.solver.damping import RULES, DampingState, TrialResult
 from torchlm.tracing.mapping import looped
 from torchlm.tracing.tape import record
@@ -57,6 +58,8 @@ class Compiler:
 
     def __init__(self, problem: BatchProblem, examination: Examination, sample: Sample) -> None:
         self.problem, self.examination, self.sample = problem, examination, sample
+        self.begin, self.advance = passes_of(problem)
+        self.first = self.begin(sample.x)
         self.objective, own = examination.objective, examination.objective.batch.own
         self.own = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name in own}
         self.shared = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name not in own}
@@ -67,37 +70,38 @@ class Compiler:
 
     def native_pass(self) -> OnePass:
         """For a caller who watches every pass."""
-        example = [*BatchState.at(self.sample.x), *self.own.values()]
+        example = [*self.first, *self.own.values()]
         kernel = self._once("pass", lambda kind: kind.of_function(self._flat_pass, example))
-        return lambda state, data: BatchState(*kernel(*state, *(data[name] for name in self.own)))
+        return lambda state, data: state._make(kernel(*state, *(data[name] for name in self.own)))
 
     def _chunk(self, own: Sequence[Tensor]) -> Chunk:
         return self.shared | dict(zip(self.own, own, strict=True))
 
     def _flat_pass(self, *tensors: Tensor) -> list[Tensor]:
-        count = len(BatchState._fields)
-        state = advance(self.problem, BatchState(*tensors[:count]), self._chunk(tensors[count:]))
+        count = len(self.first)
+        state = self.advance(self.problem, self.first._make(tensors[:count]), self._chunk(tensors[count:]))
         return [each.contiguous() for each in state]
 
     def _build_fits(self, kind: type[Kernel]) -> Kernel:
         def one_pass(
             fresh: Tensor, carried: Sequence[Tensor], inputs: Sequence[Tensor]
         ) -> tuple[Tensor, BatchState, Ends]:
-            pairs, chunk = zip(BatchState.at(inputs[0]), carried, strict=True), self._chunk(inputs[1:])
-            state = advance(self.problem, BatchState(*(torch.where(fresh, *pair) for pair in pairs)), chunk)
+            pairs, chunk = zip(self.begin(inputs[0]), carried, strict=True), self._chunk(inputs[1:])
+            state = self.advance(self.problem, self.first._make(torch.where(fresh, *pair) for pair in pairs), chunk)
             stderr, clear = self.examination.quick(state, chunk)
             return state.running, state, Ends(state.x, stderr, state.cost, state.status, state.iterations, clear)
 
         x, own = self.sample.x, list(self.own.values())
-        return kind(one_pass, BatchState.at(x), [x, *own])
+        return kind(one_pass, self.first, [x, *own])
 
     def _once(self, form: str, build: Callable[[type[Kernel]], Kernel]) -> Kernel:
         model, device = self.objective.model, self.sample.x.device.type
         if device not in KERNELS:
             raise CannotCompile(f"there are kernels for the CPU and for CUDA, but none for {device}")
-        if not model.is_exact:
+        models = [model] if (constraints := self.objective.constraints) is None else [model, constraints.model]
+        if not all(each.is_exact for each in models):
             raise CannotCompile("its derivatives come from central differences")
-        if model.call is looped:
+        if any(each.call is looped for each in models):
             raise CannotCompile("it branches on a value, or cannot run under vmap (use torch.where for an if)")
         if (count := len(self.sample.x)) > MOST_PARAMETERS:
             raise CannotCompile(f"it has {count} free parameters, and a kernel takes at most {MOST_PARAMETERS}")
@@ -118,7 +122,8 @@ class Compiler:
 
         def computed(x: Tensor, *own: Tensor) -> list[Tensor]:
             values, columns = objective.model.linearize(objective.inputs(self._chunk(own)), x)
-            return [values, *columns, *self.shared.values(), *_damping(problem, x[0])]
+            rows = () if objective.constraints is None else objective.constraints.rows(x, self._chunk(own))[:2]
+            return [values, *columns, *rows, *self.shared.values(), *_damping(problem, x[0])]
 
         tape = record(computed, [self.sample.x, *self.own.values()])
         options = dataclasses.replace(problem.options, damping="nielsen", scaling="auto")
@@ -130,6 +135,7 @@ class Compiler:
             scaling,
             self.examination.known_noise,
             objective.gaps,
+            objective.constraints and (objective.constraints.are_given, objective.constraints.is_linear),
         )
         return tape, tuple(self.own), tuple(self.shared), batch.noise_kind, self.sample.x.device, *rest
 

@@ -18,6 +18,7 @@ from torchlm.linear.normal import Normal, diagonal_of, gram_of, normal_equations
 from torchlm.problem.batch import Chunk, bounds_of, prior_of
 from torchlm.problem.losses import Loss, misfit
 from torchlm.solver.batch import BatchState, is_level, is_out_of_range, negligible, promise
+from torchlm.solver.constraints.batch import restricted_variances
 from torchlm.solver.pool import take
 
 
@@ -44,12 +45,32 @@ class Statistics(NamedTuple):
 class Examination(NamedTuple):
     objective: Objective
     known_noise: bool
+    eps: float = 0.0
+    """That of the parameters, if they have been rounded since they were found."""
+
+    def errors(self, gram: Tensor, scatter: Scatter, x: Tensor, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        """As `quick_errors` gives them, but under any active constraints."""
+        if (constraints := self.objective.constraints) is None:
+            return quick_errors(gram, scatter)
+        variances, rank, sound = restricted_variances(
+            gram, *constraints.restricting(x, chunk, diagonal_of(gram), self.eps)
+        )
+        return (variances * scatter.scales(scatter.freedom(rank))[0]).sqrt(), sound
+
+    def _normals(self, x: Tensor, chunk: Chunk, rows: Tensor) -> Tensor | None:
+        if (constraints := self.objective.constraints) is None:
+            return None
+        found, active = constraints.restricting(x, chunk, rows.square().sum(1).T, self.eps)
+        return (found.normals * active).permute(2, 1, 0)
 
     def quick(self, state: BatchState, chunk: Chunk) -> tuple[Tensor, Tensor]:
         """The standard errors (n, B), and the fits for which they are sure to be right."""
-        stderr, sound = quick_errors(state.gram, Scatter(state.cost, chunk["count"], prior_of(chunk), self.known_noise))
+        stderr, sound = self.errors(
+            state.gram, Scatter(state.cost, chunk["count"], prior_of(chunk), self.known_noise), state.x, chunk
+        )
         suspects = self._test(state.x, diagonal_of(state.gram), 2 * state.cost, chunk).suspects
-        sound &= is_level(Normal(state.cost, state.gradient, state.gram), state.x, bounds_of(chunk))
+        if self.objective.constraints is None:
+            sound &= is_level(Normal(state.cost, state.gradient, state.gram), state.x, bounds_of(chunk))
         sound &= ~is_out_of_range(state.x, state.cost, diagonal_of(state.gram))
         return stderr, sound & ~suspects.any(0) & (self.objective.batch.loss is None)
 
@@ -59,14 +80,18 @@ class Examination(NamedTuple):
         normal = normal_equations(scatter.cost, linear.residuals, linear.columns)
         idle = self._idle(x, normal.diagonal, linear, chunk)
         weighted = Normal(scatter.cost, x, normal.gram * scatter.scales(scatter.freedom(len(x)))[1])
-        stderr, sound = quick_errors((weighted if prior is None else weighted.with_prior(prior, x)).gram, scatter)
+        stderr, sound = self.errors(
+            (weighted if prior is None else weighted.with_prior(prior, x)).gram, scatter, x, chunk
+        )
         undetermined, imprecise = idle.any(0), ~sound & ~idle.any(0)
         if len(places := (undetermined | imprecise).nonzero()[:, 0]):
             stderr[:, places], undetermined[places] = self._by_svd(
                 *(take(each, places) for each in (x, positions, idle))
             )
-        imprecise |= ~is_level(self.objective.normal_of(linear, x, chunk), x, bounds_of(chunk)) & ~idle.any(0)
-        if (loss := self.objective.batch.loss) is not None:
+        is_free = self.objective.constraints is None  # Otherwise the fit is in double precision, and not level.
+        if is_free:
+            imprecise |= ~is_level(self.objective.normal_of(linear, x, chunk), x, bounds_of(chunk)) & ~idle.any(0)
+        if (loss := self.objective.batch.loss) is not None and is_free:
             imprecise |= ~self._is_curved_up(linear, loss, x, chunk) & ~idle.any(0)
         is_exact = ~(linear.deviance.any(0) & linear.noise.masked(linear.noise.y).any(0))  # Zeros have no unit.
         return Findings(stderr, undetermined, imprecise, is_out_of_range(x, scatter.cost, normal.diagonal) & ~is_exact)
@@ -89,7 +114,9 @@ class Examination(NamedTuple):
         linear, scatter = self._linearized(x, chunk := self.objective.batch.read(positions)[1])
         diagonal = (rows := _rows(linear)).square().sum(1).T
         idle = self._idle(x, diagonal, linear, chunk)
-        information, dof, variance, _ = errors_of(rows, self.objective.model.column_error, idle, scatter)
+        information, dof, variance, _ = errors_of(
+            rows, self.objective.model.column_error, idle, scatter, self._normals(x, chunk, rows)
+        )
         variance = variance + torch.zeros_like(scatter.cost)
         lost = information.undetermined | (variance == torch.inf)
         covariance = information.covariances(variance).masked_fill(lost.T[:, None] | lost.T[..., None], 0)
@@ -114,7 +141,9 @@ class Examination(NamedTuple):
         objective, batch = self.objective, self.objective.batch
         space, chunk = batch.read(positions)
         linear, scatter = self._linearized(x, chunk)
-        information, _, variance, _ = errors_of(rows := _rows(linear), objective.model.column_error, idle, scatter)
+        information, _, variance, _ = errors_of(
+            rows := _rows(linear), objective.model.column_error, idle, scatter, self._normals(x, chunk, rows)
+        )
         test = self._test(x, rows.square().sum(1).T, linear.deviance.square().sum(0), chunk)
         start = batch.start(space, chunk)
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlm.basics.records import Status
 from torchlm.batch.check import Disagreement, check_answers
 from torchlm.batch.gradients import attach_gradients
 from torchlm.batch.review import Review
@@ -57,6 +58,9 @@ class Job:
         self.main, results = self._solve_from(first, self.settings)
         for batch in others:
             results.improve(self._solve_from(batch, self.settings._replace(compile=self.main.compiled, writer=None))[1])
+        if self.batch.limits is not None:
+            for numbers in results[:3]:
+                numbers.masked_fill_(results.status == Status.INFEASIBLE, torch.nan)
         return results
 
     def with_gradients(self, results: Results) -> Tensor:
@@ -97,6 +101,8 @@ class Job:
         check_answers(stage, results, None)
         review = Review(settings, results)
         review.settle(stage, unsettled)
+        if batch.limits is not None:
+            self.failures += filter(None, [review.finish_constrained(stage)])
         review.escape(stage)
         if log is not None:
             log.write(results.iterations, results.status > 0)

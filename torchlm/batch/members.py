@@ -17,6 +17,7 @@ from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Objective, Sample
 from torchlm.inference.derived import jacobian_of_ties
 from torchlm.problem.batch import Batch
+from torchlm.problem.entries import folded
 
 _CHANGED = (
     "the data or the model have changed since fit_batch was called, through an array that is too large to copy, an "
@@ -58,7 +59,7 @@ class Solved:
             batch = part.batch.in_double() or part.batch
             for objective, positions, places, x in self.chunks(part, batch):
                 known = self.arguments.absolute_sigma or batch.noise_kind.known
-                found = Examination(objective, known).statistics(x, positions)
+                found = Examination(objective, known, torch.finfo(self.cost.dtype).eps).statistics(x, positions)
                 self.check(found.cost, found.size, places)
                 gradients = jacobian_of_ties(batch.ties, [each.name for each in batch.free], self.params, places, x)
                 reported = torch.stack([self.stderr[each.name][places].isinf() for each in batch.free]).to(x.device)
@@ -131,8 +132,8 @@ class Solved:
         arrays = leaves(as_predictors(x, settings=True), Tensor)
         points = max((each.shape[-1] for each in arrays if each.ndim), default=1)
         y = np.broadcast_to(np.zeros((), complex if batch.y.is_complex else float), (*old.shape, points))
-        fixed = {name: self.params[name].reshape(old.shape) for name in batch.fixed}
-        p0 = {each.name: 1.0 for each in batch.free}
+        fixed = folded({name: self.params[name].reshape(old.shape) for name in batch.fixed}, batch.arrays)
+        p0 = folded({each.name: self.cost.new_ones([1] * len(old.shape)) for each in batch.free}, batch.arrays)
         dtype, device = batch.place
         new = Arguments(
             old.model, x, y, p0, fixed=fixed, tied=old.tied, device=device, dtype=dtype, avoided=old.avoided

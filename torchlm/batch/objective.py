@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.batch.constraints import BatchConstraints
 from torchlm.jacobians.batched import Batched
 from torchlm.jacobians.central import Central
 from torchlm.linear.normal import Normal, normal_equations
@@ -80,6 +81,7 @@ class Objective:
     """Whether points may be missing. Looking for them takes time, unless the pass is compiled."""
     ceiling: Tensor | None = None
     """If given, the derivatives are differences, and are left at zero for a fit whose cost is not below this."""
+    constraints: BatchConstraints | None = None
 
     @classmethod
     def of(cls, batch: Batch, sample: Sample) -> "Objective":
@@ -107,7 +109,8 @@ class Objective:
         requested = "central" if "autograd" in batch.avoided else "auto"
         fastest = Batched.of(partial(function, model), batch.rows, structure, requested, eps, inputs, x)
         reference = Batched(partial(function, curve.model.plain), batch.rows, looped, [Central()], eps)
-        return cls(batch, fastest, reference, curve.model.has_numpy_fallback)
+        constraints = BatchConstraints.of(batch, curve.space, x, pair)
+        return cls(batch, fastest, reference, curve.model.has_numpy_fallback, constraints=constraints)
 
     def noise(self, chunk: Chunk) -> Noise:
         y = chunk["y"]

@@ -23,7 +23,7 @@ from torchlm.jacobians.evaluator import REFUSALS
 from torchlm.problem.batch import Batch
 from torchlm.solver.review.diagnosis import mask_of
 from torchlm.solver.review.restart import ITERATIONS
-from torchlm.solver.run import minimize
+from torchlm.solver.run import Solution, minimize
 
 _SLOW = 10  # How many ordinary fits an undetermined one is worth, in iterations.
 
@@ -54,6 +54,36 @@ class Review(NamedTuple):
             for position, x in zip(fits.position.tolist(), fits.x.T, strict=True):
                 with suppress(*REFUSALS):
                     self._fit_alone(stage.batch.in_double() or stage.batch, position, x)
+
+    def finish_constrained(self, stage: Stage) -> str:
+        """The fits that the working set of a batch has not settled. Returns why the first is infeasible, if one is.
+
+        Where all fits have the same constraints and bounds, the first shows the others a feasible point, or that
+        there is none.
+        """
+        results, batch, verdict = self.results, stage.batch.in_double() or stage.batch, ""
+        if len(lost := (results.status == Status.INFEASIBLE).nonzero()[:, 0]) and batch.shares_region:
+            verdict = self._refit(batch, int(lost[0]), at_start=True)
+            if verdict:
+                return verdict
+            if len(rest := lost[1:].to(batch.place.device)) and results.x[:, lost[0]].isfinite().all():
+                point = results.x[:, lost[:1]].to(batch.place.device).expand(-1, len(rest))
+                self.settle(stage, self._resume(stage, Chosen(rest, point)))
+        for position in (results.status == Status.INFEASIBLE).nonzero()[:, 0].tolist():
+            message = self._refit(batch, position, at_start=True)
+            verdict = verdict or message
+        if self.settings.max_iter >= 2 * ITERATIONS:
+            for position in (results.status == Status.UNFINISHED).nonzero()[:, 0].tolist():
+                self._refit(batch, position, at_start=False)
+        return verdict
+
+    def _refit(self, batch: Batch, position: int, at_start: bool) -> str:
+        """The message, if the fit is infeasible."""
+        x = batch.start(*batch.read(slice(position, position + 1)))[:, 0] if at_start else self.results.x[:, position]
+        with suppress(*REFUSALS):
+            run = self._fit_alone(batch, position, x.to(batch.place.device))
+            return run.message if run.status == Status.INFEASIBLE else ""
+        return ""
 
     def escape(self, stage: Stage) -> None:
         if self.settings.max_iter >= 2 * ITERATIONS:  # A single fit also starts again once it has run that long.
@@ -86,7 +116,7 @@ class Review(NamedTuple):
         check_answers(stage, self.results, chosen.position)
         return unsettled
 
-    def _fit_alone(self, batch: Batch, position: int, x: Tensor) -> None:
+    def _fit_alone(self, batch: Batch, position: int, x: Tensor) -> Solution:
         """A single fit has a review, which knows kinks and noise, and it can change its units."""
         curve, settings = batch.curve(position, x.to(batch.place.dtype)).detached(), self.settings.for_one_fit(batch)
         settings, results = replace(settings, max_iter=self.settings.max_iter), self.results
@@ -98,5 +128,7 @@ class Review(NamedTuple):
         stderr = information.standard_errors(float(variance))
         status = Status.UNDETERMINED if run.status > 0 and information.undetermined.any() else run.status
         counts = {"status": int(status), "iterations": int(results.iterations[position]) + len(run.history)}
-        numbers = {name: run.x.new_tensor([value]) for name, value in (counts | {"cost": run.cost}).items()}
+        cost = torch.inf if status == Status.INFEASIBLE else run.cost
+        numbers = {name: run.x.new_tensor([value]) for name, value in (counts | {"cost": cost}).items()}
         results.put(torch.tensor([position]), x=run.x[:, None], stderr=stderr[:, None], **numbers)
+        return run

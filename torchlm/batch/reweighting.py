@@ -20,6 +20,7 @@ from torchlm.inference.errors import Scatter
 from torchlm.inference.implicit import refusing_gradients
 from torchlm.inference.reweighted import attach_settled
 from torchlm.problem.batch import Chunk, prior_of
+from torchlm.problem.entries import folded
 from torchlm.problem.noise import Noise
 from torchlm.problem.variance import NOT_POSITIVE, SigmaFunction, guess_and_floor
 from torchlm.solver.reweighting import ROUNDS, Settling, first_logarithms
@@ -143,7 +144,7 @@ def solve_with_noise(arguments: Arguments, settings: BatchSettings, search: Sear
         whole = _merged(whole, found._replace(stderr=stderr, status=status, iterations=iterations), active, first)
         if count == ROUNDS or not (active := goes_on & ~is_settled).any():
             break
-        p0 = {name: whole.params[name].detach().view(arguments.shape) for name in free}
+        p0 = folded({name: whole.params[name].detach().view(arguments.shape) for name in free}, table.batch.arrays)
         mask, avoided = to_numpy(active).reshape(arguments.shape), found.arguments.avoided
         with torch.no_grad():
             again = weights.applied(logs := settling.value, p0=p0, mask=mask, avoided=avoided)
@@ -182,9 +183,10 @@ def _with_gradients(whole: BatchSolution, first: BatchSolution, weights: _Weight
         anchor = weights.function(weights.y[weights.order[: weights.sizes[0]]].nan_to_num(1, 1, 1))
     if not anchor.requires_grad:
         return params
-    if len(weights.points) or "autograd" in arguments.avoided:
+    if len(weights.points) or "autograd" in arguments.avoided or table.limits is not None:
         why = "fit_batch does not differentiate a function in sigma=; use fit, or give sigma as numbers"
         why = why if len(weights.points) else "autograd cannot follow the model; write it with torch alone"
+        why = why if table.limits is None else "there are constraints and the noise is estimated too; give sigma"
         return params | {n: refusing_gradients(v, anchor, why) for n, v in params.items() if n not in table.fixed}
     x = torch.stack([params[name] for name in free])
     solved = Solved(arguments, {n: v.where(whole.status > 0, math.nan) for n, v in params.items()}, *whole[2:4])

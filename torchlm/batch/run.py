@@ -14,7 +14,6 @@ from torchlm.batch.members import Solved
 from torchlm.batch.settings import BatchSettings
 from torchlm.inference.derived import values_of_ties
 from torchlm.problem.fields import Placement
-from torchlm.problem.names import limits_of_ties
 from torchlm.starts.curve_search import Search
 
 
@@ -61,8 +60,6 @@ def solve_batch(arguments: Arguments, settings: BatchSettings, search: Search) -
     params = {each.name: params[each.name] for each in first.parameters}
     if first.ties is not None:
         params = values_of_ties(first.ties, params)
-        for outside in first.ties.outside(params, *limits_of_ties(arguments.bounds, first.ties)).values():
-            codes[0] = codes[0].masked_fill(outside & (codes[0] > 0), int(Status.INFEASIBLE))
         failed = codes[0] <= 0
         params |= {name: each.detach().where(failed, each) for name, each in params.items() if name not in first.fixed}
         with torch.no_grad():

@@ -20,7 +20,8 @@ from torchlm.linear.normal import diagonal_of
 from torchlm.problem.batch import Batch, Chunk, bounds_of
 from torchlm.problem.fields import Members
 from torchlm.problem.noise import Poisson
-from torchlm.solver.batch import BatchProblem, BatchState, advance
+from torchlm.solver.batch import BatchProblem, BatchState
+from torchlm.solver.constraints.batch import passes_of
 from torchlm.solver.pool import Pool, take
 from torchlm.solver.stopping import Tolerances
 from torchlm.tracing.mapping import looped
@@ -32,6 +33,7 @@ _WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more
 _KERNEL_NUMBERS, _GPU_NUMBERS = 1 << 21, 1 << 25  # in a chunk: for each thread of the CPU, and for a GPU
 _SMALL = 1 << 26  # bytes
 _SOLVING_SECONDS = 2e-4  # for each fit whose model calls `odeint`
+_CONSTRAINED = 2  # How much sooner a kernel repays under constraints, which take more and dearer passes.
 _NATIVE_SECONDS = 0.5  # to compile five parameters
 # Estimates for a GPU: how much more work it takes to repay, and how many fits keep enough of its threads busy.
 _GPU_FACTOR, _GPU_FITS = 10, 1024
@@ -130,21 +132,27 @@ class Stage:
         ftol = rounding(eps) if options.ftol is None and not is_double(eps) and batch.loss is None else options.ftol
         tolerances = Tolerances.of(eps, options.gtol, options.xtol, ftol)
         self.problem = BatchProblem(
-            objective.normal, lambda c: (bounds_of(c), c["count"]), options, tolerances, settings.max_iter
+            objective.normal,
+            lambda c: (bounds_of(c), c["count"]),
+            options,
+            tolerances,
+            settings.max_iter,
+            objective.constraints,
         )
+        begin, self.advance = passes_of(self.problem)
         self.gaps, self.compiled = False, False
         self.kernel: WholeFits | None = None
         self.compiler: Compiler | None = None
         lanes = _LANES if batch.rows <= _FEW_POINTS and objective.model.call is not looped else 1
         patience = 0.0 if objective.model.call is looped else 0.6
-        self.pool = Pool(self._eager_pass, self._width(lanes), lanes, patience)
+        self.pool = Pool(self._eager_pass, self._width(lanes), lanes, patience, begin=begin)
 
     @classmethod
     def of(cls, batch: Batch, settings: BatchSettings) -> "Stage":
         sample = Sample.of(batch)
         stage = cls(Objective.of(batch, sample), sample, settings)
-        # Differences in float32 have three digits.
-        return stage if stage.objective.model.is_exact else stage.in_double() or stage
+        # Differences in float32 have three digits, and so has a system that constraints have stiffened.
+        return stage if stage.objective.model.is_exact and batch.limits is None else stage.in_double() or stage
 
     def in_double(self) -> "Stage | None":
         """None if it is so already, or if the device or the model cannot."""
@@ -175,7 +183,7 @@ class Stage:
             noise = half_digits(model.eps) * (diagonal_of(state.gram) * state.x.square()).sum(0)
             ceiling = (2 * state.cost + noise).masked_fill((state.iterations < 0) | noise.isnan(), torch.inf)
         objective = dataclasses.replace(self.objective, gaps=self.gaps, ceiling=ceiling)
-        return advance(self.problem._replace(evaluate=objective.normal), state, {**self.shared, **data})
+        return self.advance(self.problem._replace(evaluate=objective.normal), state, {**self.shared, **data})
 
     def compile(self, only_if_it_repays: bool, size: int | None = None) -> None:
         """Switch to compiled code, for so many fits or all. One who insists on it is warned if that fails."""
@@ -183,6 +191,7 @@ class Stage:
         # Rough costs on a CPU; only their ratio matters.
         each = batch.rows * (count + 2) ** 2 * 2.5e-9 * (1 if self.objective.model.is_pointwise else 4) + count * 6e-7
         each += _SOLVING_SECONDS * bool(self.sample.curve.model.noise)
+        each *= 1 if batch.limits is None else _CONSTRAINED
         compiling = _NATIVE_SECONDS * (1 if self.sample.x.is_cpu else _GPU_FACTOR) * max(1, count / 5) ** 2
         size = batch.size if size is None else size
         if only_if_it_repays and (size * each < compiling or (size < _GPU_FITS and not self.sample.x.is_cpu)):
@@ -287,7 +296,9 @@ class Stage:
             if "low" in self.sample.chunk:
                 unsettled.undefined.append(fits.where(nonfinite & ~costs.isfinite()))
             unsettled.imprecise.append(fits.where(clear & (code == Status.STALLED)))
-            doubtful = [fits.where(~clear & ~nonfinite)]
+            infeasible = code == Status.INFEASIBLE
+            doubtful = [fits.where(~clear & ~nonfinite & ~infeasible)]
+            cost[places[infeasible]] = torch.inf  # So that any feasible point is better.
             x[:, places[nonfinite]] = stderr[:, places[nonfinite]] = torch.nan
         results.put(members, x=x, stderr=stderr, cost=cost, status=status, iterations=iterations)
         return doubtful

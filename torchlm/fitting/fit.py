@@ -1,6 +1,5 @@
 """Curve fitting with named parameters."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -10,17 +9,17 @@ from typing import Any
 from torchlm.basics.arrays import Kind, as_predictors
 from torchlm.basics.checks import check_choice
 from torchlm.basics.modes import fitting_mode
-from torchlm.basics.records import Status
 from torchlm.basics.wording import counted
 from torchlm.inference.covariance import require_room_for_errors
 from torchlm.inference.reweighted import attached_with_noise
 from torchlm.problem.columns import columns_read
+from torchlm.problem.constraints import read_constraints, rules_of_ties
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
 from torchlm.problem.grouped import GroupedCurve, with_groups
 from torchlm.problem.labels import PointLabels
 from torchlm.problem.losses import LOSSES
-from torchlm.problem.names import declare, limits_of_ties, read_signature, space_of_one_fit
+from torchlm.problem.names import bounds_of_ties, declare, read_signature, space_of_one_fit
 from torchlm.problem.noise import Noise
 from torchlm.problem.orthogonal import with_sigma_x
 from torchlm.problem.space import Space
@@ -61,23 +60,6 @@ def _without_unused_columns(function: Callable[..., Any], data: Data, space: Spa
     return replace(data, x=x, sigma_x=sigma_x if sigma_x and any(s is not None for s in sigma_x.values()) else None)
 
 
-def _within_bounds(solution: Solution, space: Space, bounds: Any) -> Solution:
-    """The solver keeps only the free parameters inside."""
-    low, high = limits_of_ties(bounds, space.ties)
-    if space.ties is None or solution.status <= 0 or (low, high) == (-math.inf, math.inf):
-        return solution
-    values = space.named(space.values(solution.x))
-    for name, outside in space.ties.outside(values, low, high).items():
-        if outside.any():
-            message = (
-                f"infeasible: {name} is tied, and the minimum puts it at {values[name][outside][0].item():.6g}, "
-                f"outside the bounds ({low:g}, {high:g}); free {name} and tie another parameter, or if the bounds are "
-                "not meant for it, give them by name"
-            )
-            return replace(solution, status=Status.INFEASIBLE, message=message)
-    return solution
-
-
 def fit(
     model: Callable[..., Any],
     x: Any,
@@ -100,6 +82,7 @@ def fit(
     starts: int | None = None,
     seed: int | None = 0,
     search_budget: int | None = None,
+    constraints: Any = None,
     **options: Any,
 ) -> Fit:
     """Fit y ≈ model(x, *parameters), and say how well the data determine each parameter.
@@ -125,8 +108,8 @@ def fit(
         absolute_sigma: Whether `sigma` is the true size of the noise, or is to be rescaled by the residuals.
         weights: 1/σ² for each point, where 0 leaves a point out; or "relative" for 1/|y|², which minimizes the
             relative residuals. For noise in proportion to the curve, pass `sigma=abs` instead.
-        bounds: {name: (low, high)}, with None for no limit; or SciPy's (lows, highs). One number for all
-            holds for tied parameters too: a fit that ends with one outside has `Status.INFEASIBLE`.
+        bounds: {name: (low, high)}, with None for no limit; or SciPy's (lows, highs). They hold for tied
+            parameters too.
         fixed: {name: value}.
         prior: {name: (mean, sd)}. Each adds ½((value − mean)/sd)² to the cost. Unless `sigma` states the size of the
             noise, that is estimated, and these terms are multiplied by its variance.
@@ -141,6 +124,8 @@ def fit(
         starts: Search from this many starts, even if `p0` is complete.
         seed: Of the search.
         search_budget: The most evaluations of the model in the search.
+        constraints: A `Constraint` or a list of them, whose functions name the parameters that they need. The start
+            need not satisfy them. With `groups`, each is written for one group and holds in all.
         **options: `method` ("lm", "gauss_newton", "newton" or "steepest_descent"), `max_iter`, `max_nfev`, `progress`,
             `callback` (which gets each `Iteration`), `writer`, and the solver options of `LevenbergMarquardt`, where
             `damping` is "trust_region" by default. `compile` says whether to run the fit as machine code: "auto", the
@@ -193,6 +178,8 @@ def fit(
         is_stated = data.sigma_x is not None or (data.noise.stated and not noise.sets_weights)
         if space.priors and not (is_stated or absolute_sigma or data.noise.known):
             noise = replace(noise, prior_scale=1.0)
+        rules = [] if constraints is None else read_constraints(constraints)
+        rules += [] if signature.ties is None else rules_of_ties(bounds_of_ties(signature, bounds), grouping)
         solver = settings.options
         in_blocks = grouping is not None and data.noise.independent
         width = len(space.is_shared if in_blocks else space.start)
@@ -201,12 +188,16 @@ def fit(
         def curve_of(space: Space) -> Curve:
             given, in_numpy = (signature.function, data, space), not kind.tensors
             trace = partial(GroupedCurve.of, *given, solver.robust_loss, in_numpy, solver.jacobian)
-            is_one_run = starts is None and noise is AS_GIVEN
+            is_one_run = starts is None and noise is AS_GIVEN and not rules
             return recalled(trace, *given, settings, in_numpy) if is_one_run else trace()
 
         curve = _in_either_shape(curve_of, space, lambda: space_of(keep_axes=True))
+        if rules:
+            curve = curve.under(rules, not kind.tensors)
         space = curve.space
-        if data.count + space.priors < (needed := len(space.start if grouping is None else space.is_shared)):
+        if data.count + space.priors + space.equations < (
+            needed := len(space.start if grouping is None else space.is_shared)
+        ):
             raise ValueError(
                 f"y has {counted(data.count, 'point')}, fewer than the {needed} free parameters; add data, fix some "
                 "parameters, or give them a prior"
@@ -225,8 +216,11 @@ def fit(
             curve, solution, noise = reweighted(curve, noise, solve, settings, searches)
         if data.sigma_x is not None:
             curve.check_errors_in_x(solution.x[None])
-        solution = _within_bounds(solution, space, bounds)
-        values = solution.x if solution.is_constant else attached_with_noise(curve, noise, solution.x, solution.pinned)
+        values = (
+            solution.x
+            if solution.is_constant
+            else attached_with_noise(curve, noise, solution.x, solution.pinned, solution.standing)
+        )
         kind = kind._replace(tensors=True) if values.requires_grad else kind
         estimate = Estimate.of(curve.detached(), settings, solution, bool(absolute_sigma), noise)
         return Fit(estimate, solution, space.values(values), kind, labels_of(model, x, y))

@@ -1,9 +1,12 @@
 """Many independent fits of a model that was written for one."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
 from torchlm.basics.checks import check_choice, check_count, suggestion
@@ -13,6 +16,8 @@ from torchlm.batch.reweighting import solve_with_noise
 from torchlm.batch.settings import BatchSettings
 from torchlm.logs.tensorboard import check_writer
 from torchlm.problem.batch import StandIn
+from torchlm.problem.constraints import read_constraints
+from torchlm.problem.labels import is_labelled
 from torchlm.problem.losses import LOSSES
 from torchlm.results.batch_fit import BatchFit
 from torchlm.solver.options import Options
@@ -29,6 +34,7 @@ _ONLY = {
     "max_nfev": (),
 }
 """Options of `fit`, with the values that a batch can honour."""
+_LONGEST_ARRAY = 64
 
 
 def fit_batch(
@@ -58,6 +64,7 @@ def fit_batch(
     max_iter: int = 200,
     progress: bool | None = None,
     writer: Any = None,
+    constraints: Any = None,
     **options: Any,
 ) -> BatchFit:
     """Fit a model to each of many curves. Every fit has its own damping, stopping and status.
@@ -70,7 +77,8 @@ def fit_batch(
             chunks, so it may be a `numpy.memmap`. NaN marks a missing point. If it is a data frame, the Series and
             frames among the other arguments are matched with it by their labels.
         p0: The start: a dict by name, a sequence, or an array of shape (…, n). Here and in `bounds`, `fixed` and
-            `prior`, each value is a number or has the batch's shape. A ready model guesses what is left out for each
+            `prior`, each value is a number or has the batch's shape. Any other shape makes the parameter an array,
+            which may have the axes of the batch first. A ready model guesses what is left out for each
             fit; for any other model, `fit` searches a few of the curves and all start from what it finds.
         sigma: The standard deviation of each point, shaped like a predictor; or a function of one fit's
             prediction, which the weights follow until they settle.
@@ -96,6 +104,8 @@ def fit_batch(
         max_iter: The most iterations of a fit.
         progress: Whether to show a bar. By default, only for a long run that someone is watching.
         writer: A TensorBoard `SummaryWriter`, for the share converged and the spread of cost, μ and ρ.
+        constraints: A `Constraint` or a list of them, written for one fit as for `fit`. A limit may have the axes of
+            the batch first, for a value in each fit.
         **options: `damping`, `scaling`, `tau`, `gtol`, `xtol`, `ftol` and `max_trials` as for `LevenbergMarquardt`;
             `jacobian="central"`; and `memory_limit`, roughly the bytes that a chunk may take.
 
@@ -121,13 +131,31 @@ def fit_batch(
     solver = _options(loss, f_scale, options)
     data = sigma, bool(absolute_sigma), weights, bounds, fixed, prior, tied, groups, mask
     avoided: frozenset[StandIn] = frozenset(["autograd"] if solver.jacobian == "central" else [])
-    arguments = Arguments(model, x, y, p0, *data, loss, f_scale, nan_policy, device, dtype, avoided)
+    rules = [tuple(rule) for rule in read_constraints(constraints)] or None
+    arguments = Arguments(model, x, y, p0, *data, loss, f_scale, nan_policy, device, dtype, avoided, constraints=rules)
     settings = BatchSettings(
         solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
     )
     with fitting_mode(device):
-        solution = solve_with_noise(arguments, settings, Search(model, starts, seed, search_budget))
+        solution = solve_with_noise(_as_meant(arguments), settings, Search(model, starts, seed, search_budget))
         return BatchFit._of(solution, solver.memory_limit)
+
+
+def _as_meant(arguments: Arguments) -> Arguments:
+    """Five numbers for five fits are one for each, unless the model needs them as an array."""
+    p0 = arguments.p0
+    values = p0.values() if isinstance(p0, Mapping) else p0 if isinstance(p0, list | tuple) else ()
+    if len(arguments.shape) != 1 or not 1 < arguments.shape[0] <= _LONGEST_ARRAY:
+        return arguments
+    if not any(
+        not is_labelled(each) and not isinstance(each, Mapping) and np.shape(each) == arguments.shape for each in values
+    ):
+        return arguments
+    for reading in (arguments, replace(arguments, prefers_arrays=True)):
+        with suppress(IndexError, TypeError, ValueError, RuntimeError):
+            reading.tables[0].batch.curve(0)
+            return reading
+    return arguments
 
 
 def _options(loss: str, f_scale: float, given: dict[str, Any]) -> Options:

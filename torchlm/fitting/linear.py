@@ -1,6 +1,7 @@
 """Linear systems: their direct solution, and their condition."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,12 @@ from torch.linalg import vector_norm
 from torchlm.basics.arrays import Kind, first_index
 from torchlm.basics.records import Status
 from torchlm.inference.conditioning import Conditioning, condition_of, rank_of
+from torchlm.problem.constraints import Constraint, read_constraints
+from torchlm.problem.names import bound_sides
 from torchlm.results.result import Result
+from torchlm.scipy.least_squares import least_squares
+
+_ALWAYS = Constraint(lambda x: 0 * x[0], high=1)
 
 
 def _finite(value: Any, name: str, kind: Kind, *, real: bool = False) -> Tensor:
@@ -68,7 +74,46 @@ def _least_norm(matrix: Tensor, right: Tensor) -> tuple[Tensor, int]:
     return rows @ torch.linalg.solve_triangular(upper, basis.mH @ right, upper=True), rank
 
 
-def linear_least_squares(A: Any, b: Any, *, weights: Any = None, weight_decay: Any = 0.0) -> Result:
+def _restricted(matrix: Tensor, right: Tensor, free: Tensor, bounds: Any, constraints: Any, kind: Kind) -> list[Result]:
+    """A run for each right side, from its `free` solution; none if nothing restricts x."""
+    rules, count = read_constraints(constraints, takes_scipy=True), matrix.shape[1]
+    if bounds is None and not rules:
+        return []
+    if matrix.is_complex():
+        raise TypeError("bounds and constraints need a real A and b; stack the real and the imaginary parts")
+    sides = bound_sides((None, None) if bounds is None else bounds, count)
+    low, high = (kind.take(side, "bounds", real=True).detach().reshape(-1, 1) for side in sides)
+    starts, given = torch.clamp(free.nan_to_num(0, 0, 0), low, high), kind.give(matrix)
+    # With any constraint, a step solves the quadratic program of the bounds too, and one step is then the answer.
+    limits = {"bounds": tuple(sides), "constraints": constraints if rules else _ALWAYS}
+    runs = [
+        least_squares(lambda x, a, b: a @ x - b, kind.give(start), args=(given, kind.give(side)), **limits)
+        for start, side in zip(starts.T, right.T, strict=True)
+    ]
+    for run in () if rules else runs:
+        run.multipliers = run.violation = None
+    return runs
+
+
+def _adopt(result: Result, runs: list[Result], has_columns: bool, kind: Kind) -> None:
+    def joined(parts: Iterable[Any]) -> Any:
+        stack = torch.stack([torch.as_tensor(each, device=kind.device) for each in parts], -1)
+        return kind.give(stack if has_columns else stack[..., 0])
+
+    worst = min(runs, key=lambda run: run.status)
+    result.status, result.message, result.history = worst.status, worst.message, worst.history
+    result.active_mask, result.optimality = (
+        joined(run.active_mask for run in runs),
+        max(run.optimality or 0 for run in runs),
+    )
+    if worst.multipliers is not None:
+        result.multipliers = list(map(joined, zip(*(run.multipliers or () for run in runs), strict=True)))
+        result.violation = max(run.violation or 0.0 for run in runs)
+
+
+def linear_least_squares(
+    A: Any, b: Any, *, weights: Any = None, weight_decay: Any = 0.0, bounds: Any = None, constraints: Any = None
+) -> Result:
     """Minimize ½ Σ wᵢ |(A x − b)ᵢ|² + ½ Σ λⱼ |xⱼ|² directly. Where many x do, return the one of least norm.
 
     Args:
@@ -76,6 +121,9 @@ def linear_least_squares(A: Any, b: Any, *, weights: Any = None, weight_decay: A
         b: Shape (m,), or (m, k) for k right sides.
         weights: wᵢ = 1/σᵢ², one number or m.
         weight_decay: λ, the L2 penalty: one number or n.
+        bounds: (lows, highs), each one number or n; or SciPy's `Bounds`. `(0, None)` is non-negative least squares.
+        constraints: A `Constraint` on x or a list of them, as for `least_squares`. These and the bounds need a real
+            system, and hold for each right side on its own. Where many x fit equally well, any may then be returned.
 
     Returns:
         A `Result` with `x`, `cost`, the weighted residuals `fun`, and the `conditioning` of the weighted and penalised
@@ -102,6 +150,8 @@ def linear_least_squares(A: Any, b: Any, *, weights: Any = None, weight_decay: A
         matrix = torch.cat([matrix, _root(decay).diag()])
         right = torch.cat([right, right.new_zeros(count, right.shape[1])])
     x, rank = _least_norm(matrix, right)
+    runs = _restricted(matrix, right, x.detach(), bounds, constraints, kind)
+    x = torch.stack([kind.take(run.x, "x") for run in runs], 1) if runs else x
     matrix, right = matrix.detach(), right.detach()
     residuals, condition = matrix @ x.detach() - right, condition_of(matrix, 2, right)
     gradient, cost = matrix.mH @ residuals, 0.5 * vector_norm(residuals).item() ** 2
@@ -110,7 +160,7 @@ def linear_least_squares(A: Any, b: Any, *, weights: Any = None, weight_decay: A
         message += "; many solutions fit equally well, and this is the one of least norm"
     if not x.isfinite().all():
         status, message = Status.NONFINITE, f"the solution overflows {x.dtype}; rescale A or b"
-    return Result(
+    result = Result(
         kind.give(x.reshape(count, *given.shape[1:])),
         cost,
         status,
@@ -123,6 +173,9 @@ def linear_least_squares(A: Any, b: Any, *, weights: Any = None, weight_decay: A
         active_mask=kind.give(torch.zeros(count, dtype=torch.long, device=kind.device)),
         conditioning=replace(condition, singular_values=kind.give(condition.singular_values)),
     )
+    if runs:
+        _adopt(result, runs, given.ndim > 1, kind)
+    return result
 
 
 def conditioning(A: Any, norm: Any = 2, *, b: Any = None) -> Conditioning:

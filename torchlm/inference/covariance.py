@@ -6,6 +6,9 @@
 `Information` takes the SVD of the undamped J with unit columns, so that neither units nor μ can change it. A singular
 value that cannot be told from zero is a direction in which the data say nothing. The parameters that take part in one
 get an infinite variance. The others are estimable, and the pseudo-inverse gives theirs exactly.
+
+Under active constraints A⁺ is Z(ZᵀAZ)⁺Zᵀ, where the columns of Z span the moves that keep them. The constraints'
+gradients join J as rows, which those moves do not feel, and the factor of A⁺ is then projected onto the moves.
 """
 
 import math
@@ -18,6 +21,7 @@ from torch.linalg import vector_norm
 
 from torchlm.basics.memory import in_words
 from torchlm.basics.scalars import Scalar
+from torchlm.basics.tolerances import half_digits
 from torchlm.linear.operator import Jacobian, safe_norm, triangle
 from torchlm.problem.prior import Prior
 
@@ -63,6 +67,14 @@ def mark_undetermined(covariance: Tensor, lost: Tensor, variance: float) -> Tens
     return covariance.masked_fill_(lost[:, None] | lost | (not variance < math.inf), math.inf)
 
 
+def _orthonormal(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """A basis of their span, followed by zeros for those that are redundant; and which rows are the basis."""
+    lengths = safe_norm(rows, -1)[..., None]
+    _, values, basis = torch.linalg.svd(rows / lengths.masked_fill(lengths == 0, 1), full_matrices=False)
+    independent = values > half_digits(torch.finfo(rows.dtype).eps)
+    return basis * independent[..., None], independent
+
+
 class Covariance(ABC):
     """A⁺, in any form. `gradients` has a row for each of some functions of the parameters."""
 
@@ -82,6 +94,14 @@ class FactoredCovariance(Covariance):
     norms: Tensor
     """Of the columns of J. They come in last, as their squares may not be representable."""
     undetermined: Tensor
+    rank: Scalar
+    constrained: Scalar = 0
+    """How much of the rank is owed to active constraints."""
+
+    @property
+    def fitted(self) -> Scalar:
+        """The number of directions that the data determine."""
+        return self.rank - self.constrained
 
     @abstractmethod
     def factor(self, gradients: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -117,8 +137,18 @@ class Information(FactoredCovariance):
     Vectors have shape (n,), or (n, B) for a batch. The matrices, and the methods that return one, are for one fit.
     """
 
-    def __init__(self, rows: Tensor, error: float, prior: Prior | None = None, idle: Tensor | None = None) -> None:
-        """`rows` is a finite J, ([B,] m, n), whose columns have a relative `error`. Those marked `idle` count as 0."""
+    def __init__(
+        self,
+        rows: Tensor,
+        error: float,
+        prior: Prior | None = None,
+        idle: Tensor | None = None,
+        normals: Tensor | None = None,
+    ) -> None:
+        """`rows` is a finite J, ([B,] m, n), whose columns have a relative `error`. Those marked `idle` count as 0.
+
+        `normals`, ([B,] k, n), are the gradients of the active constraints, or 0.
+        """
         count = rows.shape[-1]
         if idle is not None:
             rows = rows * ~idle.t()[..., None, :]
@@ -129,16 +159,28 @@ class Information(FactoredCovariance):
         norms = safe_norm(matrix, -2)
         self.has_effect = (norms > 0).t()
         norms = norms.masked_fill(norms == 0, 1)
-        _, values, self.directions = torch.linalg.svd(matrix / norms[..., None, :], full_matrices=False)
+        matrix = matrix / norms[..., None, :]
+        if normals is not None:
+            normals, independent = _orthonormal(normals / norms[..., None, :])
+            matrix = torch.cat([matrix, normals], -2)
+        _, values, self.directions = torch.linalg.svd(matrix, full_matrices=False)
         kept = values > error * values[..., :1]
         # An error in J turns the null space by its size over the gap to the next singular value.
         gap = values.masked_fill(~kept, math.inf).amin(-1, keepdim=True)
         self._tolerance = (error / gap).clamp(min=math.sqrt(error)).clamp(max=1e-2)
         self.undetermined = (vector_norm(self.directions * ~kept[..., None], dim=-2) > self._tolerance).t()
         self.norms, self.singular_values = norms.t(), values.t()
-        self.rank: Scalar = kept.sum(-1) if kept.ndim > 1 else int(kept.sum())
+        self.rank = kept.sum(-1) if kept.ndim > 1 else int(kept.sum())
         self._root = self.directions / values.masked_fill(~kept, math.inf)[..., None]
         """For unit columns."""
+        self._rounding: Tensor | None = None
+        """Of each column of the root, if it is a difference."""
+        if normals is not None:
+            self.constrained = independent.sum(-1) if kept.ndim > 1 else int(independent.sum())
+            held = torch.linalg.svd(self._root @ normals.mT, full_matrices=False).U * independent[..., None, :]
+            self._rounding = error * vector_norm(self._root, dim=-2)
+            self._root = self._root - held @ (held.mT @ self._root)
+            self._root *= (vector_norm(self._root, dim=-2) > self._rounding)[..., None, :]
 
     def unit_deviations(self) -> Tensor:
         return vector_norm(self._root, dim=-2).t()
@@ -167,7 +209,10 @@ class Information(FactoredCovariance):
             return self.root.T, self.undetermined
         scaled = gradients / self.norms
         lost = safe_norm(scaled @ self.null.T, 1) > self._tolerance * safe_norm(scaled, 1)
-        return scaled @ self._root[: self.rank].T, lost
+        factor = scaled @ self._root[: self.rank].T
+        if self._rounding is not None:  # A function that the constraints hold still has no error at all.
+            factor *= (safe_norm(factor, 1) > scaled.abs() @ self._rounding)[:, None]
+        return factor, lost
 
     @cached_property
     def groups(self) -> list[list[int]]:

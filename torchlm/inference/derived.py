@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlm.basics.arrays import agree
+from torchlm.basics.checks import ignoring
 from torchlm.jacobians.differences import Differences, one_by_one
 from torchlm.problem.ties import Formula, Ties
 from torchlm.tracing.detection import adapt
@@ -74,8 +76,21 @@ def _one_at_a_time(quantity: Formula, x: Tensor, prefers_numpy: bool) -> tuple[T
     return evaluate(x)[0], _differences(evaluate, x)
 
 
+def _mapped(quantity: Formula, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor] | None:
+    """By `vmap`, for a function that mixes what it is given, as the sum of an array does."""
+    with suppress(TypeError, ValueError, RuntimeError, IndexError, ArithmeticError), ignoring():
+        model = adapt(quantity, None, x[:, 0].unbind(), prefers_numpy=prefers_numpy, subject=SUBJECT)[0]
+        if model.differentiable and not model.structure.branches:
+            fast = replace(model, has_numpy_fallback=False)
+            gradients, values = torch.vmap(torch.func.grad_and_value(lambda one: fast(None, *one.unbind())))(x.T)
+            if agree(model.plain(None, *x[:, -1].unbind()), values[-1]):
+                return values.detach(), gradients.T.detach()
+    return None
+
+
 def _gradients(quantity: Formula, x: Tensor, prefers_numpy: bool) -> tuple[Tensor, Tensor]:
-    return gradients_of_each(quantity, x, prefers_numpy) or _one_at_a_time(quantity, x, prefers_numpy)
+    given = quantity, x, prefers_numpy
+    return gradients_of_each(*given) or _mapped(*given) or _one_at_a_time(*given)
 
 
 def values_of_ties(ties: Ties, untied: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -114,7 +129,7 @@ def derive_each(
     function: Callable[..., Any], params: Mapping[str, Tensor], covariance: Tensor, prefers_numpy: bool
 ) -> tuple[Tensor, Tensor]:
     """The value and the standard error for each fit of a batch. `covariance` is (…, n, n), in the order of `params`."""
-    quantity = formula_of(function, list(params))
+    quantity = function if isinstance(function, Formula) else formula_of(function, list(params))
     given, places = [params[name] for name in quantity.names], [list(params).index(name) for name in quantity.names]
     working = given[0].dtype if given[0].is_mps else torch.float64
     x = torch.stack([each.detach().reshape(-1) for each in given]).to(working)

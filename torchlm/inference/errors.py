@@ -106,13 +106,15 @@ class Errors(NamedTuple):
     curvature: Scalar
 
 
-def errors_of(rows: Tensor, error: float, idle: Tensor | None, scatter: Scatter) -> Errors:
+def errors_of(
+    rows: Tensor, error: float, idle: Tensor | None, scatter: Scatter, normals: Tensor | None = None
+) -> Errors:
     """From a finite J, ([B,] m, n), whose columns have a relative `error`, and a mask of the parameters on plateaus."""
-    information = Information(rows, error, scatter.prior, idle)
-    dof = scatter.degrees(information, information.rank)
+    information = Information(rows, error, scatter.prior, idle, normals)
+    dof = scatter.degrees(information, information.fitted)
     variance, curvature = scatter.scales(dof)
     if scatter.loss is not None:
-        information = Information(rows * curvature.sqrt()[..., None, None], error, scatter.prior, idle)
+        information = Information(rows * curvature.sqrt()[..., None, None], error, scatter.prior, idle, normals)
     return Errors(information, dof, variance, curvature)
 
 

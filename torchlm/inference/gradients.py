@@ -1,5 +1,6 @@
 """The parameters of a fitted curve, with their derivatives with respect to whatever requires them."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchlm.basics.checks import warn
 from torchlm.basics.trees import leaves
 from torchlm.inference.implicit import attach_minima, attach_minimum, refusing_gradients, wants_gradients
+from torchlm.inference.restriction import Standing, attach_constrained
 from torchlm.jacobians.autograd import pull_back
 from torchlm.problem.curve import Curve
 from torchlm.problem.orthogonal import Displacements
@@ -63,19 +65,27 @@ def _follows_x(curve: Curve, theta: Tensor) -> bool:
     return False
 
 
-def attached(curve: Curve, x: Tensor, pinned: Tensor) -> Tensor:
+def _attach(cost: Callable[[Tensor], Tensor], curve: Curve, x: Tensor, pinned: Tensor, standing: Any) -> Tensor:
+    if standing is None or not standing.active.any():
+        return attach_minimum(cost, x, pinned, _columns(curve))
+    return attach_constrained(cost, curve.space, standing, x, pinned)
+
+
+def attached(curve: Curve, x: Tensor, pinned: Tensor, standing: Standing | None = None) -> Tensor:
     """`curve` holds the caller's tensors with their graphs. The parameters that are `pinned` get no gradient."""
     data = curve.data
-    inputs = data.x, data.sigma_x, vars(data.noise), curve.space.prior, curve.space.fixed
+    inputs: Any = data.x, data.sigma_x, vars(data.noise), curve.space.prior, curve.space.fixed
+    if (constraints := curve.space.constraints) is not None:
+        inputs += constraints.low, constraints.high, curve.space.constraint_values(x)
     if data.sigma_x is not None and curve.model.differentiable:
         if not (_requires_gradients(inputs) or wants_gradients(lambda: curve.predict(x))):
             return x
         if _follows_x(curve, x):
-            return attach_minimum(partial(_cost_at_foot_points, curve), x, pinned, _columns(curve))
+            return _attach(partial(_cost_at_foot_points, curve), curve, x, pinned, standing)
     elif curve.model.translated is not None and curve.space.ties is None and not _requires_gradients(inputs):
         return x  # A NumPy model closes over no tensor, so a pass over the data to look for one is spared.
     elif curve.model.differentiable:
-        return attach_minimum(curve.cost, x, pinned, _columns(curve))
+        return _attach(curve.cost, curve, x, pinned, standing)
     return without_gradients(x, curve.model.subject, inputs)
 
 
@@ -87,12 +97,12 @@ def _columns(curve: Curve) -> tuple[Tensor, Tensor] | None:
     return space.columns[:, ~space.is_shared], space.columns[0, space.is_shared]
 
 
-def sensitivity_with_errors_in_x(curve: Curve, x: Tensor, pinned: Tensor) -> Tensor:
+def sensitivity_with_errors_in_x(curve: Curve, x: Tensor, pinned: Tensor, standing: Standing | None) -> Tensor:
     """∂θ/∂y, of shape (n, *y.shape)."""
     if not _follows_x(curve, x):
         raise ValueError("with sigma_x, the sensitivity needs a model that autograd can follow; write it with torch")
     with torch.enable_grad():
         y = curve.data.y.clone().requires_grad_()
         curve = replace(curve, data=replace(curve.data, noise=curve.data.noise.with_y(y)))
-        values = attach_minimum(partial(_cost_at_foot_points, curve), x, pinned, _columns(curve))
+        values = _attach(partial(_cost_at_foot_points, curve), curve, x, pinned, standing)
         return torch.stack([pull_back(value, [y], retain_graph=True)[0] for value in values])

@@ -130,7 +130,7 @@ def attach_minima(
         smooth = _is_smooth(hessian)
         for which, orders in ((smooth & ~rough, _EXACT_ORDERS), (smooth & rough, 1)):
             if len(some := chunk[which]):
-                scale = hessian[which].diagonal(dim1=1, dim2=2).abs().sqrt()
+                scale = _sizes(hessian[which])
                 inverse = _invert_hessian(hessian[which], _reciprocal(scale)[..., None])
                 sharpened = _sharpen(solution[some], _apply(inverse, slope[which]), scale)
                 indices.append(some)
@@ -246,6 +246,14 @@ def _is_smooth(matrices: Tensor) -> Tensor:
 
 def _reciprocal(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, 1 / scale, 0)
+
+
+def _sizes(hessians: Tensor) -> Tensor:
+    """The roots of the diagonal. A multiplier has 0 there, and takes its size from its largest entry elsewhere."""
+    sizes = hessians.diagonal(dim1=1, dim2=2).abs().sqrt()
+    for _ in range(0 if sizes.all() else 2):
+        sizes = torch.where(sizes > 0, sizes, (hessians.abs() * _reciprocal(sizes)[:, None]).amax(2))
+    return sizes
 
 
 def _invert_hessian(hessian: Tensor, scale: Tensor) -> Tensor:

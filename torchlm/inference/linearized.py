@@ -7,6 +7,7 @@ from torch import Tensor
 from torchlm.inference.arrow import BlockInformation, Triangles
 from torchlm.inference.covariance import Information, reduced, require_room_for_errors
 from torchlm.inference.errors import Scatter, block_errors, errors_of
+from torchlm.inference.restriction import Standing
 from torchlm.jacobians.curves import Derivatives
 from torchlm.jacobians.grouped import FEW_COLUMNS, Arrow
 from torchlm.linear.operator import Jacobian
@@ -25,6 +26,9 @@ class Run(Protocol):
     @property
     def compiled(self) -> bool: ...
 
+    @property
+    def standing(self) -> Standing | None: ...
+
 
 class Linearized(NamedTuple):
     """What the errors of a fit need of its model, at the solution."""
@@ -37,6 +41,7 @@ class Linearized(NamedTuple):
     eps: float
     means: Tensor | None
     """The prediction, if the noise depends on it."""
+    standing: Standing | None = None
 
     @classmethod
     def of(cls, curve: Curve, derivatives: Derivatives, x: Tensor, run: Run | None) -> "Linearized":
@@ -50,7 +55,9 @@ class Linearized(NamedTuple):
         means = curve.fitted(x).clone() if data.noise.known else None
         if means is not None and data.sigma_x is None and (scoring := data.noise.scoring(means)):
             jacobian = derivatives.of_prediction(curve, x, data.x, data.y).weighted(scoring[1].reshape(-1))
-        arrow = Arrow.of(curve.space, jacobian) if len(x) > FEW_COLUMNS else None
+        standing = run and run.standing
+        is_free = standing is None or standing.restricting is None
+        arrow = Arrow.of(curve.space, jacobian) if len(x) > FEW_COLUMNS and is_free else None
         if arrow is None:
             require_room_for_errors(len(x), x, derivatives.memory_limit)
         if arrow is not None:
@@ -58,7 +65,7 @@ class Linearized(NamedTuple):
         else:  # A kernel's Jacobian is finite, and nobody else holds it.
             is_small = run is not None and run.compiled and jacobian is run.jacobian and jacobian.shape[0] <= _FEW_ROWS
             rows = jacobian.dense() if is_small else reduced(jacobian)
-        return cls(residuals, cost, rows, error, curve.eps, means)
+        return cls(residuals, cost, rows, error, curve.eps, means, standing)
 
     def errors(
         self, space: Space, idle: Tensor, scatter: Scatter
@@ -66,4 +73,4 @@ class Linearized(NamedTuple):
         """As `errors_of` gives them. `idle` marks the parameters without effect."""
         if self.rows.ndim > 2:
             return block_errors(Triangles(self.rows, space), self.column_error, idle, scatter)
-        return errors_of(self.rows, self.column_error, idle, scatter)
+        return errors_of(self.rows, self.column_error, idle, scatter, self.standing and self.standing.restricting)

@@ -13,13 +13,15 @@ from torch import Tensor
 from torchlm.basics.arrays import real_vector
 from torchlm.inference.errors import Scatter
 from torchlm.inference.gradients import attached, without_gradients
-from torchlm.inference.implicit import attach_roots, wants_gradients
+from torchlm.inference.implicit import attach_roots, refusing_gradients, wants_gradients
+from torchlm.inference.restriction import Standing
 from torchlm.jacobians.autograd import pull_back
 from torchlm.problem.curve import Curve
 from torchlm.problem.losses import misfit
 from torchlm.problem.prior import Prior
 from torchlm.problem.variance import AS_GIVEN, NoiseModel, guess_and_floor
 
+UNDER_CONSTRAINTS = "a constraint is active and the noise is estimated too; give sigma as numbers"
 _RIDGE = 1e-13
 """Added to JᵀJ + Λ at unit diagonal, so that a direction that nothing determines counts for nothing."""
 
@@ -62,10 +64,12 @@ def attach_settled(
     return attach_roots(equations, torch.cat([x, last]).T, torch.cat([pinned, last == 0]).T).T[:-1]
 
 
-def attached_with_noise(curve: Curve, model: NoiseModel, x: Tensor, pinned: Tensor) -> Tensor:
+def attached_with_noise(
+    curve: Curve, model: NoiseModel, x: Tensor, pinned: Tensor, standing: Standing | None
+) -> Tensor:
     """As `attached`, for a curve under the weights that its noise model has settled on."""
     if model is AS_GIVEN or not curve.model.differentiable:
-        return attached(curve, x, pinned)
+        return attached(curve, x, pinned, standing)
     data, prior = curve.data, curve.space.prior
 
     def residuals_at(theta: Tensor, held: Tensor) -> Tensor:
@@ -84,6 +88,8 @@ def attached_with_noise(curve: Curve, model: NoiseModel, x: Tensor, pinned: Tens
         return without_gradients(x, "a function in sigma= together with sigma_x", sample())
     if model.function is not None and not model.adapted(data.restored(data.y, 1)).model.differentiable:
         return without_gradients(x, "the function in sigma=", sample())
+    if standing is not None and standing.active.any():
+        return refusing_gradients(x, sample() + curve.cost(x), UNDER_CONSTRAINTS)
     if pinned.all():
         return attached(curve, x, pinned)
     prior = prior and Prior(prior.precision[:, None], (prior.mean + torch.zeros_like(x))[:, None])
@@ -92,7 +98,9 @@ def attached_with_noise(curve: Curve, model: NoiseModel, x: Tensor, pinned: Tens
     return attach_settled(residuals_at, x[:, None], pinned[:, None], scatter, floor)[:, 0]
 
 
-def sensitivity_with_noise(curve: Curve, model: NoiseModel, x: Tensor, pinned: Tensor) -> Tensor:
+def sensitivity_with_noise(
+    curve: Curve, model: NoiseModel, x: Tensor, pinned: Tensor, standing: Standing | None
+) -> Tensor:
     """∂θ/∂y, of shape (n, *y.shape), through the weights too."""
     is_followed = model.function is None or model.adapted(curve.data.restored(curve.data.y, 1)).model.differentiable
     if not (is_followed and curve.model.differentiable and curve.data.sigma_x is None):
@@ -103,5 +111,5 @@ def sensitivity_with_noise(curve: Curve, model: NoiseModel, x: Tensor, pinned: T
     with torch.enable_grad():
         y = curve.data.y.clone().requires_grad_()
         curve = replace(curve, data=replace(curve.data, noise=curve.data.noise.with_y(y)))
-        values = attached_with_noise(curve, model, x, pinned)
+        values = attached_with_noise(curve, model, x, pinned, standing)
         return torch.stack([pull_back(value, [y], retain_graph=True)[0] for value in values])

@@ -107,7 +107,8 @@ class Function(Evaluator):
     def graph(self, x: Tensor) -> Graph:
         leaf = x.detach().requires_grad_()
         with torch.enable_grad():
-            return Graph(self.pure(leaf), [leaf])
+            residuals = self.pure(leaf)  # The routes read a graph, and x itself has none.
+            return Graph(residuals.clone() if residuals is leaf else residuals, [leaf])
 
     def pure(self, x: Tensor) -> Tensor:
         return self.flat(real_vector(self.function(x)).to(x.dtype), x)

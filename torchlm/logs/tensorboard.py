@@ -34,6 +34,8 @@ def log_iteration(writer: Any, record: Iteration) -> None:
         writer.add_scalar(f"torchlm/cost_terms/{name}", cost, record.index)
     for position, (group, decay) in enumerate(record.weight_decay.items()):
         writer.add_scalar("torchlm/weight_decay" + (f"/{group}" if position else ""), decay, record.index)
+    if record.violation is not None:
+        writer.add_scalar("torchlm/violation", record.violation, record.index)
     if record.effective_parameters is not None:
         writer.add_scalar("torchlm/effective_parameters", record.effective_parameters, record.index)
 

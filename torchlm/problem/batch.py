@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import islice
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +14,10 @@ from torch import Tensor
 from torchlm.basics.arrays import Kind, Refuse, as_predictors
 from torchlm.basics.trees import leaves, map_arrays
 from torchlm.problem.bounds import Bounds
+from torchlm.problem.constraints import Rule, formula_of
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
+from torchlm.problem.entries import Shape, folded, formula_of_entries
 from torchlm.problem.fields import Array, Field, Members, Placement, Shapes, as_array
 from torchlm.problem.losses import Loss
 from torchlm.problem.noise import Noise, SplitNoise, read_noise
@@ -32,7 +34,8 @@ Chunk = Mapping[str, Tensor]
 """Some fits, on the last axis of each tensor, which has length 1 where they share it.
 
 "y" (M, B), with NaN at every missing point, and the imaginary parts after the real ones; "count", the number of points
-present; "scale", 1/σ; "low", "high", "precision" and "mean" (n, B); and the model's inputs, by name.
+present; "scale", 1/σ; "low", "high", "precision" and "mean" (n, B); "floor" and "ceiling" (k, B), the limits of the
+constraints; and the model's inputs, by name.
 """
 
 
@@ -42,6 +45,27 @@ def bounds_of(chunk: Chunk) -> Bounds | None:
 
 def prior_of(chunk: Chunk) -> Prior | None:
     return Prior(chunk["precision"], chunk["mean"]) if "mean" in chunk else None
+
+
+class Whole(NamedTuple):
+    """The model as the user wrote it, where a batch has taken its array parameters apart."""
+
+    function: Callable[..., Any]
+    ties: Ties | None
+    shapes: dict[str, Shape]
+    """Of all its parameters."""
+    reason: str
+    """The arguments that made them arrays, in words."""
+
+
+class Limits(NamedTuple):
+    """The constraints, with the limits of all their entries in two fields."""
+
+    rules: Sequence[Rule]
+    shapes: Sequence[Shape]
+    floor: Field
+    ceiling: Field
+    equations: int
 
 
 @dataclass(frozen=True)
@@ -70,6 +94,8 @@ class Batch:
     avoided: frozenset[StandIn] = frozenset()
     prior_scale: Field | None = None
     """The estimated variance by which the precision of the priors is multiplied."""
+    whole: Whole | None = None
+    limits: Limits | None = None
 
     @staticmethod
     def predictors_of(shapes: Shapes, x: Any) -> Any:
@@ -105,6 +131,21 @@ class Batch:
         return {each.name: each.fixed for each in self.parameters if each.fixed is not None}
 
     @property
+    def arrays(self) -> dict[str, Shape]:
+        """The shapes of all the user's parameters, if any is an array."""
+        return {} if self.whole is None else self.whole.shapes
+
+    @property
+    def limit_fields(self) -> list[Field]:
+        return [] if self.limits is None else [self.limits.floor, self.limits.ceiling]
+
+    @property
+    def shares_region(self) -> bool:
+        """Whether the same parameters are feasible in every fit."""
+        sides = [side for each in self.free for side in (each.low, each.high)]
+        return all(field.shared for field in filter(None, [*sides, *self.fixed.values(), *self.limit_fields]))
+
+    @property
     def unknown(self) -> list[str]:
         """The parameters that have no start."""
         return [each.name for each in self.free if each.start is None and each.default is None]
@@ -122,15 +163,17 @@ class Batch:
         sources["scale"] += [self.y] * bool(self.sigma and self.sigma.is_complex)
         sources |= {"mean": [each.mean for each in self.free], "precision": [each.deviation for each in self.free]}
         sources["precision"] += [self.prior_scale]
-        sources |= {field.name: [field] for field in filter(None, [*self.inputs, self.prior_scale])}
+        sources |= {field.name: [field] for field in filter(None, [*self.inputs, self.prior_scale, *self.limit_fields])}
         return {"y", "count"} | {key for key, fields in sources.items() if any(f and not f.shared for f in fields)}
 
     def check(self) -> None:
         """What can be refused before any chunk is read."""
-        if self.chosen is None and self.rows + sum(each.deviation is not None for each in self.free) < len(self.free):
+        others = sum(each.deviation is not None for each in self.free) + (self.limits.equations if self.limits else 0)
+        if self.chosen is None and self.rows + others < len(self.free):
             raise ValueError(
                 f"each fit has {self.rows} point{'s' * (self.rows > 1)} but {len(self.free)} free parameters; "
                 "the points are the last axis of y, so transpose it if they are not, or fix some parameters"
+                + self._arrays_read()
             )
         for parameter in self.parameters:
             parameter.converted(lambda field, _: field.array if field.shared else None).check_finite()
@@ -203,6 +246,9 @@ class Batch:
             return Field(field.name, values, size)
 
         arrays = {name: cut(getattr(self, name)) for name in ("y", "sigma", "weights", "padding", "prior_scale")}
+        if self.limits is not None and not self.limits.floor.shared:
+            floor, ceiling = (Field(each.name, exact.take(each, members).T, size) for each in self.limit_fields)
+            arrays["limits"] = self.limits._replace(floor=floor, ceiling=ceiling)
         parameters, shapes = [each.converted(cut) for each in self.parameters], Shapes(size, length)
         return replace(self, shapes=shapes, x=_nest(self.x, cut), parameters=parameters, chosen=None, **arrays), points
 
@@ -240,6 +286,7 @@ class Batch:
         )
         chunk |= {self.fixed[name].name: value for name, value in space.fixed.items()}
         chunk |= {} if self.prior_scale is None else {"prior_scale": self.take(self.prior_scale, members)}
+        chunk |= {field.name: self.take(field, members) for field in self.limit_fields}
         for limits in (space.bounds, space.prior):
             chunk |= {} if limits is None else limits._asdict()
         return space, chunk
@@ -253,23 +300,55 @@ class Batch:
             )
         return space.start.expand(-1, len(chunk["count"]))
 
-    def curve(self, position: int, start: Tensor | None = None) -> Curve:
+    def space_of_fit(self, space: Space, whole: bool) -> Space:
+        """From that of a chunk of one fit. If `whole`, its array parameters are arrays again."""
+        shapes, fixed, ties = space.shapes, {name: value[0] for name, value in space.fixed.items()}, self.ties
+        if whole and self.whole is not None:
+            ties, fixed = self.whole.ties, folded(fixed, self.arrays)
+            shapes = {name: shape for name, shape in self.arrays.items() if not ties or name not in ties.formulas}
+        bounds, prior = (each and each._make(side[:, 0] for side in each) for each in (space.bounds, space.prior))
+        return Space(shapes, fixed, space.start[:, 0], bounds, prior, ties)  # type: ignore[arg-type]
+
+    def _rules(self, chunk: Chunk, whole: bool) -> list[Rule]:
+        """With the limits of a chunk of one fit."""
+        assert self.limits is not None
+        rules, shapes = list(self.limits.rules), self.limits.shapes
+        if self.arrays and not whole:
+            formulas = [formula_of_entries(formula_of(rule, list(self.arrays)), self.arrays) for rule in rules]
+            rules = [rule._replace(function=formula) for rule, formula in zip(rules, formulas, strict=True)]
+        lows, highs = (chunk[each.name][:, 0].split(list(map(math.prod, shapes))) for each in self.limit_fields)
+        parts = zip(rules, lows, highs, shapes, strict=True)
+        return [rule._replace(low=low.view(shape), high=high.view(shape)) for rule, low, high, shape in parts]
+
+    def _arrays_read(self) -> str:
+        """For an error that a value of the wrong shape may have caused."""
+        cure = f"give one number for all fits, or one for each, of shape {self.shapes.batch}"
+        return f". {self.whole.reason}, which makes an array; if that is not meant, {cure}" if self.whole else ""
+
+    def curve(self, position: int, start: Tensor | None = None, whole: bool = False) -> Curve:
         """One fit of the batch on its own, by default from the start that the caller gave."""
         members = torch.tensor([position], device="cpu")  # An index copies, where a slice would share the user's array.
         space, chunk = self.read(members)
         noise = self._noise(members, chunk, lambda *_: None).map(lambda array: array[..., 0].expand(self.shapes.points))
         inputs = {name: tensor[..., 0] for name, tensor in self.with_safe_predictors(chunk, everywhere=False).items()}
-        fixed = {name: value[0] for name, value in space.fixed.items()}
-        start = space.start[:, 0] if start is None else start
-        space = Space(space.shapes, fixed, start, bounds_of(inputs), prior_of(inputs), self.ties)
+        space = self.space_of_fit(space, whole)
+        space = space if start is None else replace(space, start=start)
+        function = self.whole.function if whole and self.whole else self.function
         data = Data(self.predictors_from(inputs), noise)
         try:
-            curve = Curve.of(self.function, data, space, self.loss, self.prefers_numpy, "auto")
+            curve = Curve.of(function, data, space, self.loss, self.prefers_numpy, "auto")
         except (RuntimeError, ValueError, IndexError, TypeError) as error:
+            if self.arrays:
+                raise ValueError(f"the model does not suit one fit: {error}{self._arrays_read()}") from error
             if all(field.item in ((), (self.shapes.points,)) for field in self.predictors) and not self.may_be_rows:
                 raise
             raise ValueError(f"the model does not suit one fit: {error}. {self.readings()}") from error
-        return replace(curve, model=curve.model.plain).over(space) if "translation" in self.avoided else curve
+        if self.limits is not None:
+            curve = curve.under(self._rules(chunk, whole), self.prefers_numpy)
+        if "translation" not in self.avoided:
+            return curve
+        space = replace(space, constraints=curve.space.constraints and curve.space.constraints.plain)
+        return replace(curve, model=curve.model.plain).over(space)
 
     @property
     def may_be_rows(self) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlm.basics.arrays import placed, real_vector, to_numpy
 from torchlm.basics.trees import map_arrays
 from torchlm.basics.wording import listed
+from torchlm.problem.constraints import Rule
 from torchlm.problem.data import Data
 from torchlm.problem.losses import Loss, misfit
 from torchlm.problem.orthogonal import Displacements, FootPoints
@@ -99,6 +100,12 @@ class Curve:
         data = data or self.data
         probe = Probe(self.model, data, space, lambda: points_near(space.starting_from(space.ones).start, space))
         return Curve(self.model, data, space, self.loss, self.eps, probe)
+
+    def under(self, rules: Sequence[Rule], prefers_numpy: bool) -> "Curve":
+        """With these constraints, which are tried where the model was."""
+        point = self.first_call[0] if self.first_call else next(self.space.trial_points())
+        point = point if point.shape == self.space.start.shape else next(self.space.trial_points())
+        return replace(self, space=self.space.under(rules, point, prefers_numpy))
 
     def probed_at(self, points: Tensor | None) -> "Curve":
         """With what the trace leaves open judged at these rows of parameters; with None, nothing is assumed."""

@@ -116,6 +116,14 @@ class Shapes(NamedTuple):
             )
         return _real(field)
 
+    def item(self, shape: tuple[int, ...], prefers_arrays: bool) -> tuple[int, ...]:
+        """The shape for one fit of a parameter's value: () unless the parameter is an array."""
+        if math.prod(shape) == 1:
+            return ()
+        if not self._leads(shape) or (prefers_arrays and shape == self.batch):
+            return shape
+        return () if shape[len(self.batch) :] == (1,) else shape[len(self.batch) :]
+
     def per_point(self, name: str, value: Any, real: bool = True) -> Field:
         """One number for each point of each fit."""
         field = self.predictor(name, value, sole=False)

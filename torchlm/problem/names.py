@@ -216,7 +216,7 @@ def _bounds_by_name(bounds: Any, names: Sequence[str], untied: Sequence[str]) ->
     return pairs_by_name("bounds", bounds, names, "(low, high)")
 
 
-def limits_of_ties(bounds: Any, ties: Ties | None) -> tuple[float, float]:
+def _limits_of_ties(bounds: Any, ties: Ties | None) -> tuple[float, float]:
     """A side of SciPy's form that is one number holds for every parameter, and so for the tied ones too."""
     limits = [-math.inf, math.inf]
     if ties is None or bounds is None or is_named(bounds) or hasattr(bounds, "columns"):
@@ -227,6 +227,18 @@ def limits_of_ties(bounds: Any, ties: Ties | None) -> tuple[float, float]:
             (value,) = bound_sides((side, side), 1)[j]
             limits[j] = float(value) if is_for_all and not getattr(value, "ndim", 0) else limits[j]
     return limits[0], limits[1]
+
+
+def bounds_of_ties(signature: Signature, bounds: Any) -> dict[str, tuple[Any, Any]]:
+    """Those that are not infinite. A tied parameter is no coordinate, so they become constraints."""
+    if (ties := signature.ties) is None:
+        return {}
+    given, common, found = _bounds_by_name(bounds, ties.names, signature.names), _limits_of_ties(bounds, ties), {}
+    for name in ties.formulas:
+        low, high = (each if own is None else own for own, each in zip(given.get(name, common), common, strict=True))
+        if not all(isinstance(side, Real) and math.isinf(side) for side in (low, high)):
+            found[name] = low, high
+    return found
 
 
 def _side_by_name(side: Any, names: Sequence[str], untied: Sequence[str]) -> dict[str, Any]:
@@ -246,10 +258,7 @@ def declare(signature: Signature, p0: Any, bounds: Any, fixed: Any = None, prior
     limits, starts = _bounds_by_name(bounds, names, signature.names), starts_by_name(p0, names, [*fixed, *tied])
     priors = pairs_by_name("prior", prior, names, "(mean, sd)")
     for name, formula in tied.items():
-        bounded = any(
-            not (side is None or (isinstance(side, Real) and math.isinf(side))) for side in limits.get(name, ())
-        )
-        for argument, given in (("fixed", name in fixed), ("bounds", bounded), ("prior", name in priors)):
+        for argument, given in (("fixed", name in fixed), ("prior", name in priors)):
             if given:
                 raise ValueError(
                     f"{name} is tied, so it cannot be in {argument} too; put that on {listed(formula.names)}, or tie "

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from torch import Tensor
 from torchlm.basics.arrays import Refuse, is_tracked, refuse
 from torchlm.basics.trees import map_arrays
 from torchlm.problem.bounds import Bounds
+from torchlm.problem.constraints import Constraints, Rule, entry_labels
 from torchlm.problem.groups import Grouping
 from torchlm.problem.prior import Prior
 from torchlm.problem.ties import Ties
@@ -105,6 +105,7 @@ class Space:
     groups: Grouping | None = None
     per_group: frozenset[str] = frozenset()
     """The parameters, tied ones too, that have a value for each group."""
+    constraints: Constraints | None = None
 
     @classmethod
     def of(cls, parameters: Sequence[Parameter], like: Tensor) -> "Space":
@@ -149,7 +150,7 @@ class Space:
         axes: list[Sequence[Any]] = [range(size) for size in shape]
         if self.groups and name in self.per_group:
             axes[0] = self.groups.labels
-        return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in product(*axes)]
+        return entry_labels(name, axes)
 
     @cached_property
     def has_arrays(self) -> bool:
@@ -164,6 +165,10 @@ class Space:
     @property
     def priors(self) -> int:
         return 0 if self.prior is None else int(self.prior.observations)
+
+    @property
+    def equations(self) -> int:
+        return 0 if self.constraints is None else int((self.constraints.low == self.constraints.high).sum())
 
     def active(self, x: Tensor) -> Tensor:
         """-1 on the lower bound, 1 on the upper, 0 between."""
@@ -195,6 +200,17 @@ class Space:
         if self.ties is None:
             return dict(zip(self.shapes, values, strict=True))
         return self.ties.named(values, self.per_group)
+
+    def under(self, rules: Sequence[Rule], x: Tensor, prefers_numpy: bool, by_name: bool = True) -> "Space":
+        """With these constraints, which are tried at x."""
+        groups, values = self.groups.labels if self.groups else (), self.named(self.values(x))
+        return replace(self, constraints=Constraints.of(rules, values, self.per_group, groups, prefers_numpy, by_name))
+
+    def constraint_values(self, x: Tensor, constraints: Constraints | None = None) -> Tensor:
+        """All their entries in one vector. `constraints` stand in for the space's own."""
+        constraints = constraints or self.constraints
+        assert constraints is not None
+        return constraints(self.named(self.values(x)), self.per_group)
 
     def values_in(self, values: Sequence[Tensor], group: int) -> list[Tensor]:
         """Those that one group's model takes."""
@@ -269,7 +285,7 @@ class Space:
     def _part(self, coordinates: Tensor) -> "Space":
         bounds, prior = map_arrays(lambda each: each[coordinates], (tuple(self.bounds or ()), tuple(self.prior or ())))
         box, prior = self.bounds and Bounds(*bounds), self.prior and Prior(*prior)
-        return replace(self, start=self.start[coordinates], bounds=box, prior=prior)
+        return replace(self, start=self.start[coordinates], bounds=box, prior=prior, constraints=None)
 
     def pinning(self, held: Sequence[int] | Tensor, start: Tensor) -> "Space":
         """From this start, with bounds that keep some coordinates there."""

@@ -20,8 +20,6 @@ from torchlm.basics.checks import suggestion
 from torchlm.tracing.adapter import Adapter
 from torchlm.tracing.detection import adapt
 
-_ROUNDINGS = 8
-
 
 @dataclass(frozen=True)
 class Formula:
@@ -113,30 +111,17 @@ class Ties:
                 known[name] = _in_kind(formula, values)
         return [known[name] for name in self.names]
 
-    def outside(self, values: Mapping[str, Tensor], low: float, high: float) -> dict[str, Tensor]:
-        """Where each tied parameter is beyond these limits, by more than the rounding of those that it comes from."""
-        found = {}
-        for name, formula in self.formulas.items():
-            value, sizes = values[name].detach(), [values[each].detach().abs() for each in formula.names]
-            size = value.abs() + sum(each if each.shape == value.shape else each.amax() for each in sizes)
-            slack = _ROUNDINGS * torch.finfo(value.dtype).eps * size
-            found[name] = (value < low - slack) | (value > high + slack)
-        return found
-
     def named(self, untied: Sequence[Tensor], per_group: Collection[str] = ()) -> dict[str, Tensor]:
         """All the values as tensors, with a graph where autograd can follow. Groups are on the first axis."""
         known = dict(zip(self.untied, untied, strict=True))
         for name, formula in self.formulas.items():
-            values, varies = [known[each] for each in formula.names], [each in per_group for each in formula.names]
             if name not in self._adapters:
-                first = _of_group(values, varies, 0)
+                first = in_first_group(formula, known, per_group)
                 self._adapters[name] = adapt(formula, None, first, subject=f"tied[{name!r}]")[0]
-            model = self._adapters[name]
-            values = values if model.differentiable else [each.detach() for each in values]
-            value = _for_each_group(model, values, varies) if any(varies) else model(None, *values)
+            value = evaluate_formula(formula, self._adapters[name], known, per_group)
             if value.is_complex():
                 raise TypeError(f"tied[{name!r}] returned a complex number, but parameters are real")
-            known[name] = value.to(values[0].dtype)
+            known[name] = value.to(known[formula.names[0]].dtype)
         return {name: known[name] for name in self.names}
 
     @property
@@ -164,6 +149,20 @@ def _in_kind(formula: Formula, values: Sequence[Any]) -> Any:
         if not all(isinstance(each, np.ndarray | Number) for each in values):
             raise
         return to_numpy(formula(None, *map(torch.tensor, values)))[()]
+
+
+def in_first_group(formula: Formula, known: Mapping[str, Tensor], per_group: Collection[str]) -> list[Tensor]:
+    """The arguments of a formula, which is written for one group."""
+    return [known[name][0] if name in per_group else known[name] for name in formula.names]
+
+
+def evaluate_formula(
+    formula: Formula, model: Adapter, known: Mapping[str, Tensor], per_group: Collection[str]
+) -> Tensor:
+    """With the groups on the first axis, if it names a parameter that differs by group."""
+    values = [known[name] if model.differentiable else known[name].detach() for name in formula.names]
+    varies = [name in per_group for name in formula.names]
+    return _for_each_group(model, values, varies) if any(varies) else model(None, *values)
 
 
 def _of_group(values: Sequence[Tensor], varies: Sequence[bool], number: int) -> list[Tensor]:

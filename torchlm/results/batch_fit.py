@@ -24,7 +24,8 @@ from torchlm.basics.wording import counted
 from torchlm.batch.arguments import Arguments
 from torchlm.batch.members import Solved
 from torchlm.batch.run import BatchSolution
-from torchlm.inference.derived import derive_each
+from torchlm.inference.derived import derive_each, formula_of
+from torchlm.problem.entries import folded, formula_of_entries, unfolded
 from torchlm.problem.groups import Grouping
 from torchlm.problem.labels import is_labelled
 from torchlm.results.export import as_numpy, frame_of_batch, plain
@@ -36,7 +37,7 @@ _FAILURES = {
     Status.STALLED: "stalled (start elsewhere, or bound the parameters to where the model is defined)",
     Status.UNDETERMINED: "undetermined (the data do not fix the parameters whose stderr is inf)",
     Status.NONFINITE: "not finite (no points, an inf, σ ≤ 0, a negative count, or a start that is not allowed)",
-    Status.INFEASIBLE: "infeasible (a tied parameter is outside the bounds)",
+    Status.INFEASIBLE: "infeasible (no point was found at which the constraints hold)",
     Status.MASKED: "masked",
 }
 _SHOWN = 100_000  # fits, evenly spaced, from which the display takes its quantiles
@@ -55,7 +56,8 @@ class _Indexer:
 class BatchFit(Stored):
     """What `fit_batch` found. Every array has the shape of the batch, which is that of y without its last axis.
 
-    `fits[index]`, `predict`, `derive` and the statistics are computed on demand, from a snapshot of the model and data.
+    An array parameter has its own axes after those. `fits[index]`, `predict`, `derive` and the statistics are computed
+    on demand, from a snapshot of the model and data.
 
     >>> import torchlm
     >>> fits = torchlm.fit_batch(lambda x, slope: slope * x, [1, 2, 3], [[2, 4, 6], [float("nan")] * 3], [1])
@@ -64,7 +66,7 @@ class BatchFit(Stored):
     """
 
     params: dict[str, Any]
-    """By name, the fixed ones too. NaN for a fit that is NONFINITE or MASKED, or has no counts at all."""
+    """By name, the fixed ones too. NaN for a fit that is NONFINITE, INFEASIBLE or MASKED, or has no counts at all."""
     stderr: dict[str, Any]
     """By name: 0 for a fixed parameter, and inf for one that the data do not determine."""
     cost: Any
@@ -88,8 +90,9 @@ class BatchFit(Stored):
         kind = arguments.kind._replace(tensors=arguments.kind.tensors or has_graph)
 
         def give(values: Tensor) -> Any:
-            return kind.give(values.reshape(arguments.shape))
+            return kind.give(values.reshape(arguments.shape + values.shape[1:]))
 
+        params, stderr = (folded(values, arguments.tables[0].batch.arrays) for values in (params, stderr))
         params, stderr = ({name: give(values[name]) for name in params} for values in (params, stderr))
         labels = None if arguments.grouping is None else list(arguments.grouping[0].labels)
         fits = cls(params, stderr, give(cost), give(status), give(iterations), jacobian, compiled, labels, notes)
@@ -144,7 +147,15 @@ class BatchFit(Stored):
                 "this BatchFit was pickled without its model and data, because they were in a memory map or could not "
                 "be pickled; fit again, with p0=fits.params"
             )
-        return Solved(Arguments(**given), self.params, self.stderr, self.cost)
+        return Solved(Arguments(**given), self._entries(self.params), self._entries(self.stderr), self.cost)
+
+    def _entries(self, values: dict[str, Any]) -> dict[str, Any]:
+        """With each entry of an array under a name of its own."""
+        return unfolded(values, len(self.status.shape))
+
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(values.shape[len(self.status.shape) :]) for name, values in self.params.items()}
 
     def _give(self, values: torch.Tensor) -> Any:
         """From the batch on the first axis."""
@@ -168,13 +179,13 @@ class BatchFit(Stored):
 
     @cached_property
     def covariance(self) -> Any:
-        """Of shape (…, n, n), in the order of `params`."""
+        """Of shape (…, n, n), in the order of `params`, with each array flattened."""
         return self._statistics[2]
 
     @cached_property
     def at_bound(self) -> dict[str, Any]:
         """By name: whether the parameter is on one of its bounds."""
-        return {name: self._give(each) for name, each in self._solved.at_bound().items()}
+        return {name: self._give(each) for name, each in folded(self._solved.at_bound(), self._shapes).items()}
 
     @property
     def loc(self) -> "_Indexer":
@@ -253,7 +264,9 @@ class BatchFit(Stored):
 
     def derive(self, function: Callable[..., Any]) -> tuple[Any, Any]:
         """(values, standard errors) of a function of named parameters, which returns one number for a fit."""
-        params = {name: as_tensor(values, name) for name, values in self.params.items()}
+        params = {name: as_tensor(values, name) for name, values in self._entries(self.params).items()}
+        if any(self._shapes.values()):
+            function = formula_of_entries(formula_of(function, list(self.params)), self._shapes)
         is_numpy = not isinstance(self.cost, torch.Tensor)
         with fitting_mode():
             value, error = derive_each(function, params, as_tensor(self.covariance, "covariance"), is_numpy)
@@ -270,7 +283,10 @@ class BatchFit(Stored):
         )
         others = {"cost": self.cost, "success": codes > 0, "status": names[codes - min(Status)]}
         return frame_of_batch(
-            self.params, self.stderr, others, vars(self).get("_index") if self.groups is None else self.groups
+            self._entries(self.params),
+            self._entries(self.stderr),
+            others,
+            vars(self).get("_index") if self.groups is None else self.groups,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -298,12 +314,13 @@ class BatchFit(Stored):
         lines += [f"  {part}" for part in self.message.split("; ")]
         good = _spaced(self.status) > 0
         if good.any():
-            width = max(map(len, [*self.params, "parameter"]))
+            params, stderr = self._entries(self.params), self._entries(self.stderr)
+            width = max(map(len, [*params, "parameter"]))
             lines.append(f"  {'parameter':<{width}}{'5%':>13}{'median':>13}{'95%':>13}{'median stderr':>15}")
-            for name, values in self.params.items():
+            for name, values in params.items():
                 spread = _spaced(values)[good].quantile(torch.tensor([0.05, 0.5, 0.95], device="cpu").double())
                 columns = "".join(f"{value:>13.5g}" for value in spread.tolist())
-                lines.append(f"  {name:<{width}}{columns}{_spaced(self.stderr[name])[good].median().item():>15.3g}")
+                lines.append(f"  {name:<{width}}{columns}{_spaced(stderr[name])[good].median().item():>15.3g}")
         return "\n".join([*lines, *(f"  Note: {note}." for note in self.notes)])
 
 

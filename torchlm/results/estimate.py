@@ -75,6 +75,7 @@ class Estimate:
     ) -> None:
         self.kept, self.settings, self.linearized, self.idle = kept, settings, linearized, idle
         self.data, self.space, self.x, self.loss = kept.data, kept.space, kept.space.start, kept.options.robust_loss
+        self.standing = linearized.standing
         self.residuals, self.cost, self.eps = linearized.residuals, linearized.cost, linearized.eps
         self.noise_model, self.known_noise = noise_model, absolute or self.data.noise.known
         self.remarks: list[str] = []
@@ -159,13 +160,22 @@ class Estimate:
         count, deviance = self.data.count, 2 * misfit(self.residuals, self.loss).item()
         if not self.known_noise:  # −2 log L at the most likely σ, less a constant.
             deviance = count * math.log(deviance / count) if deviance else -math.inf
-        rank, levels = self.information.rank, self.noise_model.levels
+        rank, levels = self.information.fitted, self.noise_model.levels
         if self.noise_model.sets_weights:
             deviance += (
                 2 * (1 + self.data.y.is_complex()) * self.data.noise.masked(self.data.noise.sigma.log()).sum().item()
             )
             rank += 0 if levels is None else int(levels.isfinite().sum()) - (not self.known_noise)
         return deviance + 2 * rank, deviance + math.log(count) * rank
+
+    def check(self) -> None:
+        """Raise unless the user's functions still give the values that the fit ended with."""
+        self.kept.check(self.residuals)
+        if (standing := self.standing) is not None:
+            now, sizes = self.curve.space.constraint_values(self.x).detach(), standing.values.abs()
+            sizes[standing.active] += standing.normals.abs() @ self.x.abs()
+            if now.shape != sizes.shape or ((now - standing.values).abs() > half_digits(self.eps) * sizes).any():
+                raise changed("a constraint")
 
     def critical(self, level: float) -> float:
         """Student's t if the noise was estimated from the residuals, and otherwise the normal's."""
@@ -261,12 +271,14 @@ class Estimate:
     def refit(self, start: Tensor, held: Sequence[int] = ()) -> Solution:
         """From another start, with some coordinates held there."""
         settings = for_refits(self.settings, self.curve)
-        return minimize(settings.derivatives.source(self.curve), self.space.pinning(held, start), settings)
+        return minimize(settings.derivatives.source(self.curve), self.curve.space.pinning(held, start), settings)
 
     def intervals(self, level: float, method: str, names: Sequence[str] | None = None) -> dict[str, Interval]:
         """Wald's or the profile's, for these parameters or for all."""
         space, target = self.space, self.critical(level)
         limits = [space.by_name(side) for side in space.bounds or ()]
+        if (standing := self.standing) is not None:
+            limits += [standing.layout.split(side, of_bounds=True) for side in (standing.low, standing.high)]
         ends = {}
         for name in self.values if names is None else names:
             value, error = self.values[name], self.errors[name]
@@ -283,7 +295,7 @@ class Estimate:
             pairs, value = [], self.values[name]
             for entry, label in enumerate(space.labels_of(name, value.shape)):
                 error, (make, walls) = self.errors[name].reshape(-1)[entry].item(), self._profile_of(name, entry)
-                step = target * error if error < math.inf else (abs(value.reshape(-1)[entry].item()) or 1.0) / 4
+                step = target * error if 0 < error < math.inf else (abs(value.reshape(-1)[entry].item()) or 1.0) / 4
                 for side, sign in enumerate((-1, 1) if make else ()):
                     walls[side] = self._end(make(), label, sign * step, walls[side], target)
                 pairs.append(walls)
@@ -311,6 +323,8 @@ class Estimate:
         space, optimum = self.space, Optimum(self.curve, self.settings, self.x, self.cost, self.variance)
         if name in self.kept.tied:
             value, error = (each[name].reshape(-1)[entry].item() for each in (self.values, self.errors))
+            if not error and self.standing is not None:  # An inequality holds it on one side alone.
+                error = (abs(value) or 1.0) / 100
             if not 0 < error < math.inf:
                 return None, [value - error, value + error]
             tie = self._derived(_itself(name)).function
@@ -349,11 +363,12 @@ class Estimate:
         self._require_square(len(self.x))
         if self.noise_model.sets_weights or self.noise_model.prior_scale is not None:
             pinned = (self.active != 0) | self.information.undetermined
-            found = sensitivity_with_noise(self.curve, self.noise_model, self.x, pinned)
+            found = sensitivity_with_noise(self.curve, self.noise_model, self.x, pinned, self.standing)
             return found.masked_fill(self.information.undetermined.view(-1, *[1] * self.data.y.ndim), math.inf)
         if self.data.sigma_x is not None:
-            return sensitivity_with_errors_in_x(self.curve, self.x, (self.active != 0) | self.information.undetermined)
-        return sensitivity(self.curve, self.settings.derivatives, self.x, mask_of(self.idle, self.x))
+            pinned = (self.active != 0) | self.information.undetermined
+            return sensitivity_with_errors_in_x(self.curve, self.x, pinned, self.standing)
+        return sensitivity(self.curve, self.settings.derivatives, self.x, mask_of(self.idle, self.x), self.standing)
 
     def conditioning(self) -> Conditioning:
         information, y = self.information, self.data.y

@@ -87,6 +87,11 @@ class Fit:
     """Whether machine code gave the answer."""
     minima: list[Any]
     """After a search: the distinct minima, best first, each with `params`, `cost` and the `count` of its starts."""
+    multipliers: list[Any] | None = None
+    """An array for each of `constraints=`, in its shape: the change of `cost` for a unit rise of the limit. It is 0
+    where the constraint is not active, positive on a lower limit and negative on an upper."""
+    violation: float | None = None
+    """The most by which a constraint is broken, in its own units."""
 
     def __init__(
         self, estimate: Estimate, solution: Solution, values: Sequence[Tensor], kind: Kind, labels: tuple[str, ...]
@@ -103,6 +108,8 @@ class Fit:
             self.noise_levels = kind.give(levels.clone())
         self.status, self.message, self._history = solution.status, solution.message, solution.history
         self.jacobian, self.nfev = solution.jacobian.name, solution.nfev
+        if (standing := estimate.standing) is not None:
+            self.multipliers, self.violation = standing.given_multipliers(kind.give), standing.violation
         self.minima, self._remarks = list(solution.minima), list(solution.notes)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -145,7 +152,7 @@ class Fit:
     def _using_model(self) -> Iterator[None]:
         """Around whatever calls the model, which must still be the one that was fitted."""
         with fitting_mode():
-            self._estimate.kept.check(self._estimate.residuals)
+            self._estimate.check()
             yield
 
     @property
@@ -367,6 +374,7 @@ class Fit:
         """
         names = "params stderr groups success status message cost chi_square dof p_value aic bic notes".split()  # noqa: SIM905
         names += ["covariance"] * self._is_small + ["noise_levels"] * (self.noise_levels is not None)
+        names += ["multipliers", "violation"] * (self.violation is not None)
         found = {name: getattr(self, name) for name in names}
         return plain({"model": self._model_name or None, **found})
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchlm.basics.arrays import real_vector, shaped_like
 from torchlm.basics.kept import Kept
 from torchlm.basics.tolerances import half_digits
+from torchlm.basics.trees import map_arrays
+from torchlm.problem.constraints import Rule
 from torchlm.problem.curve import LARGE, Curve
 from torchlm.problem.data import Data
 from torchlm.problem.grouped import GroupedCurve
@@ -47,7 +49,7 @@ class KeptCurve:
     data: Data
     """With None for the parts of x that are no arrays."""
     space: Space
-    """Without its ties, and with the solution as its start."""
+    """Without its ties and constraints, and with the solution as its start."""
     names: list[str]
     """Of all the parameters, in the model's order."""
     model: Kept
@@ -58,6 +60,8 @@ class KeptCurve:
     options: Options
     is_plain: bool
     """Whether a faster form of the model failed the check at the answer."""
+    constraints: Kept | None = None
+    """Each `Rule`, as a tuple."""
 
     @classmethod
     def of(cls, curve: Curve, x: Tensor, options: Options, is_plain: bool) -> "KeptCurve":
@@ -65,9 +69,10 @@ class KeptCurve:
         function = model.function.model if type(model.function) is Tied else model.function
         function, keywords = (function.model, function.keywords) if type(function) is ByKeyword else (function, ())
         others = {key: part for key, part in _parts(data.x).items() if not isinstance(part, Tensor | np.ndarray)}
+        rules = curve.space.constraints and [tuple(each.rule) for each in curve.space.constraints.terms]
         return cls(
             replace(data, x=_with_parts(data.x, dict.fromkeys(others))) if others else data,
-            replace(curve.space, start=x, ties=None),
+            replace(curve.space, start=x, ties=None, constraints=None),
             list(ties.names if ties else curve.space.names),
             Kept((function, others)),
             list(keywords),
@@ -75,6 +80,7 @@ class KeptCurve:
             model.is_numpy or model.has_numpy_fallback,
             options,
             is_plain,
+            Kept(map_arrays(Tensor.detach, rules), "the constraints") if rules else None,
         )
 
     @property
@@ -89,6 +95,8 @@ class KeptCurve:
     def curve(self) -> Curve:
         """Traced at the solution."""
         (function, others), space, options = self.model.get(), self.tied_space, self.options
+        if self.constraints is not None:
+            space = space.under([Rule(*each) for each in self.constraints.get()], space.start, self.prefers_numpy)
         function = ByKeyword(function, self.keywords) if self.keywords else function
         function = function if space.ties is None else Tied(function, space.ties)
         data = replace(self.data, x=_with_parts(self.data.x, others))

@@ -1,6 +1,7 @@
 """One member of a batch, as a `Fit` of its own."""
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -12,9 +13,11 @@ from torchlm.problem.variance import NoiseModel
 from torchlm.results.estimate import Estimate
 from torchlm.results.fit import Fit, labels_of
 from torchlm.solver.review.scan import Idle
-from torchlm.solver.run import solution_at_start
+from torchlm.solver.run import minimize, solution_at_start
 from torchlm.solver.settings import Settings
 from torchlm.solver.single import Termination
+
+_POLISH = 3  # iterations
 
 
 def fit_of_member(solved: Solved, place: int, status: Status, message: str) -> Fit:
@@ -26,7 +29,7 @@ def fit_of_member(solved: Solved, place: int, status: Status, message: str) -> F
     x = solved.free(batch, places)[:, 0].detach()
     if (bounds := batch.space(slice(position, position + 1)).bounds) is not None:
         x = bounds.project(x[:, None])[:, 0]
-    curve = batch.curve(position, x).detached()
+    curve = batch.curve(position, x, whole=True).detached()
     if part.rows is not None and batch.padding is not None:
         curve = curve.take(slice(0, int((part.rows[position] < solved.arguments.count).sum())))
     curve = curve.compact()
@@ -37,6 +40,11 @@ def fit_of_member(solved: Solved, place: int, status: Status, message: str) -> F
     solution = solution_at_start(
         settings.derivatives.source(curve), curve.space, settings, Termination(status, message)
     )
+    if batch.limits is not None and status > 0:  # The batch's rounding may have left it beside an active constraint.
+        polished = minimize(
+            settings.derivatives.source(curve), curve.space, replace(settings.quiet(), max_iter=_POLISH)
+        )
+        solution, x = replace(polished, status=status, message=message, history=[]), polished.x
     size = (solution.jacobian.diagonal() * x * x).sum() + 2 * solution.cost
     solved.check(x.new_tensor([solution.cost]), size[None], places)
     function, scales = solved.arguments.sigma_function, solved.arguments.prior_scale

@@ -26,6 +26,7 @@ _HARMLESS = 0.2
 """A correlation of neighbours that changes the errors by a fifth."""
 _MOST = 5
 """Of the notes of one kind, and of the names in a note."""
+_AT_BOUND = 'the errors take no account of that, but confidence_intervals(method="profile") does'
 _IDLE = {
     Idle.UNUSED: "{0} has no effect on the fit, so it is undetermined; check that the model uses it, or fix it",
     Idle.FLAT: "{0} is undetermined: small changes in it have no effect; fix it, or write the model to be smooth in it",
@@ -113,13 +114,26 @@ def _weak(estimate: Estimate, information: Information) -> list[str]:
 
 
 def _at_bounds(estimate: Estimate) -> Iterator[str]:
-    advice = 'the errors take no account of that, but confidence_intervals(method="profile") does'
     for sign, side in ((-1, "lower"), (1, "upper")):
         names = [estimate.space.labels[j] for j in (estimate.active == sign).nonzero()[:, 0].tolist()]
         if len(names) > 2:
-            yield f"{_few(names)} are at their {side} bounds; {advice}"
+            yield f"{_few(names)} are at their {side} bounds; {_AT_BOUND}"
         else:
-            yield from (f"{name} is at its {side} bound; {advice}" for name in names)
+            yield from (f"{name} is at its {side} bound; {_AT_BOUND}" for name in names)
+
+
+def _on_limits(estimate: Estimate) -> Iterator[str]:
+    if (standing := estimate.standing) is None:
+        return
+    labels, given = standing.layout.labels, standing.layout.are_given
+    places = (standing.active & (standing.low < standing.high)).nonzero()[:, 0].tolist()
+    if names := [labels[j] for j in places if given[j]]:
+        yield (
+            f"the errors treat {_few(names)} as held on the limit, so they leave out any move away from it; "
+            'confidence_intervals(method="profile") allows for that'
+        )
+    if names := [labels[j] for j in places if not given[j]]:
+        yield f"a bound holds {_few(names)}; {_AT_BOUND}"
 
 
 def p_value_of(estimate: Estimate) -> float:
@@ -216,7 +230,7 @@ def notes_on(estimate: Estimate, success: bool) -> list[str]:
             if estimate.dof <= 0
             else "most residuals are far beyond f_scale, so the errors are infinite; raise it to the size of the noise"
         )
-    notes += _at_bounds(estimate)
+    notes += [*_at_bounds(estimate), *_on_limits(estimate)]
     if success and estimate.dof > 0:
         notes += _against_the_noise(estimate) + _serial(estimate)
     return notes

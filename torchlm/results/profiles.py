@@ -67,6 +67,8 @@ class Profile(ABC):
         for _ in range(_ROUNDS):
             if isinstance(run := self._refit(start.clone(), value), Tensor):
                 return run
+            if run.status == Status.INFEASIBLE:  # The value is beyond the constraints, as if beyond the model's domain.
+                raise BadStart(run.message)
             self.unfinished = run.status == Status.UNFINISHED and before - run.cost > _UNSEEN * self.variance
             before, start = run.cost, run.x
             if not self.unfinished:
@@ -92,7 +94,7 @@ class CoordinateProfile(Profile):
 
     def _refit(self, start: Tensor, value: float) -> Solution | Tensor:
         start[self.index] = value
-        if len(start) == 1:
+        if len(start) == 1 and self.curve.space.constraints is None:
             return start
         held = replace(self.curve, space=self.curve.space.pinning([self.index], start))
         return Run(held, self.settings, lambda _: self.settings.derivatives.source(self.curve)).minimize()

@@ -16,6 +16,7 @@ from torchlm.batch.run import solve_batch
 from torchlm.batch.settings import BatchSettings
 from torchlm.problem.curve import Curve
 from torchlm.problem.noise import Poisson
+from torchlm.problem.space import Space
 from torchlm.results.estimate import Estimate
 from torchlm.results.profiles import for_refits
 from torchlm.solver.options import Options
@@ -76,6 +77,12 @@ def refit_all(
     return Refits(*map(torch.cat, zip(*runs, strict=True)))
 
 
+def _holds(space: Space, x: Tensor) -> bool:
+    if (constraints := space.constraints) is None:
+        return True
+    return bool(((constraints.low <= (values := space.constraint_values(x))) & (values <= constraints.high)).all())
+
+
 def _as_batch(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: Tensor, means: Any) -> Refits:
     """The batch sees whitened predictions and one number for each parameter, and so serves every kind of fit."""
     curve, options, space = estimate.curve, estimate.settings.options, estimate.curve.space
@@ -89,12 +96,17 @@ def _as_batch(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: 
             return curve.predict(theta).expand(noise.y.shape).reshape(-1)[rows]
         return real_vector(curve.residuals(theta))[rows] + observed
 
+    def constrained(**coordinates: Tensor) -> Tensor:
+        return space.constraint_values(torch.stack([coordinates[name] for name in names]))
+
+    rules = space.constraints and [("constraints", constrained, space.constraints.low, space.constraints.high)]
     informed = [] if space.prior is None else space.prior.precision.nonzero()[:, 0].tolist()
     deviations = None if space.prior is None else space.prior.precision.rsqrt()
     fixed = {names[j]: starts[:, j] for j in held}
     if len(held) == len(names):  # A batch needs something to move.
         costs = [curve.cost(start) for start in starts]
-        return Refits(starts, torch.stack(costs), torch.ones_like(starts[:, 0], dtype=torch.bool))
+        is_feasible = starts.new_tensor([_holds(space, start) for start in starts]) > 0
+        return Refits(starts, torch.stack(costs).where(is_feasible, math.nan), is_feasible)
     is_exact = curve.model.differentiable and options.jacobian != "central"
     arguments = Arguments(
         model,
@@ -107,6 +119,7 @@ def _as_batch(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: 
         loss="poisson" if counts else str(options.loss),
         f_scale=options.f_scale,
         avoided=frozenset([] if is_exact else ["autograd"]),
+        constraints=rules,
     )
     limit = estimate.settings.derivatives.memory_limit // 2
     solver = Options(loss=options.loss, f_scale=options.f_scale, memory_limit=limit)
@@ -132,6 +145,8 @@ def _in_turn(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: T
             source = settings.derivatives.source(replace(curve, data=data, space=space))
             solution = minimize(source, space.pinning(held, start), settings, wants_errors=False)
         except (BadStart, ArithmeticError):
+            continue
+        if solution.status == Status.INFEASIBLE:
             continue
         found.x[b], found.cost[b], found.success[b] = solution.x, solution.cost, solution.status > 0
     return found

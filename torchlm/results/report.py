@@ -85,6 +85,25 @@ def _spread_table(entries: dict[str, _Entries]) -> Table:
     return Table(["parameter", "values", "least", "median", "greatest", "median std. error", ""], rows, "<>>>>><")
 
 
+def _constraint_table(estimate: Estimate) -> Table:
+    """The entries that are on a limit, or beyond it."""
+    rows = []
+    if (standing := estimate.standing) is not None:
+        labels, is_failure = standing.layout.labels, standing.multipliers.isnan().all()
+        values, low, high, multipliers = (each.tolist() for each in standing[:4])
+        shown = (
+            ~((standing.low <= standing.values) & (standing.values <= standing.high)) if is_failure else standing.active
+        )
+        for j in shown.nonzero()[:, 0].tolist():
+            is_low = abs(values[j] - low[j]) <= abs(values[j] - high[j])
+            limit = f"{'=' if low[j] == high[j] else '>=' if is_low else '<='} {low[j] if is_low else high[j]:.6g}"
+            rows.append([labels[j], limit, f"{values[j] if is_failure else multipliers[j]:.4g}"])
+        rows[_MOST_ENTRIES:] = [[f"and {len(rows) - _MOST_ENTRIES:,} more", "", ""]] * (len(rows) > _MOST_ENTRIES)
+        if is_failure:
+            return Table(["broken constraint", "limit", "value"], rows, "<<>")
+    return Table(["active constraint", "limit", "multiplier"], rows, "<<>")
+
+
 def _correlation_table(estimate: Estimate) -> Table:
     rows = []
     if isinstance(estimate.information, Information):
@@ -178,6 +197,7 @@ def report_of(fit: Outcome, estimate: Estimate, label: str) -> Report:
     tables = [
         _parameter_table(estimate, entries),
         _spread_table(long),
+        _constraint_table(estimate),
         _noise_table(estimate),
         _correlation_table(estimate),
     ]

@@ -43,11 +43,17 @@ class Result(Stored, OptimizeResult):
     grad: Any = field(default=None, repr=False)
     """The gradient of the cost at `x`."""
     optimality: float | None = None
-    """The largest entry of the gradient, each times its distance to the bound downhill if there is one."""
+    """The largest entry of the gradient, each times its distance to the bound downhill if there is one. Under
+    constraints it is the gradient of the Lagrangian."""
     active_mask: Any = field(default=None, repr=False)
     """-1 where `x` is on its lower bound, 1 on its upper, and 0 between."""
     conditioning: Any = field(default=None, repr=False)
     """From `linear_least_squares`: the `Conditioning` of the problem."""
+    multipliers: list[Any] | None = field(default=None, repr=False)
+    """An array for each of `constraints=`, in its shape: the change of `cost` for a unit rise of the limit. It is 0
+    where the constraint is not active, positive on a lower limit and negative on an upper."""
+    violation: float | None = field(default=None, repr=False)
+    """The most by which a constraint is broken, in its own units."""
     compiled: bool = field(default=False, repr=False)
     """Whether machine code gave the answer."""
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from torchlm.basics.kept import Kept
 from torchlm.inference.linearized import Linearized
+from torchlm.inference.restriction import Standing
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.data import Data
 from torchlm.problem.groups import Grouping
@@ -55,7 +56,8 @@ def save(estimate: Estimate) -> dict[str, Any]:
         "idle": {j: why.value for j, why in estimate.idle.items()},
         "absolute_sigma": estimate.known_noise,
         "noise_model": estimate.noise_model.saved(),
-        "numbers": (estimate.linearized._asdict(), estimate.values, estimate.errors),
+        "constraints": kept.constraints and (kept.constraints.saved(), estimate.standing and estimate.standing.saved()),
+        "numbers": (estimate.linearized._asdict() | {"standing": None}, estimate.values, estimate.errors),
     }
 
 
@@ -69,6 +71,7 @@ def load(saved: dict[str, Any]) -> Estimate:
         data = replace(data, index=index)
     settings = Settings(Options(**saved["options"]), saved["method"])
     model, ties = Kept.loaded(saved["model"]), Kept.loaded(saved["ties"], "the functions in tied=")
+    rules, standing = saved.get("constraints") or (None, None)
     kept = KeptCurve(
         data,
         space,
@@ -79,6 +82,7 @@ def load(saved: dict[str, Any]) -> Estimate:
         saved["prefers_numpy"],
         settings.options,
         saved["is_plain"],
+        rules and Kept.loaded(rules, "the constraints"),
     )
     noise_model = NoiseModel.loaded(saved.get("noise_model", AS_GIVEN.saved()))
     rest = {j: Idle(why) for j, why in saved["idle"].items()}, saved["absolute_sigma"], noise_model
@@ -89,6 +93,8 @@ def load(saved: dict[str, Any]) -> Estimate:
             raise changed()
         return Estimate(kept, settings, linearized, *rest)
     numbers, values, errors = saved["numbers"]
-    estimate = Estimate(kept, settings, Linearized(**numbers), *rest)
+    estimate = Estimate(
+        kept, settings, Linearized(**numbers | {"standing": standing and Standing.loaded(standing)}), *rest
+    )
     vars(estimate).update(values=values, errors=errors)  # Those of tied parameters would need the user's functions.
     return estimate

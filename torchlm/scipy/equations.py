@@ -24,6 +24,7 @@ from torchlm.jacobians.supplied import ComplexStep, SuppliedSparse, user_route
 from torchlm.linear.operator import Dense, Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
 from torchlm.linear.sparse.products import Products
+from torchlm.problem.constraints import read_constraints
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data
 from torchlm.problem.names import space_of_vector
@@ -144,6 +145,10 @@ class Equations:
     def wants_gradients(self, x: Tensor) -> bool:
         return self.model.differentiable and wants_gradients(lambda: self.attached(x))
 
+    def constrain(self, constraints: Any) -> None:
+        if rules := read_constraints(constraints, takes_scipy=True):
+            self.space = self.space.under(rules, self.start, not self.kind.tensors, by_name=False)
+
     def minimize(self) -> Solution:
         settings = self.translation.settings
         requested, limit, shares, *_ = settings.derivatives
@@ -184,7 +189,10 @@ class Equations:
         if x.requires_grad:
             give = self.kind._replace(tensors=True).give
         jacobian, gradient = scipy_jacobian(solution), solution.gradient
-        room = torch.ones_like(gradient) if problem.bounds is None else problem.bounds.room(solution.x, gradient)
+        slope, standing = gradient, solution.standing
+        if standing is not None:  # That of the Lagrangian.
+            slope = gradient - standing.multipliers[standing.active] @ standing.normals
+        room = torch.ones_like(slope) if problem.bounds is None else problem.bounds.room(solution.x, slope)
         return Result(
             give(x),
             solution.cost,
@@ -196,8 +204,10 @@ class Equations:
             solution.njev,
             self._as_given(jacobian, give),
             give(gradient),
-            (gradient * room.nan_to_num(posinf=1)).abs().amax().item(),
+            (slope * room.nan_to_num(posinf=1)).abs().amax().item(),
             give(solution.active),
+            multipliers=standing and standing.given_multipliers(give),
+            violation=standing and standing.violation,
             compiled=solution.compiled,
         )
 

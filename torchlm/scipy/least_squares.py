@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
 from torchlm.basics.arrays import real_vector
 from torchlm.basics.modes import fitting_mode
 from torchlm.inference.implicit import attach_minimum
+from torchlm.inference.restriction import attach_constrained
 from torchlm.problem.names import UNBOUNDED
 from torchlm.results.result import Result
 from torchlm.scipy.equations import Equations
@@ -33,6 +36,8 @@ def least_squares(
     kwargs: dict[str, Any] | None = None,
     callback: Callable[..., object] | None = None,
     workers: Any = None,
+    *,
+    constraints: Any = None,
     **options: Any,
 ) -> Result:
     """Minimize ½‖fun(x)‖², with the arguments and the result of `scipy.optimize.least_squares`.
@@ -60,6 +65,8 @@ def least_squares(
         jac_sparsity: The pattern of a sparse Jacobian, for a function that cannot be traced. Others need none.
         workers: A number of processes, or a function like `map`, for the differences of a function that cannot be
             traced.
+        constraints: A `Constraint` on x, SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of these. The
+            start need not satisfy them.
         **options: `max_iter`, `progress`, `writer`, and the solver options of `LevenbergMarquardt`, where `damping`
             is "trust_region" by default.
 
@@ -82,8 +89,15 @@ def least_squares(
     }
     with fitting_mode():
         equations = Equations(least_squares, fun, x0, jac, bounds, args, kwargs, given | options)
+        equations.constrain(constraints)
         solution = equations.minimize()
-        x, misfit = solution.x, solution.problem.misfit
-        if equations.wants_gradients(x):
-            x = attach_minimum(lambda point: misfit(real_vector(equations.attached(point))), x, solution.pinned)
+        x, standing = solution.x, solution.standing
+
+        def cost(point: Tensor) -> Tensor:
+            return solution.problem.misfit(real_vector(equations.attached(point)))
+
+        if standing is not None and equations.model.differentiable:
+            x = attach_constrained(cost, equations.space, standing, x, solution.pinned)
+        elif equations.wants_gradients(x):
+            x = attach_minimum(cost, x, solution.pinned)
         return equations.result(solution, x)

@@ -10,7 +10,7 @@ join a batch at any time.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -42,6 +42,8 @@ class BatchProblem(NamedTuple):
     options: Options
     tolerances: Tolerances
     max_iter: int
+    constraints: Any = None
+    """What gives their rows at a point, for the pass of `solver.constraints.batch`."""
 
 
 class BatchState(NamedTuple):
@@ -108,8 +110,8 @@ def take_trial(problem: BatchProblem, state: BatchState, data: Arrays) -> Trial:
     scale, largest = scale_of(scaling_of(options.scaling), diagonal, state.scale)
     scale = torch.ones_like(diagonal) if scale is None else scale
     weakest, strongest = extremes_of(diagonal / scale)
-    first = first_damping(options.rule, options.first_tau, strongest, _norm(state.x, scale), state.cost)
-    damping = _choose(state.iterations + state.trials <= 0, first, DampingState(state.mu, state.nu, state.radius))
+    first = first_damping(options.rule, options.first_tau, strongest, scaled_norm(state.x, scale), state.cost)
+    damping = choose(state.iterations + state.trials <= 0, first, DampingState(state.mu, state.nu, state.radius))
 
     mu = options.rule.choose(damping, lambda mu: _probe(here, mu, scale, coupled, room))
     factor = UnrolledFactor(here.gram, mu * scale, coupled)
@@ -118,7 +120,7 @@ def take_trial(problem: BatchProblem, state: BatchState, data: Arrays) -> Trial:
     x = torch.where(sound & running, state.x + step, state.x)
     x = x if bounds is None or coupled is None else bounds.approach(state.x, x, coupled)
     step = x - state.x
-    length = _norm(step, scale)
+    length = scaled_norm(step, scale)
 
     ahead = problem.evaluate(x, data)
     finite = is_finite(ahead.cost + (ahead.diagonal + ahead.gradient).sum(0))
@@ -154,7 +156,7 @@ def take_trial(problem: BatchProblem, state: BatchState, data: Arrays) -> Trial:
     kept, iterations = (~taken).to(x.dtype), state.iterations + ended
     following = BatchState(
         torch.where(taken, x, state.x),
-        *_choose(taken, ahead, here),
+        *choose(taken, ahead, here),
         state.scale if largest is None else largest,
         *damping,
         rho,
@@ -172,11 +174,11 @@ def take_trial(problem: BatchProblem, state: BatchState, data: Arrays) -> Trial:
 _Fields = TypeVar("_Fields", Normal, DampingState)
 
 
-def _choose(condition: Tensor, yes: _Fields, no: _Fields) -> _Fields:
+def choose(condition: Tensor, yes: _Fields, no: _Fields) -> _Fields:
     return type(no)(*(torch.where(condition, a, b) for a, b in zip(yes, no, strict=True)))
 
 
-def _norm(vector: Tensor, scale: Tensor) -> Tensor:
+def scaled_norm(vector: Tensor, scale: Tensor) -> Tensor:
     return (vector * vector * scale).sum(0).sqrt()
 
 
@@ -189,7 +191,7 @@ def _probe(
     if coupled is not None and room is not None:
         stopped = ~coupled & (step.abs() > room)
         step, free = torch.where(stopped, room, step), torch.where(stopped, 0, step)
-    length = torch.where(is_sound(factor.pivot, mu, torch.finfo(mu.dtype).eps), _norm(step, scale), math.nan)
+    length = torch.where(is_sound(factor.pivot, mu, torch.finfo(mu.dtype).eps), scaled_norm(step, scale), math.nan)
     return length, factor.metric(scale * free) / length
 
 

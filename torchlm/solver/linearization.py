@@ -14,9 +14,10 @@ from torchlm.linear.hessian import Hessian, Isotropic
 from torchlm.linear.qr import QR
 from torchlm.linear.refined import Refined
 from torchlm.linear.sparse.matrix import BlockSparse
-from torchlm.linear.system import Solver, System
+from torchlm.linear.system import LeastSquaresSolver, Solver, System
 from torchlm.problem.bounds import binds
 from torchlm.solver import stopping
+from torchlm.solver.constraints.step import Constrained
 from torchlm.solver.objective import Problem
 from torchlm.solver.scaling import Scaling
 from torchlm.solver.state import State
@@ -41,21 +42,29 @@ class Linearization:
     """The robust loss's weight on each residual."""
     check_error: Tensor | None = None
     refinement_failed = False
+    constrained: Constrained | None = None
+    """The solver, if there are constraints. It then keeps the bounds too."""
 
     def __init__(self, problem: Problem, x: Tensor, needs: Curvature, state: State) -> None:
+        x = x if problem.region is None else problem.region.inside(x, problem.bounds)
         self.problem, self.x, self.needs = problem, x, needs
         self.refusals = Refusals(problem.source.residuals, x)
         self.solver = self._from_hessian() if needs is Curvature.HESSIAN else self._from_jacobian(state)
         self.costs = problem.costs(x, self.residuals)
+        if problem.region is not None:
+            assert isinstance(self.solver, LeastSquaresSolver)
+            self.solver = self.constrained = Constrained(self.solver, problem.region, x, problem.bounds)
         self.gradient, self.diagonal = self.solver.gradient, self.solver.diagonal
         room = None
-        if problem.bounds is not None:
+        if problem.bounds is not None and self.constrained is None:
             room = problem.bounds.room(x, self.gradient)
             self.solver.coupled = ~binds(room, self.gradient, self.diagonal)
         self.free_gradient = self.gradient if room is None else self.gradient * (room > 0)
         self.point, self.step_weights = stopping.measure_point(
             x, self.costs[0], self.gradient, self.diagonal, room, problem.source.eps
         )
+        if self.constrained is not None:
+            self.point = self.constrained.measured(self.point)
 
     def _from_jacobian(self, state: State) -> Solver:
         problem, options = self.problem, self.problem.options
@@ -141,6 +150,18 @@ class Linearization:
     def residuals_at(self, x: Tensor) -> Tensor:
         """Those of a trial point: NaN if the model blows up there."""
         return self.problem.ranks.together(lambda: self.refusals.residuals(x, self.residuals))
+
+    def trial_at(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The end of a step, back on the constraints, and its residuals: NaN if it cannot be brought there."""
+        if self.constrained is None:
+            return x, self.residuals_at(x)
+        if (restored := self.constrained.restore(x)) is None:
+            return x, torch.full_like(self.residuals, torch.nan)
+        return restored, self.residuals_at(restored)
+
+    def slope(self, step: Tensor) -> Tensor:
+        """gᵀh."""
+        return self.gradient @ step if self.constrained is None else self.constrained.slope(step)
 
     def move(self, x: Tensor, step: Tensor) -> Tensor:
         """x + step, as far as a trial from this point may go."""

@@ -13,6 +13,7 @@ from torchlm.linear.ranks import Alone
 from torchlm.problem.bounds import Bounds
 from torchlm.problem.losses import Loss, misfit
 from torchlm.problem.prior import Prior
+from torchlm.solver.constraints.region import Region
 from torchlm.solver.options import Options
 from torchlm.solver.scaling import Scaling
 
@@ -39,6 +40,8 @@ class Problem:
     """The least learning rate, if it is below 1."""
     shapes: Callable[[], Sequence[tuple[int, ...]]] | None = None
     """Gives those of the tensors in the residuals, once they have been evaluated. `loss_dim` needs them."""
+    region: Region | None = None
+    """The points that the constraints allow, if there are any."""
 
     @property
     def policy(self) -> Policy:

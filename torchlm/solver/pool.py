@@ -47,6 +47,7 @@ class Pool(NamedTuple):
     """What repacking costs, in passes. It is due once the finished fits have idled as long."""
     watch: Callable[[Tensor, BatchState], None] | None = None
     """Sees the positions and the state after each pass."""
+    begin: Callable[[Tensor], BatchState] = BatchState.at
 
     def run(self, load: Callable[[int, int], tuple[Tensor, Arrays]], total: int) -> Iterator[Finished]:
         """Yield the fits as they finish. `load(first, last)` gives the starts and the data of that range."""
@@ -55,7 +56,7 @@ class Pool(NamedTuple):
             room = min(self.width - sum(len(part.position) for part in parts), total - loaded)
             if room:
                 x, data = load(loaded, loaded + room)
-                parts.append(Occupants(torch.arange(loaded, loaded + room, device=x.device), BatchState.at(x), data))
+                parts.append(Occupants(torch.arange(loaded, loaded + room, device=x.device), self.begin(x), data))
                 loaded += room
             members = self._advance(self._join(parts), last=loaded == total)
             running = members.state.running
@@ -85,7 +86,7 @@ class Pool(NamedTuple):
         positions, states, datas = zip(*parts, strict=True)
         return Occupants(
             torch.cat(positions),
-            BatchState(*map(_side_by_side, zip(*states, strict=True))),
+            states[0]._make(map(_side_by_side, zip(*states, strict=True))),
             {name: _side_by_side(tuple(data[name] for data in datas)) for name in datas[0]},
         )
 
@@ -98,7 +99,7 @@ def take(tensor: Tensor, index: Tensor) -> Tensor:
 def _select(members: Occupants, index: Tensor) -> Occupants:
     return Occupants(
         take(members.position, index),
-        BatchState(*(take(field, index) for field in members.state)),
+        members.state._make(take(field, index) for field in members.state),
         {name: take(tensor, index) for name, tensor in members.data.items()},
     )
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,12 +12,16 @@ from torch import Tensor
 
 from torchlm.basics.records import Iteration, Minimum, Status
 from torchlm.inference.covariance import Information, reduced
+from torchlm.inference.restriction import Standing
 from torchlm.jacobians.evaluator import REFUSALS
 from torchlm.jacobians.source import CachedSource, defined_start
 from torchlm.linear.operator import Jacobian
 from torchlm.logs import tensorboard
 from torchlm.logs.progress import watching
 from torchlm.problem.space import Space
+from torchlm.solver.constraints.region import Region
+from torchlm.solver.constraints.review import ConstrainedReview
+from torchlm.solver.constraints.start import feasible_start, standing_at
 from torchlm.solver.descent import Descent
 from torchlm.solver.objective import Problem
 from torchlm.solver.review.diagnosis import diagnose, mask_of
@@ -77,8 +81,14 @@ class Solution:
         return (self.active != 0) | (self.status <= 0)
 
     @cached_property
+    def standing(self) -> Standing | None:
+        """That of the constraints, if there are any."""
+        return self.problem.region and standing_at(self.problem, self.x)
+
+    @cached_property
     def information(self) -> Information:
-        return Information(reduced(self.jacobian), self.column_error, self.problem.prior, mask_of(self.idle, self.x))
+        idle, normals = mask_of(self.idle, self.x), self.standing and self.standing.restricting
+        return Information(reduced(self.jacobian), self.column_error, self.problem.prior, idle, normals)
 
 
 class Head(NamedTuple):
@@ -89,6 +99,13 @@ class Head(NamedTuple):
     nfev: int
 
 
+def _problem(source: CachedSource, space: Space, settings: Settings, scaling: Scaling | Tensor) -> Problem:
+    if space.constraints is not None and settings.method not in ("lm", "gauss_newton"):
+        raise ValueError(f'method={settings.method!r} cannot keep constraints; use method="lm" or "gauss_newton"')
+    region = Region.of(space, source.memory_limit)
+    return Problem(source, settings.options, scaling, space.prior, space.bounds, region=region)
+
+
 def minimize(
     source: CachedSource, space: Space, settings: Settings, wants_errors: bool = True, head: Head | None = None
 ) -> Solution:
@@ -96,12 +113,17 @@ def minimize(
 
     If errors are wanted, parameters without effect are looked for even in an exact fit.
     """
-    options = settings.options
-    problem = Problem(source, options, scaling_of(options.scaling), space.prior, space.bounds)
+    problem = _problem(source, space, settings, scaling_of(settings.options.scaling))
     max_iter = settings.max_iter or settings.max_nfev or 2000 + 100 * len(space.start)
     budget, is_thorough = Budget(max_iter, settings.max_nfev or math.inf, nfev=1), settings.shortfall is None
-    review = Review(problem, [source], space.start, lambda: space.labels, wants_errors, is_thorough, budget)
-    notes, x = list[str](), (start := defined_start(source, space.start, space.bounds))
+    kind = Review if problem.region is None else ConstrainedReview
+    review = kind(problem, [source], space.start, lambda: space.labels, wants_errors, is_thorough, budget)
+    start = defined_start(source, space.start, space.bounds)
+    if problem.region is not None:
+        start, failure = feasible_start(problem, start)
+        if failure is not None:
+            return solution_at_start(source, replace(space, start=start), settings, failure)
+    notes, x = list[str](), start
     with watching(settings.progress, settings.callback) as watch:
         descent = Descent(problem, source, settings, budget, watch)
         if head is not None:
@@ -146,7 +168,7 @@ def _lower(problem: Problem, end: Tensor, start: Tensor) -> Tensor:
 
 def solution_at_start(source: CachedSource, space: Space, settings: Settings, stop: Termination) -> Solution:
     """The solution that a run which is not ours, such as a batch's, has left at the space's start."""
-    problem, x = Problem(source, settings.options, Scaling.RUNNING_MAX, space.prior, space.bounds), space.start
+    problem, x = _problem(source, space, settings, Scaling.RUNNING_MAX), space.start
     residuals, jacobian = source.verified(x)
     idle = diagnose(problem, x, residuals, jacobian, x, True).idle
     end = x, space.active(x), problem.costs(x, residuals)[0].item(), residuals, jacobian, source.column_error, *stop

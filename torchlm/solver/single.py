@@ -104,7 +104,7 @@ def _iterate(
 
 
 def _conclude(trials: Trials, state: State) -> IterationResult:
-    local, last = trials.local, trials.last
+    local, last, region = trials.local, trials.last, trials.problem.region
     taken = last if trials.accepted else None
     costs = taken.costs if taken else trials.start.costs
     record = Iteration(
@@ -121,6 +121,7 @@ def _conclude(trials: Trials, state: State) -> IterationResult:
         jacobian=local.route,
         solver="none" if local.needs is Curvature.NONE else local.solver.name,
         cost_terms=dict(zip(trials.problem.term_names, costs[1:], strict=True)),
+        violation=region and float(region.violations(taken.x if taken else local.x).max()),
     )
     state.iteration, state.cost = state.iteration + 1, record.cost
     if last:

@@ -103,7 +103,7 @@ class Trials:
 
     def __init__(self, local: Linearization, policy: Policy, watches_range: bool = False) -> None:
         self.local, self.problem, self.policy = local, local.problem, policy
-        options, self.watches_range = self.problem.options, watches_range
+        options, self.watches_range = self.problem.options, watches_range and local.constrained is None
         self.tolerances = Tolerances.of(self.problem.source.eps, options.gtol, options.xtol, policy.ftol)
         self.count = self.rejections = self.gradient_trials = 0
         self.last: Trial | None = None
@@ -217,9 +217,10 @@ class Trials:
             length if proposal.scale is None else vector_norm(step * proposal.scale.sqrt()),
         ]
         if proposal.correction is None:
-            residuals = local.residuals_at(x)
+            x, residuals = local.trial_at(x)
         else:
-            x, residuals = proposal.end or (x := local.move(x, proposal.correction), local.residuals_at(x))
+            is_known = local.constrained is None and proposal.end
+            x, residuals = is_known or local.trial_at(local.move(x, proposal.correction))
             length = vector_norm(x - local.x)
         growth = None if proposal.scale is None else x.abs().sub_(local.x.abs(), alpha=LEAP).amax()
         checks = [check for check in (growth, proposal.pivot, proposal.veto) if check is not None]
@@ -291,7 +292,7 @@ class Trials:
 
     def _model_of(self, step: Tensor) -> list[Tensor]:
         local = self.local
-        return [local.gradient @ step, local.solver.curvature(step), stopping.relative_step(step, local.step_weights)]
+        return [local.slope(step), local.solver.curvature(step), stopping.relative_step(step, local.step_weights)]
 
     def _look_ahead(self, trial: Trial) -> tuple[float, bool]:
         local, ahead, self._by_trapezoid = self.local, self._linearize(trial), True

@@ -51,7 +51,8 @@ class Finish:
     def minima(self, own: Tensor) -> list[End]:
         """Best first. `own` is the caller's start, completed by a ready model's guess."""
         ends = self._ends(own)[:_LISTED]
-        self._make_plain(ends, own)
+        if self.curve.space.constraints is None:
+            self._make_plain(ends, own)
         return ends
 
     def _ends(self, own: Tensor) -> list[End]:
@@ -66,6 +67,8 @@ class Finish:
             candidates.sort(key=lambda end: end.cost)
         ends: list[End] = []
         rest: list[End] = []
+        if self.curve.space.constraints is not None:
+            ends, candidates = self._under_constraints(candidates), []
         for place, end in enumerate(candidates):
             near = end.cost <= _NEAR * candidates[0].cost + self.floor**2 or not (exploration.is_exact or sampled)
             if (near and place < _POLISHED) or (not ends and place < 3 * _POLISHED):
@@ -86,6 +89,19 @@ class Finish:
             (best,) = self._polished(best.theta, None, best.count, best.variants) or [best]
         return [best, *(end for end in others if end.run is None or end.run.status > 0)]
 
+    def _under_constraints(self, candidates: list[End]) -> list[End]:
+        """The exploration ignores them. Any of its minima may lead to the best that keeps them, by any of its twins."""
+        ends = []
+        for end in candidates[:_LISTED]:
+            twins = [end.theta]
+            for theta in end.variants:
+                twins += [theta] * (not any(torch.allclose(theta, each, 1e-2, 0) for each in twins))
+            for theta in twins[: _LISTED if end is candidates[0] else 2]:
+                ends += self._polished(theta, _SHORT_POLISH, end.count * (theta is end.theta), [])
+            if ends and min(each.cost for each in ends) <= (1 + 1e-6) * end.cost:  # No later minimum is lower.
+                break
+        return ends
+
     def _polished(self, theta: Tensor, max_iter: int | None, count: int, variants: list[Tensor]) -> list[End]:
         try:
             run = self.polish(theta.clone(), max_iter)
@@ -95,7 +111,8 @@ class Finish:
             if not self.exploration.basins.found:  # The model fails everywhere: its own error says why.
                 raise
             return []
-        return [End(run.x.detach(), run.cost, count, list(variants), run, short=max_iter is not None)]
+        cost = math.inf if run.status == Status.INFEASIBLE else run.cost
+        return [End(run.x.detach(), cost, count, list(variants), run, short=max_iter is not None)]
 
     def _distinct(self, ends: list[End]) -> list[End]:
         kept: list[tuple[End, Tensor]] = []

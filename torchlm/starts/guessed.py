@@ -42,9 +42,10 @@ def guessed_start(curve: Curve, model: Model) -> Tensor:
 
 
 def is_unconstrained(curve: Curve, model: Model) -> bool:
-    """Whether no start, prior, tie or fixed value gives a term an identity of its own."""
+    """Whether no start, prior, tie, constraint or fixed value gives a term an identity of its own."""
     space = curve.space
-    return len(space.start) == len(model.names) and space.prior is None and bool(space.start.isnan().all())
+    is_free = space.prior is None and space.constraints is None
+    return len(space.start) == len(model.names) and is_free and bool(space.start.isnan().all())
 
 
 @torch.no_grad()

@@ -58,6 +58,8 @@ class Valley:
 
     def _along_floor(self) -> Iterator[Tensor]:
         """Shares of the Gauss-Newton step, while they promise enough. None is longer than x itself."""
+        if self.problem.region is not None and self.problem.region.presses:  # That step would leave the constraints.
+            return
         here = self.here
         inverses = (1 / here.values).masked_fill(here.values <= exact_column_error(self.problem.source.eps) / 100, 0)
         half = inverses * (here.steps @ here.gradient)
