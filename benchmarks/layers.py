@@ -9,7 +9,7 @@ under the adjoint method it is 2-4-2. `"auto"` is compared with the named route 
 three steps, planning included. "RK4 by hand" is Lotka and Volterra's four rates through 48 steps.
 
 The last table has whole calls of `fit`: three parameters of a model with two oral doses, through other libraries'
-integrators. `"auto"` is compared with the faster of `"central"` and `"autograd"`.
+integrators. `"auto"` is compared with the fastest named route that applies.
 """
 
 from functools import partial
@@ -89,7 +89,7 @@ def dosing():
     rows = []
     for name, options, named in (
         ("torchdiffeq, rk4", {"method": "rk4", "options": {"step_size": 0.5}}, ["central", "autograd"]),
-        ("torchdiffeq, dopri5", {"rtol": 1e-5, "atol": 1e-7}, ["central", "autograd"]),
+        ("torchdiffeq, dopri5", {"rtol": 1e-5, "atol": 1e-7}, ["central"]),
         ("SciPy's odeint", {"solve": with_scipy}, ["central"]),
     ):
         fit = partial(torchlm.fit, *odes.dosing(doses=2, **options), [1, 0.2, 15])

@@ -42,3 +42,18 @@ def test_the_choice_counts_operations_and_parameters(steps, count, dtype, route)
         return state - 0.5
 
     assert torchlm.least_squares(residuals, torch.ones(count, dtype=dtype), max_nfev=2).history[0].jacobian == route
+
+
+def test_groups_are_differenced_too_and_gradients_still_pass():
+    def model(t, rate):
+        state = torch.ones_like(t)
+        for _ in range(200):
+            state = state - rate * t * state / 200
+        return state.cumsum(0)
+
+    t = torch.tensor([1.0, 2, 1, 2], dtype=torch.float64)
+    y = torch.cat([model(t[:2], 0.5), model(t[2:], 1)]).requires_grad_()
+    fit = torchlm.fit(model, t, y, [0.7], groups=[0, 0, 1, 1])
+    assert fit.jacobian == "central"
+    slope = (model(t[:2], 0.5 + 1e-6) - model(t[:2], 0.5 - 1e-6)) / 2e-6
+    assert_close(torch.autograd.grad(fit.params["rate"][0], y)[0][:2], slope / (slope @ slope))

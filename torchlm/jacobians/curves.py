@@ -81,7 +81,7 @@ class Derivatives(NamedTuple):
             plain = curve.with_exact_x()
             return [Orthogonal(curve, partial(self._with, plain, self._routes(plain))), *routes]
         if isinstance(curve, GroupedCurve) and curve.data.noise.independent and self.requested in _BY_GROUP:
-            exact = structure.differentiable and self.requested != "central"
+            exact = not isinstance(routes[0], Central)
             return [*group_routes(Arrow.of_curve(curve), exact, shape if curve.takes_copies else None), *routes]
         return routes
 
