@@ -19,7 +19,7 @@ kept, error = fit.derive(lambda vmax: vmax[1] / vmax[0])
 print(f"freezing keeps {kept:.0%} ± {error:.0%} of the activity")
 
 figure = fit.plot()  # A panel for each group, above its residuals.
-figure.axes[0].set_ylabel("rate")
-for residuals in figure.axes[1::2]:
+for curve, residuals in zip(figure.axes[::2], figure.axes[1::2], strict=True):
+    curve.set_ylabel("rate")
     residuals.set_xlabel("substrate (mM)")
 figure.savefig("global_fit.png")

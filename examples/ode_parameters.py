@@ -1,4 +1,4 @@
-"""The rates of a predator-prey equation, from both populations. Derivatives pass through the integrator."""
+"""The rates of a predator-prey equation, from both populations. The integrator is written by hand."""
 
 import torch
 
