@@ -276,12 +276,13 @@ class Trials:
     def _damping_hides_nothing(self, trial: Trial) -> bool:
         """Among thousands of blocks a few may recede for ever, as far points of a scene do, and keep every step damped.
 
-        Such a step counts as undamped if μ is slight, the function and not μ limits it, and the model promises less
-        than `ftol` however far it is followed.
+        Such a step counts as undamped if μ is slight, the function and not μ limits it, and the parabola through
+        the trial promises less than `ftol` however far it is followed.
         """
         change, ftol = trial.change, self.tolerances.ftol
         is_slight = self.local.is_sparse and trial.mu <= ftol and change.gain_ratio < 0.9 and not change.undamped
-        return is_slight and change.descent * change.descent < 2 * change.curvature * ftol * self.start.point.cost
+        bend = change.descent - change.actual  # A share t of the step gains descent·t − bend·t².
+        return is_slight and change.descent * change.descent < 4 * bend * ftol * self.start.point.cost
 
     def _along_valley(self) -> Change:
         """What the step of the local model promises. A gradient step is short wherever the valley is narrow."""

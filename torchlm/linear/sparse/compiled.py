@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlm.basics.jit import IRBuilder, MachineCode
 
 _TYPES = {torch.float64: "double", torch.float32: "float"}
-_FEWEST = 2000  # products; fewer do not repay the compilation
+_FEWEST = 1000  # products; fewer do not repay the compilation
 _LONGEST = 600  # Vector instructions. Larger blocks run well in BLAS.
 _OPERANDS = "total", "left", "right"
 
