@@ -16,9 +16,9 @@ from torchlm.basics.torch_private import intercepting, parameter_names
 from torchlm.basics.trees import map_arrays
 from torchlm.tracing.operation import name_of
 
-_FROM_EITHER_END = ("index", "index_put", "index_put_impl", "take", "put", "index_fill")
-_FROM_THE_START = ("index_select", "index_add", "index_reduce", "index_copy", "embedding", "gather")
-_FROM_THE_START += ("scatter", "scatter_add", "scatter_reduce")
+_FROM_EITHER_END = {"index", "index_put", "index_put_impl", "take", "put", "index_fill"}
+_FROM_THE_START = {"index_select", "index_add", "index_reduce", "index_copy", "embedding", "gather"}
+_FROM_THE_START |= {"scatter", "scatter_add", "scatter_reduce"}
 
 
 def checking_indices() -> AbstractContextManager[Any]:
