@@ -42,7 +42,8 @@ HEADLINES = [  # The name, the start of the rows, the column and the section.
         3,
         "curves",
     ),
-    ("Time of one small fit over SciPy's trf: NumPy; torch", "`curve_fit`", 2, "small_fits"),
+    ("A small fit in a loop, over SciPy's default: NumPy; torch", "Decay, 3", 2, "small_fits"),
+    ("The same before it is compiled, over SciPy's trf", "Decay, 3", 5, "small_fits"),
     ("200 groups with shared parameters", "200 groups", 2, "global_fits"),
     ("Spots of 5 × 5 and 11 × 11 pixels, over a SciPy loop", r"\d+ × \d+ spots \| \d", 3, "batches"),
 ]

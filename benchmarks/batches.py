@@ -15,10 +15,15 @@ results.
 
 With `--device cuda` the table is another. It has the GPU's kernel with the data on the GPU and on the host, beside the
 eager pass on the GPU and the CPU's kernel, and the share of fits that reach the cost of the CPU's kernel.
+
+The last table is of when to compile: one batch of a decay with 3 parameters on 100 points, as the first fit of a new
+process, with each value of `compile`.
 """
 
 import ctypes
+import multiprocessing
 import re
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -194,13 +199,38 @@ def scale():
         yield [f"{copies * FITS:,}", f"{times[copies]:.2f} s", f"{working_memory(each) / 1e6:.0f} MB"]
 
 
+def first_batch(size, compile):
+    def decay(x, a, k, c):
+        return a * np.exp(-k * x) + c
+
+    x, random = np.linspace(0, 4, 100), np.random.default_rng(0)
+    y = decay(x, *(random.uniform(0.8, 1.2, (3, size, 1)) * [[[2.5]], [[1.3]], [[0.5]]]))
+    y += 0.05 * random.normal(size=y.shape)
+    return seconds(lambda: torchlm.fit_batch(decay, x, y, [1, 1, 1], compile=compile))
+
+
+def first_batches(sizes=(100, 1000, 10_000, 20_000, 50_000, 100_000)):
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torchlm"])
+
+    def anew(*arguments):
+        with ProcessPoolExecutor(1, context) as pool:
+            return pool.submit(first_batch, *arguments).result()
+
+    for size in sizes:
+        times = [anew(size, each) for each in ("auto", True, False)]
+        yield [f"{size:,}", *(f"{each:.2f} s" for each in times), f"{times[0] / min(times[1:]):.2f}"]
+
+
 def report():
     if DEVICE.type != "cpu":
         return device_report()
     header = ["Curves", "Fits", "Fits a second", "× SciPy loop", "At SciPy's cost", "First call"]
     other_rows = (row(name, model, model, *data) for name, model, *data in others())
     speeds = table(header, [*spot_rows(5), *spot_rows(11), *other_rows])
-    return speeds + "\n\n" + table(["5 × 5 spots", "Time", "Working memory"], list(scale()))
+    memory = table(["5 × 5 spots", "Time", "Working memory"], list(scale()))
+    choice = table(["Decays", "Default", "`True`", "`False`", "Default × the better"], list(first_batches()))
+    return f"{speeds}\n\n{memory}\n\n{choice}"
 
 
 if __name__ == "__main__":
