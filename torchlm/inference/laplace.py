@@ -18,13 +18,21 @@ from torch.linalg import solve_triangular, vector_norm
 
 from torchlm.basics.memory import chunk_length
 from torchlm.basics.tolerances import column_tolerance, rounding, singular_pivot
-from torchlm.inference.covariance import Covariance, Information, mark_undetermined, scaled_errors
+from torchlm.inference.covariance import (
+    Covariance,
+    Information,
+    mark_undetermined,
+    reduced,
+    require_room_for_errors,
+    scaled_errors,
+)
 from torchlm.jacobians import check
 from torchlm.linear.cg import ConjugateGradients
 from torchlm.linear.choice import choose_solver
 from torchlm.linear.operator import Dense, Jacobian, mirror, positive, triangle
 from torchlm.linear.ranks import Alone
 from torchlm.linear.system import System
+from torchlm.problem.prior import Prior
 
 _SMALL = 300  # parameters; up to here a sparse problem is treated as a dense one
 _SQUARES, _SQUARES_OF_SVD = 4.3, 17  # the matrices that are held at once, with room for J
@@ -322,6 +330,17 @@ def posterior_of(
             return rooted
         del gram, rooted
     return Rooted.by_qr(jacobian, precision, error) if may_use_qr else Implicit(jacobian, precision, ranks, rough)
+
+
+def restricted_posterior(jacobian: Jacobian, precision: Tensor, error: float, normals: Tensor) -> Rooted:
+    """Under the active constraints whose gradients are `normals`."""
+    require_room_for_errors(len(precision), precision, jacobian.memory_limit)
+    information = Information(reduced(jacobian), error, Prior(precision), normals=normals)
+    norms, count = information.norms, information.fitted
+    basis = torch.linalg.svd(information.root * norms, full_matrices=False).U[:, :count]
+    rows = information.singular_values[:, None] * information.directions * norms
+    free = _Free(torch.arange(len(norms), device=norms.device), rows, error)
+    return Rooted(basis.T @ information.root, precision, free, jacobian.memory_limit)
 
 
 def as_plain_data(posterior: Posterior) -> dict[str, Any]:

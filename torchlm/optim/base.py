@@ -140,6 +140,8 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             closure: As for `step`, on all the data. Put the model in eval mode first.
             absolute_sigma: Whether the residuals are already divided by their standard deviations. Otherwise their
                 common scale is estimated from their sum of squares.
+
+        The errors respect the constraints that are active.
         """
         if absolute_sigma not in (True, False):
             raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; divide the residuals by σ")
@@ -200,6 +202,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
 
         def read(_: torch.optim.Optimizer, saved: dict[str, Any]) -> None:
             loaded.extend(checkpoint.load(saved, self._method, self._stepper.options, parameters_in(self.param_groups)))
+            self._stepper.check_constraints(loaded[1])
 
         def adopt(_: torch.optim.Optimizer) -> None:
             self._stepper.resume(*loaded)
@@ -209,7 +212,7 @@ class LeastSquaresOptimizer(torch.optim.Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        """For `pickle`, which can carry neither a writer nor a process group."""
+        """For `pickle`, which can carry no writer, process group or constraints."""
         return super().__getstate__() | {
             "format": FORMAT,
             checkpoint.KEY: checkpoint.describe(self._stepper.options, self._stepper.state),

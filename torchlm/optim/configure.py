@@ -13,6 +13,7 @@ from torchlm.optim import frameworks
 from torchlm.optim.groups import GROUP_OPTIONS, check_group
 from torchlm.optim.objective import ClosureCache
 from torchlm.optim.step import Stepper
+from torchlm.problem.constraints import read_constraints
 from torchlm.solver.options import Options
 
 
@@ -24,6 +25,7 @@ def configure(
     common = {name: given.pop(name) for name in GROUP_OPTIONS if name in given}
     writer = tensorboard.check_writer(given.pop("writer", stepper.writer))
     process_group = frameworks.check_process_group(given.pop("process_group", stepper.process_group))
+    rules = read_constraints(given.pop("constraints")) if "constraints" in given else None
     options, state = dataclasses.replace(stepper.options, **given), stepper.state
     check(options)
     groups = [group | common for group in optimizer.param_groups]
@@ -45,6 +47,8 @@ def configure(
     for target, group in zip([*optimizer.param_groups, optimizer.defaults], [*groups, groups[0]], strict=True):
         target.update({name: group[name] for name in common})
     stepper.options, stepper.state, stepper.writer, stepper.process_group = options, state, writer, process_group
+    if rules is not None:
+        stepper.constrain(rules)
 
 
 def _check_names(kind: type, given: dict[str, Any]) -> None:

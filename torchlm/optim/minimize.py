@@ -14,6 +14,7 @@ from torchlm.optim.loss.totals import are_losses, losses_at
 from torchlm.optim.objective import ClosureCache, Objective, closures_in
 from torchlm.optim.step import Stepper
 from torchlm.optim.validation import EarlyStopping
+from torchlm.solver.constraints.start import standing_at
 from torchlm.solver.single import Budget, Termination, run
 
 if TYPE_CHECKING:
@@ -82,7 +83,12 @@ def minimize(
     tensorboard.flush(stepper.writer)
     x, active = whole_vector(optimizer.param_groups)
     nfev = budget.nfev + sum(1 + record.trials for record in history)
-    return Result(x, cost, stop.status, stop.message, history, residuals, nfev, len(history), active_mask=active)
+    result = Result(x, cost, stop.status, stop.message, history, residuals, nfev, len(history), active_mask=active)
+    if stepper.rules:
+        end = training()
+        standing = end.observe(lambda: standing_at(end.problem, end.x))
+        result.multipliers, result.violation = standing.given_multipliers(lambda each: each), standing.violation
+    return result
 
 
 def _cost_of(objective: Objective, residuals: Tensor) -> float:

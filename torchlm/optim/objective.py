@@ -17,6 +17,7 @@ from torchlm.linear.choice import SPARSE_SOLVERS
 from torchlm.linear.ranks import Alone, Ranks
 from torchlm.optim.audit import RIGHT_CLOSURE, audit
 from torchlm.optim.closure import Closure, Parameters
+from torchlm.optim.constraints import region_of
 from torchlm.optim.defaults import resolve
 from torchlm.optim.groups import Groups
 from torchlm.optim.loss.reader import LossForm, LossReader, ReaderCache
@@ -24,6 +25,7 @@ from torchlm.optim.loss.totals import with_penalties
 from torchlm.optim.replay import Replay
 from torchlm.optim.state import OptimizerState
 from torchlm.optim.switches import Switches, WithoutAutocast
+from torchlm.problem.constraints import Rule
 from torchlm.solver.linearization import Curvature
 from torchlm.solver.methods import Method
 from torchlm.solver.objective import Problem
@@ -43,6 +45,8 @@ class Setup(NamedTuple):
     groups: Groups
     memory_limit: int
     ranks: Alone
+    rules: Sequence[Rule] = ()
+    some_are_frozen: bool = False
 
 
 @dataclass
@@ -92,7 +96,7 @@ class Objective:
         form: LossForm | None = LossForm.RESIDUALS,
     ) -> None:
         """`form` is what a loss is turned into; None if the closure gives no cost, but any function."""
-        name, self.method, self.options, self.groups, self.memory_limit, self.ranks = setup
+        name, self.method, self.options, self.groups, self.memory_limit, self.ranks, self.rules, self._frozen = setup
         options, groups, self.cache, self.state = self.options, self.groups, cache, state
         if options.jacobian != "central" and torch.is_inference_mode_enabled():
             raise ValueError(
@@ -128,6 +132,7 @@ class Objective:
         prior = with_penalties(groups.prior(self.state.decay.values), self.closures, self.x, self.ranks)
         has_prior = prior is not None or bool(groups.by_evidence)
         options = resolve(self.options, is_network, self.x, has_prior, self.state.solver.stream)
+        given = self.parameters, self.replay, self.state, options.jacobian, self.memory_limit, self._frozen
         return Problem(
             self.source,
             options,
@@ -138,6 +143,7 @@ class Objective:
             ranks=self.ranks,
             shortening=groups.shortening,
             shapes=partial(_shapes_of, self.closures),
+            region=region_of(self.rules, *given) if self.rules else None,
         )
 
     def misfit(self) -> float:

@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 from torchlm.basics.checks import check_choice
 from torchlm.basics.stored import public
 from torchlm.optim.base import LeastSquaresOptimizer
+from torchlm.problem.constraints import read_constraints
 from torchlm.solver.damping import DampingRule
 from torchlm.solver.options import Options
 
@@ -56,6 +57,8 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         process_group: A `torch.distributed` group whose ranks each hold a share of the residuals. False says that
             each rank fits a problem of its own; with several ranks, None is refused.
         loss_dim: The axis along which the residuals of one observation lie. A robust loss then sees their norm.
+        constraints: A `Constraint` or a list of them, whose functions take no arguments and read the parameters, as a
+            closure does. The start need not satisfy them; they hold after every step.
 
     >>> import torch, torchlm
     >>> t = torch.linspace(0, 4, 20, dtype=torch.float64)
@@ -93,8 +96,10 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
         writer: Any = None,
         process_group: Any = None,
         loss_dim: int | None = None,
+        constraints: Any = None,
     ) -> None:
         super().__init__(*_arguments(locals()))
+        self._stepper.constrain(read_constraints(constraints))
 
 
 @public()

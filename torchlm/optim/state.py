@@ -21,6 +21,8 @@ class OptimizerState(NamedTuple):
     derivatives_in_doubt: bool = False
     """Whether autograd has failed a test against the closure's values, so that every Jacobian is tested."""
     best: "BestStep | None" = None
+    multipliers: Tensor | None = None
+    """Of the entries of the constraints, and then of the bounds. Empty before a step, and None without constraints."""
 
     def with_solver(self, **changes: Any) -> "OptimizerState":
         return self._replace(solver=dataclasses.replace(self.solver, **changes))

@@ -11,8 +11,9 @@ Format 2 holds only what `torch.load(weights_only=True)` accepts:
 - "origin": the parameters before the first step; and "by_differences": whether autograd has failed a test.
 - "best": the fields of `BestStep` while `minimize` is watching a validation cost, or None. Its `state` has
   the key "memory".
+- "multipliers", only under constraints: those of their entries, and then of the bounds.
 
-Format 1 lacks the last four, the option "loss_dim" and the state's "units", which take their defaults. Under
+Format 1 lacks the last five, the option "loss_dim" and the state's "units", which take their defaults. Under
 `torch.distributed.checkpoint` the first parameter group holds the entry too, as bytes.
 
 It is kept apart from the per-parameter "state", which `torch.optim` casts to each parameter's dtype on loading. A
@@ -59,7 +60,7 @@ def _describe_state(state: OptimizerState) -> dict[str, Any]:
         "origin": state.origin,
         "by_differences": state.derivatives_in_doubt,
         "best": state.best and _describe_best(state.best),
-    }
+    } | ({} if state.multipliers is None else {"multipliers": state.multipliers})
 
 
 def _describe_best(best: BestStep) -> dict[str, Any]:
@@ -146,6 +147,7 @@ def read_state(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Optimi
     }
     _check_numbers(sizes | (saved["damping"] or {}) | ({} if saved["scale"] is None else {"scale": saved["scale"]}), 0)
     optional = {"cost": saved["cost"], "last cost": last and last["cost"], "origin": origin, **(saved["stream"] or {})}
+    optional["multipliers"] = multipliers = entry.get("multipliers")
     _check_numbers({name: value for name, value in optional.items() if value is not None})
     if best is not None:
         best = BestStep(
@@ -162,4 +164,4 @@ def read_state(entry: Mapping[str, Any], parameters: Sequence[Tensor]) -> Optimi
     if state.units is not None:
         _check_numbers({"units": state.units}, 0)
     record = None if last is None else Iteration(**{**last, "status": Status(last["status"])})
-    return OptimizerState(state, moving, record, decay, origin, bool(entry.get("by_differences")), best)
+    return OptimizerState(state, moving, record, decay, origin, bool(entry.get("by_differences")), best, multipliers)

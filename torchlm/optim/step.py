@@ -1,6 +1,7 @@
 """One call of `step`, from top to bottom. Start at `Stepper._advance`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,16 +16,19 @@ from torchlm.linear.hessian import Hessian
 from torchlm.linear.ranks import Alone, Ranks
 from torchlm.logs import tensorboard
 from torchlm.optim import frameworks
+from torchlm.optim.constraints import MISSING
 from torchlm.optim.derivatives import warn_if_replaced
 from torchlm.optim.evidence import Decay, check_same_data, iterate_with_evidence
 from torchlm.optim.explanation import StepSummary
-from torchlm.optim.groups import Groups
+from torchlm.optim.groups import Groups, parameters_in
 from torchlm.optim.loss.reader import LossForm
 from torchlm.optim.loss.statistics import label_weight
 from torchlm.optim.loss.totals import check_same_terms, in_terms_of_loss
 from torchlm.optim.objective import ClosureCache, Objective, Setup
 from torchlm.optim.state import OptimizerState
 from torchlm.optim.termination import review_termination
+from torchlm.problem.constraints import Rule
+from torchlm.solver.constraints.start import feasible_start
 from torchlm.solver.linearization import Curvature
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
@@ -41,6 +45,7 @@ class Stepper:
         self.process_group: Any = None
         self.budget: Budget | None = None
         """That of `minimize`, while it runs."""
+        self.rules: Sequence[Rule] = ()
         self.resume(options, state)
 
     def resume(self, options: Options, state: OptimizerState) -> None:
@@ -50,6 +55,17 @@ class Stepper:
         self.memory_limits: dict[torch.device, int] = {}
         self.summary: StepSummary | None = None
         self._groups: Groups | None = None
+        if self.rules and state.multipliers is None:
+            self.constrain(self.rules)
+
+    def constrain(self, rules: Sequence[Rule]) -> None:
+        self.rules = rules
+        if not rules or self.state.multipliers is None:
+            self.state = self.state._replace(multipliers=torch.zeros(0, device="cpu") if rules else None)
+
+    def check_constraints(self, state: OptimizerState) -> None:
+        if state.multipliers is not None and not self.rules:
+            raise ValueError(MISSING)
 
     def step(self, param_groups: Sequence[dict[str, Any]], closure: Any) -> Tensor:
         """Returns the cost before the step. After any exception all is as it was."""
@@ -94,6 +110,8 @@ class Stepper:
         self.state = state._replace(
             solver=advance.state, last=advance.record, decay=decay, derivatives_in_doubt=in_doubt
         )
+        if self.rules and (region := objective.problem.region) and region.multipliers is not None:
+            self.state = self.state._replace(multipliers=torch.from_numpy(0.0 - region.multipliers))
         self.has_checked_start, self.summary = True, summary
         return advance.cost_before
 
@@ -127,7 +145,14 @@ class Stepper:
         if device not in self.memory_limits:
             limit = self.options.memory_limit or default_limit(device)
             self.memory_limits[device] = ranks.least(limit) if isinstance(ranks, Ranks) else limit
-        return Setup(self.name, METHODS[method], self.options, groups, self.memory_limits[device], ranks)
+        setup = Setup(self.name, METHODS[method], self.options, groups, self.memory_limits[device], ranks)
+        if self.state.multipliers is None:
+            return setup
+        self.check_constraints(self.state)
+        if isinstance(ranks, Ranks) or groups.by_evidence:
+            raise ValueError('constraints cannot be combined with a process_group or with weight_decay="evidence"')
+        is_frozen = groups.paused or len(groups.parameters) < len(parameters_in(param_groups))
+        return setup._replace(rules=self.rules, some_are_frozen=is_frozen)
 
 
 def _check_start(objective: Objective) -> None:
@@ -161,8 +186,14 @@ def _iterate(objective: Objective, state: OptimizerState) -> tuple[IterationResu
     if problem.bounds is not None:  # The bounds, or the parameters, may have changed since the last step.
         objective.x = problem.bounds.project(objective.x)
     _check_memory(objective)
-    if groups.paused:
+    failure = None
+    if problem.region is not None and not groups.paused:
+        start, failure = feasible_start(problem, objective.x)
+        objective.x = objective.x if failure else start
+    if groups.paused or failure:
         advance = pause(problem, objective.x, state.solver)
+        if failure is not None:
+            advance = advance._replace(record=replace(advance.record, status=failure.status, message=failure.message))
     elif groups.by_evidence:
         advance, decay = iterate_with_evidence(
             problem,
@@ -178,7 +209,9 @@ def _iterate(objective: Objective, state: OptimizerState) -> tuple[IterationResu
         advance = iterate(problem, method, problem.policy, objective.x, state.solver)
     if advance.residuals.ndim == 0 and problem.loss is not None:
         raise ValueError("loss= applies to residuals, but closure returned a scalar; return the residuals")
-    if advance.record.status == Status.NONFINITE:
+    if advance.record.status == Status.NONFINITE or (
+        failure and not (state.last and state.last.status == failure.status)
+    ):
         warn(advance.record.message, RuntimeWarning)
     if groups.by_evidence:
         check_same_data(advance.state)

@@ -9,6 +9,7 @@ from torchlm.linear.ranks import Ranks
 from torchlm.optim.derivatives import uncorrected_fault
 from torchlm.optim.objective import Objective
 from torchlm.optim.state import OptimizerState
+from torchlm.solver.constraints.review import ConstrainedReview
 from torchlm.solver.review.review import RESUME, Review, ReviewResult
 from torchlm.solver.single import Budget, IterationResult, Termination
 from torchlm.solver.state import State
@@ -21,6 +22,7 @@ def review_termination(
     last, record, problem = state.last, advance.record, objective.problem
     # The last record holds the user's own loss, if there is one, and the state holds the cost of its residuals.
     is_same_point = last is not None and record.cost in (last.cost, state.solver.cost) and not record.accepted
+    is_same_point &= objective.problem.region is None  # The constraints may have changed, whatever the cost.
     if last is not None and last.status != Status.UNFINISHED and is_same_point:
         return advance._replace(record=replace(record, status=last.status, message=last.message))
     assert state.origin is not None
@@ -39,7 +41,7 @@ def review_termination(
 def _conclude(objective: Objective, advance: IterationResult, origin: Tensor, budget: Budget | None) -> ReviewResult:
     stop, x = Termination(advance.record.status, advance.record.message), advance.x
     ranks, is_network = objective.ranks, objective.cache.is_network
-    if stop.status == Status.NONFINITE:
+    if stop.status in (Status.NONFINITE, Status.INFEASIBLE):
         return ReviewResult(stop, x)
     is_whole = len(objective.sources) == 1  # The Jacobians of several closures may not fit in memory together.
     mismatches = ranks.together(lambda: [source.confirm(x, keep=is_whole) for source in objective.sources])
@@ -49,7 +51,7 @@ def _conclude(objective: Objective, advance: IterationResult, origin: Tensor, bu
         return ReviewResult(RESUME, x)
     if advance.residuals.ndim == 0 or isinstance(ranks, Ranks):
         return ReviewResult(stop, x)
-    review = Review(
+    review = (Review if objective.problem.region is None else ConstrainedReview)(
         objective.problem, objective.sources, origin, objective.entry_labels, is_thorough=not is_network, budget=budget
     )
     found = review.of(stop, x, advance.state)

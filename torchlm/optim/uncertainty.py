@@ -11,7 +11,7 @@ from torchlm.basics.memory import in_words
 from torchlm.basics.stored import FORMAT, current_layout, public
 from torchlm.basics.tolerances import rounding
 from torchlm.inference.errors import Scatter
-from torchlm.inference.laplace import Posterior, as_plain_data, from_plain_data, posterior_of
+from torchlm.inference.laplace import Posterior, as_plain_data, from_plain_data, posterior_of, restricted_posterior
 from torchlm.jacobians.check import probe
 from torchlm.jacobians.layers.columns import Columns
 from torchlm.jacobians.layers.factored import Factored
@@ -23,6 +23,7 @@ from torchlm.optim.groups import Groups
 from torchlm.optim.loss.statistics import observations_of
 from torchlm.optim.objective import ClosureCache, Objective, Setup
 from torchlm.optim.state import OptimizerState
+from torchlm.solver.constraints.start import standing_at
 from torchlm.solver.methods import METHODS
 from torchlm.solver.options import Options
 from torchlm.solver.state import State
@@ -121,7 +122,11 @@ class Uncertainty:
             jacobian = jacobian.weighted(torch.full_like(residuals, math.sqrt(curvature / seen.unit)))
         precision = torch.zeros_like(x) if problem.prior is None else problem.prior.precision / seen.unit
         self._error = objective.ranks.largest(max(part.column_error for part in objective.sources))
-        self._posterior = posterior_of(objective.ranks.join(jacobian), precision, self._error, objective.ranks)
+        normals = problem.region and standing_at(problem, x).restricting
+        if normals is None:
+            self._posterior = posterior_of(objective.ranks.join(jacobian), precision, self._error, objective.ranks)
+        else:
+            self._posterior = restricted_posterior(jacobian, precision, self._error, normals)
         self.effective_parameters = float(self._posterior.effective()[0])
         self._variance = float(scatter.scales(count - self.effective_parameters)[0])
         self.noise = 1.0 if absolute_sigma else math.sqrt(self._variance / curvature)

@@ -140,6 +140,8 @@ def pause(problem: Problem, x: Tensor, state: State) -> IterationResult:
     record = Iteration(
         state.iteration, float(cost), nan, nan, nan, 0.0, False, 0, Status.UNFINISHED, "", "none", "none"
     )
+    if problem.region is not None:
+        record = replace(record, violation=float(problem.region.violations(x).max()))
     return IterationResult(x, residuals, replace(state, iteration=state.iteration + 1), record, cost, None)
 
 
