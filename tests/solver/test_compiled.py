@@ -232,7 +232,7 @@ def test_wrong_derivatives_are_found_whichever_ran():
 @pytest.mark.parametrize(
     ("model", "start", "options"),
     [
-        (decay, START, {"bounds": {"c": (0.7, 2)}}),
+        (decay, [1.0, 3000.0, 1.0], {"bounds": {"k": (0, 3000)}}),
         (decay, [1.0, 3000.0, 1.0], {}),
         (lambda x, a, k, c: a * c * np.exp(-k * x), START, {}),
         (lambda x, a, k, c: a * np.exp(-k * x) + 0 * c, START, {}),
@@ -240,7 +240,7 @@ def test_wrong_derivatives_are_found_whichever_ran():
         (decay, START, {"max_iter": 2}),
         (decay, START, {"max_nfev": 3}),
     ],
-    ids=["bound", "plateau", "singular", "unused", "kink", "max_iter", "max_nfev"],
+    ids=["plateau on a bound", "plateau", "singular", "unused", "kink", "max_iter", "max_nfev"],
 )
 def test_anything_unusual_gets_the_verdict_of_the_python_loop(model, start, options):
     fast, plain = (torchlm.fit(model, *data(), start, compile=each, **options) for each in (True, False))
@@ -249,6 +249,14 @@ def test_anything_unusual_gets_the_verdict_of_the_python_loop(model, start, opti
     assert np.array_equal(*(np.isinf(list(each.stderr.values())) for each in (fast, plain)))
     assert [each.index for each in fast.history] == list(range(len(fast.history)))
     assert len(fast.history) <= options.get("max_iter", math.inf) and fast.nfev <= options.get("max_nfev", math.inf)
+
+
+def test_a_minimum_that_presses_on_a_bound_is_not_unusual():
+    fast, plain = (torchlm.fit(decay, *data(), START, compile=each, bounds={"c": (0.7, 2)}) for each in (True, False))
+    assert fast.compiled and fast.success and fast.params["c"] == 0.7 and fast.notes == plain.notes
+    assert_allclose(
+        [*fast.params.values(), *fast.stderr.values()], [*plain.params.values(), *plain.stderr.values()], 1e-6
+    )
 
 
 def test_bad_input_is_refused_alike_once_there_is_a_kernel():

@@ -70,16 +70,19 @@ class PlateauTest:
         """A change of the residuals that would hardly show."""
         self.suspects = effects <= self.faint
 
+    @property
+    def is_felt(self) -> Tensor:
+        """Whose effect is above rounding. Such a parameter is at a minimum if a bound has stopped it."""
+        effects = self.norms * self.x.abs()
+        return effects > residual_rounding(torch.finfo(effects.dtype).eps) * effects.square().sum(0).sqrt()
+
     def idle(self, distance: Callable[[Tensor], Tensor], bounds: Bounds | None, prior: Prior | None) -> Tensor:
         """`distance` gives how far the residuals at some other parameters are from those at x."""
         x, norms = self.x, self.norms
         suspects = self.suspects if prior is None else self.suspects & (prior.precision == 0)
         idle, steps = suspects & (norms == 0), (self.faint / norms).nan_to_num(0, 0, 0)
         if bounds is not None:
-            # One that a bound has stopped while it still had an effect is at a minimum, however level.
-            effects = norms * x.abs()
-            is_felt = effects > residual_rounding(torch.finfo(x.dtype).eps) * effects.square().sum(0).sqrt()
-            suspects = suspects & ~(is_felt & ((x <= bounds.low) | (x >= bounds.high)))
+            suspects = suspects & ~(self.is_felt & ((x <= bounds.low) | (x >= bounds.high)))
             steps = torch.minimum(steps, torch.maximum(x - bounds.low, bounds.high - x))
         for j in (suspects & (steps > 0)).view(len(x), -1).any(1).nonzero()[:, 0].tolist():
             for sign in (-1, 1):

@@ -5,8 +5,8 @@ part. The code is then that of one *member*, and each member has its own steps a
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +24,10 @@ _IN_TORCH: dict[str, Callable[..., Tensor]] = {
 }
 
 
-@dataclass(frozen=True)
-class Recording:
+class Recording(NamedTuple):
     """The numbers are those of steps."""
 
-    steps: Sequence[Step] = field(compare=False)
-    key: tuple[Hashable, ...]
+    steps: tuple[Step, ...]
     functions: tuple[int, ...]
     """The rates, and then the new state from each function that a jump has."""
     events: tuple[tuple[int, int, int], ...]
@@ -81,7 +79,7 @@ class Problem(NamedTuple):
 
 
 def problem_of(recording: Recording) -> Problem:
-    sizes = tuple(math.prod(step.static[0]) for step in recording.steps if step.function == "input")
+    sizes = tuple(math.prod(shape) for function, shape in recording.steps if function == "input")
     values = _expanded(recording.steps, sum(sizes))
     shape, functions = values[recording.functions[0]].shape, [values[each].ravel() for each in recording.functions]
     members = _components(functions)
@@ -99,32 +97,27 @@ def problem_of(recording: Recording) -> Problem:
 
 
 def _weights(steps: Sequence[Step]) -> list[int]:
-    products, transposes = (ON_ARRAYS["linear"][1], np.matmul), ON_ARRAYS["T"][1]
-    factors = {each for step in steps if step.function in products for each in step.operands}
-    factors |= {steps[each].operands[0] for each in factors if steps[each].function is transposes}
-    inputs = [slot for slot, step in enumerate(steps) if step.function == "input"]
+    def operands(slots: Iterable[int], *names: str) -> set[int]:
+        functions = [ON_ARRAYS[name][1] for name in names]
+        return {each for k in slots if getattr(steps[k][0], "function", None) in functions for each in steps[k][1]}
+
+    factors = operands(range(len(steps)), "linear", "matmul")
+    factors |= operands(factors, "T")
+    inputs = [slot for slot, (function, _) in enumerate(steps) if function == "input"]
     return [k for k, slot in enumerate(inputs) if slot in factors]
 
 
 def _expanded(steps: Sequence[Step], numbers: int) -> list[Any]:
     """The array of expressions that each step stands for. The plain numbers' positions begin at `numbers`."""
-    pool, values, inputs = Pool(), list[Any](), 0
-
-    def leaves(op: str, data: Sequence[Any], shape: tuple[int, ...] = ()) -> Any:
-        return np.array([pool.make(op, data=each) for each in data], object).reshape(shape)
-
-    for function, operands, static, keywords in steps:
+    pool, values, sources = Pool(), list[Any](), {"input": count(), "number": count(numbers)}
+    for function, rest in steps:
         if callable(function):
-            value = np.asarray(function(*(values[each] for each in operands), *static, **keywords), object)
+            values.append(np.asarray(function(*(values[each] for each in rest)), object))
         elif function == "constant":
-            value = np.full(static[1], pool.like(static[0]), object)
-        elif function == "number":
-            value = leaves("input", range(numbers, numbers := numbers + 1))
-        elif function == "input":
-            value = leaves("input", range(inputs, inputs := inputs + math.prod(*static)), *static)
+            values.append(np.full(rest[1:], pool.like(rest[0]), object))
         else:
-            value = leaves(function, range(math.prod(static[0]) if static else 1), *static)
-        values.append(value)
+            op, data = ("input", sources[function]) if function in sources else (function, count())
+            values.append(np.array([pool.make(op, data=next(data)) for _ in range(math.prod(rest))]).reshape(rest))
     return values
 
 

@@ -80,7 +80,7 @@ def _recorded(call: Call, recorder: Recorder) -> Recording:
     atol = given(call.atol).slot
     results = tuple(recorder.result_of(each, y0.shape, call.args).slot for each in (call.func, *functions.values()))
     slots = tuple((kind, time.slot, added.slot) for kind, time, added in events)
-    return Recording(recorder.steps, tuple(recorder.key), results, slots, atol)
+    return Recording(tuple(recorder.steps), results, slots, atol)
 
 
 @lru_cache(_KEPT)

@@ -8,9 +8,10 @@ share their machine code. An `if` on a symbol is followed both ways, and becomes
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cache, partial
 from types import FunctionType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -31,13 +32,23 @@ _MASKS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "logical_and", "logical_
 _ARITHMETIC = frozenset({"neg", "add", "sub", "mul", "div"})
 
 
-class Step(NamedTuple):
-    """function(*operands, *static), on arrays of expressions. For a leaf, `function` is its kind."""
+Step = tuple[Any, tuple[Any, ...]]
+"""A function on arrays of expressions, and the numbers of the steps that are its operands. A leaf has its kind instead
+of a function: "time", "state", "input" or "number" with a shape, or "constant" with a value and then a shape.
+"""
 
-    function: Any
-    operands: tuple[int, ...] = ()
-    static: tuple[Any, ...] = ()
-    keywords: dict[str, Any] = {}  # noqa: RUF012
+
+@dataclass(frozen=True)
+class WithOptions:
+    """A function of arrays, with the indices or axes that follow them."""
+
+    function: Callable[..., Any]
+    static: Sequence[Any] = field(compare=False)
+    keywords: dict[str, Any] = field(compare=False)
+    spelling: str
+
+    def __call__(self, *arrays: Any) -> Any:
+        return self.function(*arrays, *self.static, **self.keywords)
 
 
 class Recorder(TorchFunctionMode):
@@ -48,7 +59,6 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.dtype, self.device = dtype, device
         self.steps: list[Step] = []
-        self.key: list[Hashable] = []
         self.inputs: list[Any] = []
         self.numbers: list[float] = []
         self.uses_torch, self.obstacle = False, ""
@@ -62,11 +72,10 @@ class Recorder(TorchFunctionMode):
         raise Untraceable(self.obstacle)
 
     def add(self, step: Step, shape: tuple[int, ...]) -> "Symbol":
-        if len(self.steps) > _MOST_STEPS:
+        if (slot := len(self.steps)) > _MOST_STEPS:
             self.refuse("too many operations")
         self.steps.append(step)
-        self.key.append((*step[:2], repr(step[2:]) if step.static or step.keywords else None))
-        return (Array if shape else Symbol)(self, len(self.steps) - 1, shape)
+        return (Array if shape else Symbol)(self, slot, shape)
 
     def operand(self, value: Any, is_literal: bool = True) -> "Symbol":
         """Small whole numbers are built in if `is_literal`. All else may change without a new compilation."""
@@ -75,16 +84,15 @@ class Recorder(TorchFunctionMode):
             return value if value.recorder is self else self.refuse("a value from another call of func")
         if kind in _NUMBERS:
             if is_literal and kind is int and -3 <= value <= 3:
-                return self.add(Step("constant", static=(value, ())), ())
+                return self.add(("constant", (value,)), ())
             self.numbers.append(value)
-            return self.add(Step("number"), ())
+            return self.add(("number", ()), ())
         if isinstance(value, Tensor):
             return self._tensor(value)
         if not is_recorded(value):
             if isinstance(value, list | tuple) and not all(type(each) in _NUMBERS for each in value):
                 parts = [self.operand(each, is_literal) for each in value]
-                shape = len(parts), *_broadcast(parts)
-                return self.add(Step(_nest, tuple([each.slot for each in parts])), shape)
+                return self._joined(_nest, parts, (len(parts), *_broadcast(parts)))
             if (value := np.array(value)).dtype == object and isinstance(nest := value.tolist(), list | Symbol):
                 return self.operand(nest, is_literal)
         if value.dtype.kind not in "biuf":
@@ -95,7 +103,7 @@ class Recorder(TorchFunctionMode):
         """One number that `func` has made of others is traced back to them, which makes for fewer sensitivities."""
         self.uses_torch, (name, args, _) = True, self._origins.get(id(tensor), ("", (), None))
         if name in _ARITHMETIC:
-            return self.elementwise(name, args)
+            return self.apply(name, args, {})
         if tensor.is_complex():
             self.refuse("complex numbers")
         return self._input(tensor, (id(args[0]), args[1]) if name else id(tensor))
@@ -103,7 +111,7 @@ class Recorder(TorchFunctionMode):
     def _input(self, value: Any, identity: Hashable) -> "Symbol":
         if identity not in self._known:
             self.inputs.append(value)
-            self._known[identity] = self.add(Step("input", static=(shape := tuple(value.shape),)), shape), value
+            self._known[identity] = self.add(("input", shape := tuple(value.shape)), shape), value
         return self._known[identity][0]
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
@@ -125,11 +133,12 @@ class Recorder(TorchFunctionMode):
 
     def filled(self, value: int, shape: Any) -> "Symbol":
         shape = np.empty(shape, bool).shape
-        return self.add(Step("constant", static=(value, shape)), shape)
+        return self.add(("constant", (value, *shape)), shape)
 
     def apply(self, name: str, args: Sequence[Any], keywords: dict[str, Any]) -> Any:
         """A function of either library, by name."""
-        name = ALIASES.get(name, name)
+        if (name := ALIASES.get(name, name)) in _BINARY and len(args) == 2 and not keywords:
+            return self.binary(name, *args)
         keywords = {KEYWORDS.get(key, key): v for key, v in keywords.items() if not _is_idle(key, v)}
         if name in ("max", "min") and not keywords:
             is_pair = len(args) == 2 and isinstance(args[1], Symbol | Tensor)
@@ -160,27 +169,32 @@ class Recorder(TorchFunctionMode):
         self.refuse(name)
 
     def elementwise(self, name: str, args: Sequence[Any], keywords: dict[str, Any] | None = None) -> "Symbol":
-        names: tuple[str, ...] = ()
+        keywords = keywords or {}
         if name == "pow" and type(args[1]) in (int, float) and 2 * args[1] in range(-16, 17):
-            args = args[0], self.add(Step("constant", static=(args[1], ())), ())
+            args = args[0], self.add(("constant", (args[1],)), ())
         elif name == "clamp":
-            keywords = {key: v for key, v in zip(("min", "max"), args[1:], strict=False) if v is not None} | (
-                keywords or {}
-            )
-            args = args[:1]
-        if keywords:
-            names, args = tuple(keywords), (*args, *keywords.values())
-        operands = [self.operand(each) for each in args]
-        if name == "add" and all(each.is_mask for each in operands):
-            name = "logical_or"
-        result = self.add(Step(_mapping(name, names), tuple([each.slot for each in operands])), _broadcast(operands))
+            limits = zip(("min", "max"), args[1:], strict=False)
+            args, keywords = args[:1], {key: each for key, each in limits if each is not None} | keywords
+        operands = [*map(self.operand, (*args, *keywords.values()))]
+        result = self._joined(_mapping(name, tuple(keywords)), operands, _broadcast(operands))
         result.is_mask = name in _MASKS
         return result
 
+    def binary(self, name: str, a: Any, b: Any) -> "Symbol":
+        """Most of what a `func` does comes here."""
+        a = a if type(a) is Symbol and a.recorder is self else self.operand(a)
+        b = b if type(b) is Symbol and b.recorder is self else self.operand(b)
+        if a.is_mask and b.is_mask and name == "add":
+            return self.elementwise("logical_or", (a, b))
+        return self.add((_BINARY[name], (a.slot, b.slot)), a.shape if a.shape == b.shape else _broadcast((a, b)))
+
     def on_arrays(self, function: Any, operands: Sequence["Symbol"], *static: Any, **keywords: Any) -> "Symbol":
         static, keywords = self._static(static), {key: self._static(value) for key, value in keywords.items()}
-        shape = np.shape(function(*[np.zeros(each.shape) for each in operands], *static, **keywords))
-        return self.add(Step(function, tuple([each.slot for each in operands]), static, keywords), shape)
+        function = WithOptions(function, static, keywords, repr((static, keywords)))
+        return self._joined(function, operands, np.shape(function(*[np.zeros(each.shape) for each in operands])))
+
+    def _joined(self, function: Any, operands: Sequence["Symbol"], shape: tuple[int, ...]) -> "Symbol":
+        return self.add((function, tuple([each.slot for each in operands])), shape)
 
     def _static(self, value: Any) -> Any:
         """An index or an axis, as plain Python."""
@@ -208,7 +222,7 @@ class Recorder(TorchFunctionMode):
         """All the ways through it on which its first questions get these answers."""
         if (paths := self._paths + 1) > _MOST_PATHS:
             self.refuse(f"more than {_MOST_PATHS} ways through its if statements")
-        t, y = self.add(Step("time"), ()), self.add(Step("state", static=(shape,)), shape)
+        t, y = self.add(("time", ()), ()), self.add(("state", shape), shape)
         self._paths, self._answers, self._questions = paths, iter(answers), (questions := list[Symbol]())
         with self:
             returned = func(t, y, *args)
@@ -269,6 +283,9 @@ def _mapping(name: str, names: tuple[str, ...]) -> Callable[..., Any]:
     return lambda *arrays: np.frompyfunc(on_numbers, len(arrays), 1)(*arrays)
 
 
+_BINARY = {name: _mapping(name, ()) for name in ("add", "sub", "mul", "div")}
+
+
 class Symbol:
     """One number that depends on t or y. NumPy can put it in an array of objects."""
 
@@ -320,9 +337,9 @@ class Symbol:
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        recorder = leaves((args, kwargs), Symbol)[0].recorder
+        recorder = leaves((args, *kwargs.values()), Symbol)[0].recorder
         recorder.uses_torch = True
-        if Operation(func, args, kwargs).targets or func.__name__.endswith("_") != func.__name__.startswith("__"):
+        if Operation(func, args, kwargs).targets:
             recorder.refuse(f"{func.__name__}, which writes to a tensor")
         return recorder.apply(name_of(func), (args[1], args[0], *args[2:]) if func is Tensor.where else args, kwargs)
 
@@ -352,15 +369,15 @@ class Array(Symbol):
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> Symbol:
-        if type(index) is int and -len(self) <= index < len(self):
-            return self.recorder.add(Step(_picking(index), (self.slot,)), self.shape[1:])
+        if type(index) is int and -self.shape[0] <= index < self.shape[0]:
+            return self.recorder.add((_picking(index), (self.slot,)), self.shape[1:])
         return self.recorder.on_arrays(operator.getitem, [self], index)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         self.recorder.apply("setitem", [self, value, index], {})
 
-    def _update(self, name: str, other: Any) -> "Array":
-        self[...] = self.recorder.elementwise(name, [self, other])
+    def update(self, name: str, other: Any) -> "Array":
+        self[...] = self.recorder.apply(name, [self, other], {})
         return self
 
 
@@ -368,17 +385,15 @@ _picking = cache(operator.itemgetter)
 
 
 def _define_operators() -> None:
-    def define(kind: type, spelling: str, method: Callable[..., Any]) -> None:
-        name = ALIASES.get(bare := spelling.split()[-1], bare)
-        setattr(kind, f"__{spelling.replace(' ', '')}__", lambda self, *others: method(self, name, *others))
+    def define(spelling: str) -> None:
+        name = ALIASES.get(spelling, spelling)
+        setattr(Symbol, f"__{spelling}__", lambda self, *others: self.recorder.apply(name, (self, *others), {}))
+        if spelling in ("add", "sub", "mul", "truediv", "floordiv", "pow", "mod", "and", "or", "matmul"):
+            setattr(Symbol, f"__r{spelling}__", lambda self, left: self.recorder.apply(name, (left, self), {}))
+            setattr(Array, f"__i{spelling}__", lambda self, right: self.update(name, right))
 
-    for name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "mod", "and", "or"):
-        define(Symbol, f"r {name}", lambda self, name, left: self.recorder.elementwise(name, (left, self)))
-        define(Array, f"i {name}", Array._update)
-        define(Symbol, name, lambda self, name, right: self.recorder.elementwise(name, (self, right)))
-    for name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert", "matmul"):
-        define(Symbol, name, lambda self, name, *others: self.recorder.apply(name, (self, *others), {}))
-    define(Symbol, "r matmul", lambda self, name, left: self.recorder.apply(name, (left, self), {}))
+    for spelling in "add sub mul truediv floordiv pow mod and or matmul lt le gt ge eq ne neg pos abs invert".split():  # noqa: SIM905
+        define(spelling)
 
 
 _define_operators()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlm.basics.records import Iteration, Status
 from torchlm.basics.tolerances import column_tolerance, near_zero
-from torchlm.inference.plateau import PlateauTest
+from torchlm.inference.plateau import FAINT, PlateauTest
 from torchlm.jacobians.check import probe
 from torchlm.linear.normal import Normal, normal_equations
 from torchlm.linear.unrolled import UnrolledFactor
@@ -158,7 +158,9 @@ def _conclude(eps: float, direction: Tensor, given: dict[str, Tensor]) -> list[T
     test = PlateauTest(x, normal.diagonal, given["trial squares"], given["count"], None, eps)
     normal, identity = normal.with_prior(prior, x), torch.eye(count, dtype=x.dtype, device=x.device)
     inverse = UnrolledFactor(normal.gram, None, is_free).solve(identity)
-    is_unusual = is_free & (test.suspects | (x <= bounds.low) | (x >= bounds.high))
+    is_pressed = (bounds.room(x, normal.gradient) == 0) & (normal.gradient.abs() > FAINT * norms * length)
+    is_pressed &= test.is_felt | (x == 0)  # Such a parameter is at a minimum, with nothing for the review to find.
+    is_unusual = is_free & ~is_pressed & (test.suspects | (x <= bounds.low) | (x >= bounds.high))
     share = torch.maximum(given["ftol"], given["gtol"]).clamp(min=_LEVEL)
     inflation = inverse.diagonal()[:, None] * normal.diagonal
     clear = ((inflation >= 0) & (inflation < 1 / max(column_tolerance(EPS), count * eps))).all(0) & is_level(

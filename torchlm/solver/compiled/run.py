@@ -167,7 +167,7 @@ class Run:
             warn(f"{message}. Pass compile=False to silence this", RuntimeWarning)
         solution = minimize(self.source_of(curve.traced()), curve.space, settings, wants_errors, found)
         if lookup is not None:
-            lookup.account.charge(solution.nfev, solution.jacobian.shape, solution.source.evaluator.noise)
+            lookup.account.charge(solution.nfev, solution.jacobian.shape, solution.source.evaluator.tolerance)
         return solution
 
     def _built_in(self, eps: float) -> BuiltIn:
