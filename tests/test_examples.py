@@ -227,6 +227,13 @@ def check_spectrum(v):
     assert abs(v.fit.params["center_1"] - 92.36) < 4 * v.fit.stderr["center_1"] < 0.02
 
 
+def check_unmixing(example):
+    found, heavy = example.fits.params["fractions"], np.r_[example.spectra, np.full((1, 3), 1e6)]
+    expected = [scipy.optimize.nnls(heavy, np.append(pixel, 1e6))[0] for pixel in example.image.reshape(-1, 40)]
+    assert example.fits.success.all() and np.abs(found - example.truth).mean() < 0.02
+    assert_allclose(found.reshape(-1, 3), expected, atol=1e-7)
+
+
 def check_two_predictors(v):
     assert_recovers(v.fit, [2, 1.5, 3, 2.5], 0.02)
 
