@@ -213,16 +213,27 @@ def test_a_model_that_changes_its_library_unseen_is_traced_again():
     assert_as_scipy(fit, model, *data())
 
 
-def test_wrong_derivatives_are_found_whichever_ran():
+def test_a_model_that_changes_its_shape_unseen_gets_the_usual_message():
+    hidden.end = 40
+
     def model(x, a, k, c):
-        return a * torch.exp(-k * x) + torch.where(x > 0, c, 0) + 0.5 * (k.round() - k.round()) + Halved.apply(k) * x
+        return decay(x, a, k, c)[: hidden.end]
 
-    class Halved(torch.autograd.Function):
-        forward = staticmethod(lambda ctx, k: k / 10)
-        backward = staticmethod(lambda ctx, seed: seed / 20)
-        generate_vmap_rule = True
+    assert [torchlm.fit(model, *data(), START, compile=True) for _ in range(2)][1].compiled
+    hidden.end = 30
+    with pytest.raises(ValueError, match=r"the model returned shape \(30,\)"):
+        torchlm.fit(model, *data(), START)
 
-    Halved.forward, Halved.setup_context = staticmethod(lambda k: k / 10), staticmethod(lambda *_: None)
+
+def test_wrong_derivatives_are_found_whichever_ran():
+    class Wrong(torch.autograd.Function):
+        forward = staticmethod(lambda k: k / 10)
+        backward = staticmethod(lambda _, seed: seed / 20)
+        setup_context, generate_vmap_rule = staticmethod(lambda *_: None), True
+
+    def model(x, a, k, c):
+        return torch_decay(x, a, k, c) + Wrong.apply(k) * x
+
     x, y = map(torch.tensor, data())
     fast, plain = (torchlm.fit(model, x, y, START, compile=each) for each in (True, False))
     assert not fast.compiled and "do not match" in fast.notes[-1]

@@ -19,7 +19,6 @@ from torch import Tensor
 from torchlm.basics.arrays import is_tracked, real_vector, to_numpy
 from torchlm.basics.checks import warn
 from torchlm.basics.records import Iteration, Status
-from torchlm.basics.refusals import REFUSALS
 from torchlm.basics.tolerances import exact_column_error, rounding
 from torchlm.basics.trees import map_arrays
 from torchlm.jacobians.slopes import AGREEMENT
@@ -194,7 +193,10 @@ class Run:
         chains = kernel.chains(self._built_in(kernel.eps), options.loss)  # type: ignore[arg-type]
         end = kernel.run(chains, lookup.leaves, lookup.arrays, space, given, min(TURNS, settings.max_nfev or TURNS))
         with np.errstate(all="ignore"):
-            own = self._residuals(lookup, end["x"]), self._residuals(lookup, end["nearby"])
+            try:
+                own = [self._residuals(lookup, each) for each in self._predictions(lookup, (end["x"], end["nearby"]))]
+            except Exception:  # If the model is at fault, the Python loop will say so.
+                own = [np.array(math.nan)] * 2
             is_same, is_smooth = _compared(own, end, curve.data.noise, kernel.eps)
         if not is_same:
             lookup.account.drop(kernel)
@@ -210,27 +212,26 @@ class Run:
             return None
         return Head(torch.from_numpy(end["x"].copy()), history, end.turns)
 
-    def _residuals(self, lookup: _Lookup, x: np.ndarray) -> np.ndarray:
-        """By the user's own function, and without torch where that can be done."""
-        model, space, noise = self.curve.model, self.curve.space, self.curve.data.noise
-        try:
-            if self.own is not None:
-                values = self.own(torch.from_numpy(x.copy()))
-            elif not model.has_numpy_fallback:
-                values = self.curve.predict(torch.from_numpy(x.copy()))
-            elif model.mutates_arguments or any(space.shapes.values()):
-                values = self.curve.untouched().predict(torch.from_numpy(x))
-            else:
-                values = model.function(lookup.x, *space.complete([*x], lookup.fixed))
-        except REFUSALS:
-            return np.array(math.nan)
-        if type(values) is not np.ndarray:
-            self.is_tracked |= is_tracked([values := model.tensor(values)])
-            values = to_numpy(values)
+    def _predictions(self, lookup: _Lookup, points: Sequence[np.ndarray]) -> list[Any]:
+        """By the user's own function. Converting its arguments takes longer than a small model does."""
+        curve, model, space = self.curve, self.curve.model, self.curve.space
+        is_numpy = model.has_numpy_fallback
+        if self.own is not None or any(space.shapes.values()) or (is_numpy and model.mutates_arguments):
+            return [(self.own or curve.untouched().predict)(torch.from_numpy(x.copy())) for x in points]
+        if is_numpy:
+            return [np.array(model.function(lookup.x, *space.complete([*x], lookup.fixed))) for x in points]
+        values, count = torch.from_numpy(np.concatenate(points)).unbind(), len(points[0])
+        return [model(curve.data.x, *space.complete(values[k : k + count])) for k in (0, count)]
+
+    def _residuals(self, lookup: _Lookup, prediction: Any) -> np.ndarray:
+        noise = self.curve.data.noise
+        if isinstance(prediction, Tensor):
+            self.is_tracked |= is_tracked([prediction])
+            prediction = to_numpy(prediction)
         if type(noise) is not Noise or noise.present is not None or lookup.arrays[0].dtype.kind == "c":
-            return to_numpy(real_vector(noise.residuals(torch.tensor(values, device="cpu"))))
-        values = values - lookup.arrays[0]
-        return (values if noise.scale is None else values * lookup.arrays[1]).ravel()  # type: ignore[no-any-return]
+            return to_numpy(real_vector(noise.residuals(torch.tensor(prediction, device="cpu"))))
+        residuals: np.ndarray = prediction - lookup.arrays[0]
+        return (residuals if noise.scale is None else residuals * lookup.arrays[1]).ravel()
 
 
 def _compared(own: Sequence[np.ndarray], end: End, noise: Noise, eps: float) -> tuple[bool, bool]:
