@@ -43,8 +43,9 @@ class LevenbergMarquardt(LeastSquaresOptimizer):
             steps independent of the parameters' units.
         tau: The first μ, relative to the largest diagonal entry of the scaled JᵀJ. By default 1e-3, and 1e-4 for a
             sparse problem.
-        geodesic: Whether to bend each step along the valley, for one more evaluation a trial. "auto" does for a
-            network of 256 parameters or more, on fixed data, with no weight decay or robust loss.
+        geodesic: Whether to bend each step along the valley, for one more evaluation a trial, or several for a network
+            in float64. "auto" does for a network of 256 parameters or more, with no weight decay or robust loss, unless
+            it is on mini-batches that are noisy or in float32.
         line_search: Whether to shorten a rejected step instead of solving for a new one.
         loss: "linear", "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
         f_scale: The size of residual at which a robust loss takes effect.
