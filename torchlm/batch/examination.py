@@ -18,7 +18,7 @@ from torchlm.linear.normal import Normal, diagonal_of, gram_of, normal_equations
 from torchlm.problem.batch import Chunk, bounds_of, prior_of
 from torchlm.problem.losses import Loss, misfit
 from torchlm.solver.batch import BatchState, is_level, is_out_of_range, negligible, promise
-from torchlm.solver.constraints.batch import restricted_variances
+from torchlm.solver.constraints.batch import have_travelled, restricted_variances
 from torchlm.solver.pool import take
 
 
@@ -68,9 +68,12 @@ class Examination(NamedTuple):
         stderr, sound = self.errors(
             state.gram, Scatter(state.cost, chunk["count"], prior_of(chunk), self.known_noise), state.x, chunk
         )
-        suspects = self._test(state.x, diagonal_of(state.gram), 2 * state.cost, chunk).suspects
+        test = self._test(state.x, diagonal_of(state.gram), 2 * state.cost, chunk)
+        suspects = test.suspects
         if self.objective.constraints is None:
             sound &= is_level(Normal(state.cost, state.gradient, state.gram), state.x, bounds_of(chunk))
+        else:
+            suspects = suspects & ~have_travelled(state, test.faint)
         sound &= ~is_out_of_range(state.x, state.cost, diagonal_of(state.gram))
         return stderr, sound & ~suspects.any(0) & (self.objective.batch.loss is None)
 

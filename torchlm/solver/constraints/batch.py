@@ -114,6 +114,16 @@ def restricted_variances(gram: Tensor, rows: Rows, active: Tensor) -> tuple[Tens
     return torch.where(variances * diagonal > half_digits(eps), variances, 0), trace.round(), sound
 
 
+def have_travelled(state: Any, faint: Tensor) -> Tensor:
+    """The parameters whose way from the start has shown in the residuals, while their columns kept their size.
+
+    Such a one is on no plateau, even if it ends at 0, as fractions often do.
+    """
+    diagonal = diagonal_of(state.gram)
+    kept = (diagonal <= state.scale * 4) & (state.scale <= diagonal * 4)
+    return kept & (diagonal.sqrt() * (state.x - state.start).abs() > faint)
+
+
 def _bent(bending: Tensor, step: Tensor, change: Tensor, metric: Tensor) -> Tensor:
     """The symmetric rank-one update, after which it takes a step to the `change` of Σ λᵢ∇cᵢ along it."""
     miss = change - _times(bending, step)
@@ -128,7 +138,7 @@ def _shares(slack_below: Tensor, slack_above: Tensor, change: Tensor, counts: Te
     return torch.where(counts, torch.where(change > 0, slack_above, slack_below).clamp(min=0) / change.abs(), math.inf)
 
 
-State: Any = NamedTuple("State", [(name, Tensor) for name in (*BatchState._fields, "working", "bending")])  # type: ignore[misc]
+State: Any = NamedTuple("State", [(name, Tensor) for name in (*BatchState._fields, "working", "bending", "start")])  # type: ignore[misc]
 """`working` has the side, −1, 0 or 1, of each row and of each bound, and then the multipliers of the rows.
 `bending` is the estimate of Σ λᵢ∇²cᵢ, packed as `gram` is."""
 
@@ -140,7 +150,7 @@ def passes_of(problem: BatchProblem) -> tuple[Callable[[Tensor], BatchState], Ca
     count = 2 * len(problem.constraints.are_given)
 
     def begin(x: Tensor) -> Any:
-        return State(*(plain := BatchState.at(x)), x.new_zeros(count + len(x), x.shape[1]), plain.gram)
+        return State(*(plain := BatchState.at(x)), x.new_zeros(count + len(x), x.shape[1]), plain.gram, x)
 
     return begin, advance
 
@@ -271,4 +281,5 @@ def advance(problem: BatchProblem, state: Any, data: Arrays) -> Any:
         (running & (status == 0) & (iterations < problem.max_iter)).to(x.dtype),
         torch.cat([working, multipliers]),
         bending,
+        state.start,
     )
