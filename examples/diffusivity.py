@@ -29,7 +29,7 @@ def closure():
 
 optimizer = torchlm.LevenbergMarquardt([{"params": model.parameters()}, {"params": [diffusivity], "bounds": (0, None)}])
 estimates = [diffusivity.item()]
-optimizer.minimize(closure, max_iter=80, callback=lambda _: estimates.append(diffusivity.item()))
+optimizer.minimize(closure, max_iter=30, callback=lambda _: estimates.append(diffusivity.item()))
 
 error = optimizer.uncertainty(closure, absolute_sigma=True).stderr(diffusivity).item()
 print(f"Jacobian: {optimizer.last.jacobian}; κ = {estimates[-1]:.4f} ± {error:.4f} (truth {TRUTH})")

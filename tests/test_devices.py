@@ -153,7 +153,7 @@ def test_the_stand_in_refuses_mixed_devices(sim):
 @on_stand_in
 def test_a_trial_synchronises_once(sim, name):
     parameters, closure = build(name, sim.DEVICE)
-    optimizer = LevenbergMarquardt(parameters)
+    optimizer = LevenbergMarquardt(parameters, geodesic=False)  # A network's correction reads each of its costs.
     for _ in range(3):
         sim.counts()
         optimizer.step(closure)

@@ -164,12 +164,13 @@ def test_a_callback_sees_each_iteration_and_can_stop_the_run(capsys):
 SETTINGS = [
     *((LM, {"jacobian": path}) for path in ("auto", "autograd", "jacrev", "jacfwd")),
     *((LM, {"solver": solver}) for solver in ("qr", "kernel")),
-    (LM, {"geodesic": True, "loss": "huber", "weight_decay": 0.1, "bounds": (-9, 9)}),
+    (LM, {"geodesic": True, "scaling": "identity", "loss": "huber", "weight_decay": 0.1, "bounds": (-9, 9)}),
     (LM, {"damping": "marquardt", "line_search": True}),
     *((optimizer, {}) for optimizer in OPTIMIZERS[1:]),
 ]
 # These must look at numbers to know how much more to compute.
 SEARCHING = [(LM, {"damping": "trust_region"}), (LM, {"solver": "cg"}), (LM, {"jacobian": "central"})]
+SEARCHING += [(LM, {"geodesic": True, "loss": "huber", "weight_decay": 0.1, "bounds": (-9, 9)})]  # On a network.
 
 
 @pytest.mark.parametrize(("optimizer", "options"), SETTINGS + SEARCHING)
