@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 
+from torchlm.batch.accounts import account_of
 from torchlm.solver.compiled.accounts import forget_work
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -26,3 +27,4 @@ def _seeded():
 def _no_work_done():
     """Whether a fit is compiled must not depend on the tests that ran before it."""
     forget_work()
+    account_of.cache_clear()

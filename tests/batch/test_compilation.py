@@ -9,7 +9,7 @@ import torchlm
 from tests.support.batches import START, T, assert_same, decay, decays
 from torchlm import fit_batch, models
 from torchlm.basics import jit
-from torchlm.batch import compilation, stage
+from torchlm.batch import accounts, compilation, stage
 from torchlm.native import kernel
 
 
@@ -102,10 +102,27 @@ def test_a_damping_rule_that_has_changed_gets_a_new_kernel(monkeypatch):
     assert iterations() > quick
 
 
-def test_auto_decides_from_the_batch_alone(monkeypatch):
-    monkeypatch.setattr(stage, "_NATIVE_SECONDS", 2e-3)
-    compiled = [fit_batch(scaled(1.0), T, decays(size), [2]).compiled for size in (400, 400, 400, 9000, 400)]
-    assert compiled == [False, False, False, True, False]
+def test_small_batches_are_compiled_once_they_add_up(modules, monkeypatch):
+    monkeypatch.setattr(accounts, "_PRICE", 5e6)
+    compiled = [fit_batch(scaled(1.0), T, decays(40), [2]).compiled for _ in range(10)]
+    assert 2 < compiled.index(True) < 9 and all(compiled[compiled.index(True) :]) and len(modules) == 1
+    assert fit_batch(lambda t, a: a * t, T, decays(9000), [2]).compiled
+
+
+def test_a_shared_x_or_bound_that_changes_becomes_an_input(modules, monkeypatch):
+    builds, build = [], compilation.Compiler._build_fits
+    monkeypatch.setattr(compilation.Compiler, "_build_fits", lambda *given: builds.append(1) or build(*given))
+    for stretch in (1.0, 1.1, 1.2, 1.3):
+        assert_compiles(scaled(1.0), decays(3), x=stretch * T, bounds=(0, 10 * stretch))
+    assert len(builds) == 2
+
+
+@pytest.mark.parametrize("max_iter", [7, 30, 300])
+def test_restarts_count_against_max_iter(max_iter):
+    starts = np.array([[1, rate, 1] for rate in (1, 30, 100, 300, 1000, -3, -10)], float)
+    lines = np.tile(3 - 0.1 * np.asarray(T), (7, 1))  # The decay's rate runs off to 0, and its amplitude to infinity.
+    for y in (decays(7), lines, lines.astype(np.float32)):
+        assert fit_batch(decay, T, y, starts, max_iter=max_iter).iterations.max() <= max_iter
 
 
 @pytest.mark.parametrize(
@@ -121,7 +138,7 @@ def test_a_model_that_cannot_be_compiled_runs_eagerly_with_one_warning(model, op
         fits = fit_batch(model, T, decays(3), START, compile=True, **options)
     assert [warning.filename for warning in caught] == [__file__]
     assert not fits.compiled
-    monkeypatch.setattr(stage, "_NATIVE_SECONDS", 0)
+    monkeypatch.setattr(accounts, "_PRICE", -1e9)
     assert_same(fits, fit_batch(model, T, decays(3), START, **options))
 
 

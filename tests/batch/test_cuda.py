@@ -14,7 +14,7 @@ from tests.support import cuda
 from tests.support.batches import START, T, assert_same, decay, decays
 from tests.support.stand_in import on_stand_in
 from torchlm import fit_batch
-from torchlm.batch import stage
+from torchlm.batch import accounts, stage
 from torchlm.native import operators
 from torchlm.native.cuda import driver, kernel
 
@@ -67,7 +67,7 @@ def test_data_on_the_host_and_on_the_device(sim):
         expected = fit_batch(decay, T, y, START, compile=False)
         assert_same(from_host := fit_batch(decay, T, y, START, compile=True, device=sim.DEVICE), expected, 1e-7)
         there = fit_batch(decay, T, torch.tensor(y).to(sim.DEVICE), START, compile=True)
-        monkeypatch.setattr(stage, "_NATIVE_SECONDS", 0)
+        monkeypatch.setattr(accounts, "_PRICE", -1e9)
         assert not fit_batch(decay, T, y[:3], START, device=sim.DEVICE).compiled  # Too few to keep a GPU busy.
     assert from_host.compiled and there.compiled and len(gpu.launches) >= 6
     assert there.params["k"].device == sim.DEVICE
@@ -103,7 +103,7 @@ def test_a_call_to_the_driver_that_fails_leaves_the_eager_pass(call, gpu):
 
 
 def test_by_default_a_failed_launch_is_only_noted(gpu, monkeypatch):
-    monkeypatch.setattr(stage, "_NATIVE_SECONDS", 0)
+    monkeypatch.setattr(accounts, "_PRICE", -1e9)
     gpu.failures["cuLaunchKernel"] = 701
     fits = fit_batch(test_compilation.scaled(1.2), T, decays(3), [2])
     assert fits.success.all() and not fits.compiled

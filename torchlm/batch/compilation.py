@@ -8,7 +8,7 @@ its kernel, and a function whose global number has changed does not find a stale
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -24,7 +24,7 @@ from torchlm.solver.batch import BatchProblem, BatchState
 from torchlm.solver.constraints.batch import passes_of
 from torchlm.solver.damping import RULES, DampingState, TrialResult
 from torchlm.tracing.mapping import looped
-from torchlm.tracing.tape import record
+from torchlm.tracing.tape import Tape, record
 
 OnePass = Callable[[BatchState, Chunk], BatchState]
 """The chunk has what differs from fit to fit."""
@@ -56,23 +56,41 @@ WholeFits = Callable[[Iterable[tuple[Tensor, Chunk]]], Iterator[Ends]]
 class Compiler:
     """For one kind of batch: its model, shapes and options. The methods raise CannotCompile, with the reason."""
 
-    def __init__(self, problem: BatchProblem, examination: Examination, sample: Sample) -> None:
+    def __init__(
+        self, problem: BatchProblem, examination: Examination, sample: Sample, takes_all: bool = False
+    ) -> None:
+        """With `takes_all`, what the fits share is an input too, and is not built in."""
         self.problem, self.examination, self.sample = problem, examination, sample
         self.begin, self.advance = passes_of(problem)
         self.first = self.begin(sample.x)
-        self.objective, own = examination.objective, examination.objective.batch.own
+        self.objective, own = examination.objective, sample.chunk if takes_all else examination.objective.batch.own
         self.own = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name in own}
         self.shared = {name: tensor for name, tensor in sorted(sample.chunk.items()) if name not in own}
 
     def whole_fits(self) -> WholeFits:
-        kernel, names = self._once("fits", self._build_fits), list(self.own)
-        return lambda chunks: map(Ends._make, kernel.map([x, *(data[name] for name in names)] for x, data in chunks))
+        kernel = self._once("fits", self._build_fits)
+        return lambda chunks: map(Ends._make, kernel.map([x, *self._inputs(data)] for x, data in chunks))
 
     def native_pass(self) -> OnePass:
         """For a caller who watches every pass."""
         example = [*self.first, *self.own.values()]
         kernel = self._once("pass", lambda kind: kind.of_function(self._flat_pass, example))
-        return lambda state, data: state._make(kernel(*state, *(data[name] for name in self.own)))
+        return lambda state, data: state._make(kernel(*state, *self._inputs(data)))
+
+    def general(self) -> "Compiler":
+        return Compiler(self.problem, self.examination, self.sample, takes_all=True)
+
+    @property
+    def is_cached(self) -> bool:
+        return bool(_cache_entry(("fits", self._key)))
+
+    @property
+    def tape(self) -> Tape:
+        """Of the model and its derivatives."""
+        return self._key[0]  # type: ignore[no-any-return]
+
+    def _inputs(self, data: Chunk) -> list[Tensor]:
+        return [data.get(name, shared) for name, shared in self.own.items()]
 
     def _chunk(self, own: Sequence[Tensor]) -> Chunk:
         return self.shared | dict(zip(self.own, own, strict=True))
@@ -95,6 +113,20 @@ class Compiler:
         return kind(one_pass, self.first, [x, *own])
 
     def _once(self, form: str, build: Callable[[type[Kernel]], Kernel]) -> Kernel:
+        if not (entry := _cache_entry((form, self._key))):
+            try:
+                entry.append(attempt(lambda: build(KERNELS[self.sample.x.device.type])))
+            except CannotCompile as reason:
+                if isinstance(reason.__cause__, KernelFailure):  # The GPU may have been short of memory just then.
+                    raise
+                entry.append(str(reason))
+        if isinstance(found := entry[0], str):
+            raise CannotCompile(found)
+        return found
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        """All that is built into a kernel."""
         model, device = self.objective.model, self.sample.x.device.type
         if device not in KERNELS:
             raise CannotCompile(f"there are kernels for the CPU and for CUDA, but none for {device}")
@@ -105,19 +137,9 @@ class Compiler:
             raise CannotCompile("it branches on a value, or cannot run under vmap (use torch.where for an if)")
         if (count := len(self.sample.x)) > MOST_PARAMETERS:
             raise CannotCompile(f"it has {count} free parameters, and a kernel takes at most {MOST_PARAMETERS}")
-        if not (entry := _cache_entry((form, attempt(self._key)))):
-            try:
-                entry.append(attempt(lambda: build(KERNELS[device])))
-            except CannotCompile as reason:
-                if isinstance(reason.__cause__, KernelFailure):  # The GPU may have been short of memory just then.
-                    raise
-                entry.append(str(reason))
-        if isinstance(found := entry[0], str):
-            raise CannotCompile(found)
-        return found
+        return attempt(self._recorded)
 
-    def _key(self) -> tuple[Any, ...]:
-        """All that is built into a kernel."""
+    def _recorded(self) -> tuple[Any, ...]:
         objective, problem, batch = self.objective, self.problem, self.objective.batch
 
         def computed(x: Tensor, *own: Tensor) -> list[Tensor]:
@@ -126,7 +148,7 @@ class Compiler:
             return [values, *columns, *rows, *self.shared.values(), *_damping(problem, x[0])]
 
         tape = record(computed, [self.sample.x, *self.own.values()])
-        options = dataclasses.replace(problem.options, damping="nielsen", scaling="auto")
+        options = dataclasses.replace(problem.options, damping="nielsen", scaling="auto", memory_limit=None)
         scaling = tuple(s.tolist()) if isinstance(s := problem.options.scaling, Tensor) else s
         rest = (
             problem.tolerances,

@@ -15,7 +15,7 @@ from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits
 from torchlm.batch.check import check_answers
 from torchlm.batch.escape import WAYS, improvable, off_their_plateaus
-from torchlm.batch.settings import BatchSettings
+from torchlm.batch.settings import ONE_RUN, BatchSettings
 from torchlm.batch.stage import Chosen, Results, Stage, Unsettled
 from torchlm.inference.errors import Scatter
 from torchlm.inference.linearized import Linearized
@@ -50,7 +50,7 @@ class Review(NamedTuple):
             unsettled.out_of_range.extend(more.singular)
         if stalled := Chosen.join(unsettled.imprecise):
             stalled = stalled.where(self.results.of(stalled.position).status.to(stalled.x.device) == Status.STALLED)
-        for fits in filter(None, [stalled, *unsettled.out_of_range]):
+        for fits in map(self._unspent, filter(None, [stalled, *unsettled.out_of_range])):
             for position, x in zip(fits.position.tolist(), fits.x.T, strict=True):
                 with suppress(*REFUSALS):
                     self._fit_alone(stage.batch.in_double() or stage.batch, position, x)
@@ -72,13 +72,15 @@ class Review(NamedTuple):
         for position in (results.status == Status.INFEASIBLE).nonzero()[:, 0].tolist():
             message = self._refit(batch, position, at_start=True)
             verdict = verdict or message
-        if self.settings.max_iter >= 2 * ITERATIONS:
+        if self.settings.max_iter >= ONE_RUN:
             for position in (results.status == Status.UNFINISHED).nonzero()[:, 0].tolist():
                 self._refit(batch, position, at_start=False)
         return verdict
 
     def _refit(self, batch: Batch, position: int, at_start: bool) -> str:
         """The message, if the fit is infeasible."""
+        if not self._left(position):
+            return ""
         x = batch.start(*batch.read(slice(position, position + 1)))[:, 0] if at_start else self.results.x[:, position]
         with suppress(*REFUSALS):
             run = self._fit_alone(batch, position, x.to(batch.place.device))
@@ -86,7 +88,7 @@ class Review(NamedTuple):
         return ""
 
     def escape(self, stage: Stage) -> None:
-        if self.settings.max_iter >= 2 * ITERATIONS:  # A single fit also starts again once it has run that long.
+        if self.settings.max_iter >= ONE_RUN:  # A single fit also starts again once it has run that long.
             self._try_other_ways(stage, Status.UNFINISHED)
         self._try_other_ways(stage, Status.UNDETERMINED)
 
@@ -111,15 +113,27 @@ class Review(NamedTuple):
             results.put(left, **kept._replace(iterations=after.iterations)._asdict())
             left = improvable(stage.objective, results, left[is_lower] if way is off_their_plateaus else left, status)
 
+    def _unspent(self, chosen: Chosen) -> Chosen:
+        """Those that have iterations left. The others needed more, so they have not succeeded."""
+        ends = self.results.of(chosen.position)
+        has_left = self.settings.left_after(ends.iterations) > 0
+        self.results.put(chosen.position, status=ends.status.where(has_left, ends.status.clamp(max=Status.UNFINISHED)))
+        return chosen.where(has_left.to(chosen.x.device))
+
     def _resume(self, stage: Stage, chosen: Chosen) -> Unsettled:
+        if not len((chosen := self._unspent(chosen)).position):
+            return Unsettled([], [], [], [])
         unsettled = stage.solve(self.results, chosen)
         check_answers(stage, self.results, chosen.position)
         return unsettled
 
+    def _left(self, position: int) -> int:
+        return int(self.settings.left_after(self.results.iterations[position]))
+
     def _fit_alone(self, batch: Batch, position: int, x: Tensor) -> Solution:
         """A single fit has a review, which knows kinks and noise, and it can change its units."""
         curve, settings = batch.curve(position, x.to(batch.place.dtype)).detached(), self.settings.for_one_fit(batch)
-        settings, results = replace(settings, max_iter=self.settings.max_iter), self.results
+        settings, results = replace(settings, max_iter=self._left(position)), self.results
         run = minimize(settings.derivatives.source(curve), curve.space, settings)
         known_noise = self.settings.absolute_sigma or curve.data.noise.known
         scatter = Scatter(run.cost, curve.data.count, curve.space.prior, known_noise, curve.loss, run.residuals)

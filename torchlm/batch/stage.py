@@ -12,6 +12,7 @@ from torchlm.basics.checks import warn
 from torchlm.basics.memory import default_limit, in_words
 from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits, is_double, rounding
+from torchlm.batch.accounts import paid_for
 from torchlm.batch.compilation import CannotCompile, Compiler, Ends, WholeFits
 from torchlm.batch.examination import Examination
 from torchlm.batch.objective import Objective, Sample
@@ -32,11 +33,6 @@ _HOST_NUMBERS, _DEVICE_NUMBERS = 1 << 19, 1 << 24  # residuals in a pass
 _WIDEST = 10_400  # fits; by now the overhead of a pass is spread thin, and more would leave the cache
 _KERNEL_NUMBERS, _GPU_NUMBERS = 1 << 21, 1 << 25  # in a chunk: for each thread of the CPU, and for a GPU
 _SMALL = 1 << 26  # bytes
-_SOLVING_SECONDS = 2e-4  # for each fit whose model calls `odeint`
-_CONSTRAINED = 2  # How much sooner a kernel repays under constraints, which take more and dearer passes.
-_NATIVE_SECONDS = 0.5  # to compile five parameters
-# Estimates for a GPU: how much more work it takes to repay, and how many fits keep enough of its threads busy.
-_GPU_FACTOR, _GPU_FITS = 10, 1024
 
 
 class Results(NamedTuple):
@@ -187,20 +183,12 @@ class Stage:
 
     def compile(self, only_if_it_repays: bool, size: int | None = None) -> None:
         """Switch to compiled code, for so many fits or all. One who insists on it is warned if that fails."""
-        batch, count = self.batch, len(self.sample.x)
-        # Rough costs on a CPU; only their ratio matters.
-        each = batch.rows * (count + 2) ** 2 * 2.5e-9 * (1 if self.objective.model.is_pointwise else 4) + count * 6e-7
-        each += _SOLVING_SECONDS * bool(self.sample.curve.model.noise)
-        each *= 1 if batch.limits is None else _CONSTRAINED
-        compiling = _NATIVE_SECONDS * (1 if self.sample.x.is_cpu else _GPU_FACTOR) * max(1, count / 5) ** 2
-        size = batch.size if size is None else size
-        if only_if_it_repays and (size * each < compiling or (size < _GPU_FITS and not self.sample.x.is_cpu)):
-            return
-        compiler = Compiler(self.problem, self.examination, self.sample)
+        compiler, size = Compiler(self.problem, self.examination, self.sample), size or self.batch.size
         try:
-            if "kernel" in batch.avoided:
+            if "kernel" in self.batch.avoided:
                 raise CannotCompile("its kernel and the model disagree")
-            self.kernel, self.compiler, self.compiled = compiler.whole_fits(), compiler, True
+            if (paid := paid_for(compiler, size, not only_if_it_repays)) is not None:
+                self.kernel, self.compiler, self.compiled = paid.whole_fits(), paid, True
         except CannotCompile as reason:
             if not only_if_it_repays:
                 warn_of_no_kernel(reason)
@@ -215,6 +203,8 @@ class Stage:
         """Fit all from their starts, or the chosen from their parameters."""
 
         blank: list[Tensor] = []
+        left = None if chosen is None else self.settings.left_after(results.of(chosen.position).iterations)
+        budget = left if left is not None and left.amin() < self.settings.max_iter else None
 
         def load(first: int, last: int) -> tuple[Tensor, Chunk]:
             members: Members = slice(first, last) if chosen is None else chosen.position[first:last]
@@ -227,11 +217,12 @@ class Stage:
                 blank.append((places + first if isinstance(members, slice) else members[places]).cpu())
             self.gaps = self.gaps or bool(data["count"].amin() < self.batch.rows)
             x = self.batch.start(space, data) if chosen is None else chosen.x[:, first:last].to(data["y"].dtype)
-            return x, {name: tensor for name, tensor in data.items() if name in self.batch.own}
+            own = {name: tensor for name, tensor in data.items() if name in self.batch.own}
+            return x, own if budget is None else own | {"budget": budget[first:last].to(x)}
 
         unsettled, doubtful = Unsettled([], [], [], []), list[Chosen]()
         size = self.batch.size if chosen is None else len(chosen.position)
-        for members, ends in self._run(load, size, watch):
+        for members, ends in self._run(load, size, watch, budget is None):
             members = members if chosen is None else chosen.position[members]
             doubtful += self._record(results, members, ends, unsettled, resumed=chosen is not None)
             if sum(len(part.position) for part in doubtful) >= self.pool.width:
@@ -251,15 +242,16 @@ class Stage:
         load: Callable[[int, int], tuple[Tensor, Chunk]],
         size: int,
         watch: Callable[[Tensor, BatchState], None] | None,
+        has_one_budget: bool,
     ) -> Iterator[tuple[Members, Ends]]:
-        """The fits as they end."""
-        if self.kernel is not None and watch is None:
+        """The fits as they end. A kernel gives each the same number of iterations."""
+        if self.kernel is not None and watch is None and has_one_budget:
             step = self._chunk_size()
             chunks = [slice(first, min(first + step, size)) for first in range(0, size, step)]
             yield from zip(chunks, self.kernel(load(each.start, each.stop) for each in chunks), strict=True)
             return
         pool = self.pool._replace(watch=watch)
-        if self.compiler is not None:
+        if self.compiler is not None and has_one_budget:
             pool = pool._replace(advance=self.compiler.native_pass())
         for done in pool.run(load, size):
             concluded = self.examination.quick(done.members.state, {**self.shared, **done.members.data})

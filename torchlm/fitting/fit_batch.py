@@ -13,7 +13,7 @@ from torchlm.basics.checks import check_choice, check_count, suggestion
 from torchlm.basics.modes import fitting_mode
 from torchlm.batch.arguments import Arguments
 from torchlm.batch.reweighting import solve_with_noise
-from torchlm.batch.settings import BatchSettings
+from torchlm.batch.settings import ONE_RUN, BatchSettings
 from torchlm.logs.tensorboard import check_writer
 from torchlm.problem.batch import StandIn
 from torchlm.problem.constraints import read_constraints
@@ -21,6 +21,7 @@ from torchlm.problem.labels import is_labelled
 from torchlm.problem.losses import LOSSES
 from torchlm.results.batch_fit import BatchFit
 from torchlm.solver.options import Options
+from torchlm.solver.settings import check_compile
 from torchlm.starts.curve_search import Search
 
 _OPTIONS = ("damping", "scaling", "tau", "gtol", "xtol", "ftol", "max_trials", "memory_limit", "jacobian")
@@ -61,7 +62,7 @@ def fit_batch(
     compile: bool | Literal["auto"] = "auto",
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
-    max_iter: int = 200,
+    max_iter: int | None = None,
     progress: bool | None = None,
     writer: Any = None,
     constraints: Any = None,
@@ -97,11 +98,12 @@ def fit_batch(
         starts: Search as `fit` does, even though `p0` is given. Each fit is run from every minimum found.
         seed: Of that search.
         search_budget: The most evaluations of the model for each curve that is searched.
-        compile: Whether to compile the iteration. "auto" does if this batch is large enough to repay it.
+        compile: Whether to compile the iteration. "auto" does once this batch and the earlier ones of its model have
+            cost as much as compiling.
         device: Where to compute, a chunk at a time. The results go to where the data are.
         dtype: torch.float32 or torch.float64. By default that of y; but float64 for integers, and for predictors
             that float32 would spoil, such as Unix time.
-        max_iter: The most iterations of a fit.
+        max_iter: The most iterations of a fit, its restarts included. By default it has 200, and 100 for each restart.
         progress: Whether to show a bar. By default, only for a long run that someone is watching.
         writer: A TensorBoard `SummaryWriter`, for the share converged and the spread of cost, μ and ρ.
         constraints: A `Constraint` or a list of them, written for one fit as for `fit`. A limit may have the axes of
@@ -123,8 +125,7 @@ def fit_batch(
     >>> fits.params["rate"].round(decimals=6).tolist(), fits.success.all().item()
     ([0.5, 1.0, 2.0], True)
     """
-    if compile is not True and compile is not False and compile != "auto":
-        raise ValueError(f'compile must be True, False or "auto", not {compile!r}')
+    check_compile(compile)
     if absolute_sigma not in (True, False):
         raise ValueError(f"absolute_sigma must be True or False, not {absolute_sigma!r}; the errors go in sigma")
     check_choice("nan_policy", nan_policy, ("omit", "raise"))
@@ -133,9 +134,8 @@ def fit_batch(
     avoided: frozenset[StandIn] = frozenset(["autograd"] if solver.jacobian == "central" else [])
     rules = [tuple(rule) for rule in read_constraints(constraints)] or None
     arguments = Arguments(model, x, y, p0, *data, loss, f_scale, nan_policy, device, dtype, avoided, constraints=rules)
-    settings = BatchSettings(
-        solver, check_count("max_iter", max_iter), bool(absolute_sigma), compile, progress, check_writer(writer)
-    )
+    settings = BatchSettings(solver, ONE_RUN, bool(absolute_sigma), compile, progress, check_writer(writer))
+    settings = settings if max_iter is None else settings.limited_to(check_count("max_iter", max_iter))
     with fitting_mode(device):
         solution = solve_with_noise(_as_meant(arguments), settings, Search(model, starts, seed, search_budget))
         return BatchFit._of(solution, solver.memory_limit)

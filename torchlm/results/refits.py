@@ -19,8 +19,8 @@ from torchlm.problem.noise import Poisson
 from torchlm.problem.space import Space
 from torchlm.results.estimate import Estimate
 from torchlm.results.profiles import for_refits
+from torchlm.solver.compiled.run import Run
 from torchlm.solver.options import Options
-from torchlm.solver.run import minimize
 from torchlm.solver.trials import BadStart
 from torchlm.starts.curve_search import Search
 
@@ -94,7 +94,12 @@ def _as_batch(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: 
         theta = torch.stack([coordinates[name] for name in names])
         if counts:
             return curve.predict(theta).expand(noise.y.shape).reshape(-1)[rows]
-        return real_vector(curve.residuals(theta))[rows] + observed
+        if curve.data.sigma_x is not None:
+            return real_vector(curve.residuals(theta))[rows] + observed
+        # Without y, so that the fits of other data find the same kernel.
+        return real_vector(noise.whiten(noise.masked(curve.predict(theta).to(noise.y.dtype).expand(noise.y.shape))))[
+            rows
+        ]
 
     def constrained(**coordinates: Tensor) -> Tensor:
         return space.constraint_values(torch.stack([coordinates[name] for name in names]))
@@ -110,7 +115,7 @@ def _as_batch(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: 
     is_exact = curve.model.differentiable and options.jacobian != "central"
     arguments = Arguments(
         model,
-        observed[None],
+        torch.zeros_like(observed)[None],
         observed + changes,
         {name: starts[:, j] for j, name in enumerate(names) if j not in held},
         bounds=space.bounds and {name: (space.bounds.low[j], space.bounds.high[j]) for j, name in enumerate(names)},
@@ -123,8 +128,9 @@ def _as_batch(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: 
     )
     limit = estimate.settings.derivatives.memory_limit // 2
     solver = Options(loss=options.loss, f_scale=options.f_scale, memory_limit=limit)
+    compile = estimate.settings.compile
     with fitting_mode():
-        fits = solve_batch(arguments, BatchSettings(solver, compile=False, progress=False), Search(model))
+        fits = solve_batch(arguments, BatchSettings(solver, compile=compile, progress=False), Search(model))
     penalty = sum(0.5 * ((starts[:, j] - means[:, j]) / deviations[j]) ** 2 for j in informed if j in held)  # type: ignore[index]
     as_the_fit = (fits.status == Status.UNDETERMINED) & estimate.information.undetermined.any()
     x = torch.stack([fits.params[name] for name in names], 1)
@@ -142,8 +148,9 @@ def _in_turn(estimate: Estimate, starts: Tensor, held: Sequence[int], changes: T
         prior = curve.space.prior and curve.space.prior._replace(mean=means[b])
         data, space = replace(curve.data, noise=replace(noise, y=y)), replace(curve.space, prior=prior)
         try:
-            source = settings.derivatives.source(replace(curve, data=data, space=space))
-            solution = minimize(source, space.pinning(held, start), settings, wants_errors=False)
+            other = replace(curve, data=data, space=space)
+            pinned = replace(other, space=space.pinning(held, start))
+            solution = Run(pinned, settings, lambda _: settings.derivatives.source(other)).minimize(wants_errors=False)
         except (BadStart, ArithmeticError):
             continue
         if solution.status == Status.INFEASIBLE:

@@ -32,7 +32,10 @@ from torchlm.solver.stopping import Change, Point, Tolerances
 _MOST_REJECTIONS = 150  # in a row, so that one hopeless fit does not hold up the others
 
 Arrays = Mapping[str, Tensor]
-"""What the residuals depend on besides the parameters. The last axis of each tensor is the batch, or 1 if shared."""
+"""What the residuals depend on besides the parameters. The last axis of each tensor is the batch, or 1 if shared.
+
+Any "budget" has the most iterations of each fit, in place of `max_iter`.
+"""
 
 
 class BatchProblem(NamedTuple):
@@ -166,7 +169,7 @@ def take_trial(problem: BatchProblem, state: BatchState, data: Arrays) -> Trial:
         (state.gradient_trials + evaluation.by_gradient) * kept,
         iterations,
         torch.where(running, status, state.status),
-        (running & (status == 0) & (iterations < problem.max_iter)).to(x.dtype),
+        (running & (status == 0) & (iterations < data.get("budget", problem.max_iter))).to(x.dtype),
     )
     return Trial(following, x, mu, taken, point, evaluation.change, noise, test)
 
