@@ -99,6 +99,33 @@ def test_an_infusion_has_a_derivative_by_its_duration(wrap):
     assert torch.allclose(jacobian(infused, x.float()).double(), jacobian(exact, x), atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "is_on",
+    [
+        lambda t, start, duration: 1 if start <= t < start + duration else 0,
+        lambda t, start, duration: torch.heaviside(t - start, start) * (t - start < duration),
+        lambda t, start, duration: ((t > torch.stack([start, start + duration])) * vector(1, -1)).sum(),
+    ],
+)
+def test_a_short_infusion_is_found_and_differentiated_without_a_jump(is_on):
+    def infused(x):
+        return odeint(lambda t, y: is_on(t, x[0], x[1]) - 0.01 * y, 0, [-5, 100], t0=0)[1]
+
+    def exact(x):
+        return 100 * (torch.exp(-0.01 * (100 - x[0] - x[1])) - torch.exp(-0.01 * (100 - x[0])))
+
+    assert infused(x := vector(61.3, 1e-3)).item() == pytest.approx(exact(x).item(), rel=1e-6)
+    assert torch.allclose(jacobian(infused, x), jacobian(exact, x), rtol=1e-6, atol=1e-9)
+
+
+def test_a_break_is_crossed_backwards():
+    def ours(x):
+        return odeint(lambda t, y: torch.where(t < x, 3.0, 1.0), 0, [0, -2])[1]
+
+    x = vector(-0.5)[0]
+    assert (ours(x).item(), jacobian(ours, x).item()) == pytest.approx((-5, -2))
+
+
 @either
 def test_a_function_for_a_jump_is_differentiated(wrap):
     def ours(x):

@@ -34,7 +34,7 @@ _KEPT = 64  # procedures
 _TINY = 1e-300
 _OPERATORS = OPERATORS | {"masked": lambda a, b: (a * b).where(a, 0)}
 
-Header = IntEnum("Header", "FAILURE FAILED_AT EVENTS JUMPS MARGIN PATIENCE RTOL T0", start=0)
+Header = IntEnum("Header", "FAILURE FAILED_AT EVENTS BREAKS JUMPS MARGIN PATIENCE RTOL T0", start=0)
 Pairs = list[tuple[Node, Any]]
 
 

@@ -144,7 +144,7 @@ class _System:
         self.rtol, self.atol = settings.rtol, atol + torch.finfo(y0.dtype).tiny
         first, *times = torch.cat([t0[None], *(each.time[None] for each in jumps), t]).tolist()
         self.times, self.order = np.array(times), np.argsort(times, kind="stable")
-        numbers = first, len(jumps), len(times), settings.margin, patience_for(settings.rtol)
+        numbers = first, 0, len(jumps), len(times), settings.margin, patience_for(settings.rtol)
         self.schedule, self.outputs = Schedule(*np.array(numbers)), [y0] * len(t)
 
     def keep(self, vector: Tensor) -> Tensor:

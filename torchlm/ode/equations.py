@@ -17,6 +17,8 @@ from torchlm.ode.expressions import Expression, Pool, ancestry
 from torchlm.ode.operations import ON_ARRAYS
 from torchlm.ode.symbols import Step
 
+BREAK = -1
+"""In place of a function: the jump of 0 that a comparison with t implies. These follow the start."""
 _FEW_STATES = 4
 _IN_TORCH: dict[str, Callable[..., Tensor]] = {
     "where": lambda condition, yes, no: yes.where(condition != 0, no),

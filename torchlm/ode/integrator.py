@@ -55,8 +55,9 @@ class Machine(Protocol):
 
 class Schedule(NamedTuple):
     t0: Number
+    breaks: Number
     jumps: Number
-    """The events with lower indices are the jumps."""
+    """The events with lower indices are the jumps. The first of them are `breaks`, which may lie before t0."""
     events: Number
     margin: Number
     """How far, relative to t, func is kept from an event, so that it is asked on the right side of a break there."""
@@ -104,14 +105,12 @@ class Integrator:
             for _ in machine.when((state.visited < 1) | (abs(state.visited - state.earlier) < 1)):
                 self._start(is_back)
             index, state.goal = system.event(machine.where(is_back, state.earlier - 1 - state.visited, state.visited))
-            is_wanted = (state.first <= state.goal) & (state.goal <= state.last)
-            is_wanted = machine.keep(is_wanted | ((index < schedule.jumps) & (state.goal <= state.last)))
+            is_wanted = machine.keep((abs(state.goal) < math.inf) & (state.sign * (state.end - state.goal) >= 0))
             state.near = self._beside(state.t, state.sign)
             for _ in machine.repeat(lambda: is_wanted & self._is_sound() & (state.sign * (state.goal - state.t) > 0)):
                 self._step()
             for _ in machine.when((index < schedule.jumps) & is_wanted & self._is_sound()):
-                before, after = (machine.keep(self._beside(state.t, side)) for side in (-1, 1))
-                self._resume(system.jump(index, state.t, state.y, before, after), after)
+                self._jump(index)
             for _ in machine.when(index >= schedule.jumps):
                 system.record(index - schedule.jumps, state.t, state.y, state.rates, is_wanted & self._is_sound())
             for _ in machine.when(state.failure > state.worst):
@@ -121,7 +120,7 @@ class Integrator:
 
     def _survey(self) -> None:
         """The range of the finite times that are wanted, and what lies before t0."""
-        machine, state, (t0, jumps, events, *_) = self.machine, self.state, self.system.schedule
+        machine, state, (t0, breaks, jumps, events, *_) = self.machine, self.state, self.system.schedule
         state.first, state.last, state.earlier, state.early_jumps, state.visited = math.inf, -math.inf, 0, 0, 0
         for _ in machine.repeat(lambda: state.visited < events):
             index, t = self.system.event(state.visited)
@@ -129,7 +128,9 @@ class Integrator:
             state.first = machine.where(counts & (t < state.first), t, state.first)
             state.last = machine.where(counts, t, state.last)
             state.earlier = state.earlier + machine.where(t < t0, 1, 0)
-            state.early_jumps = state.early_jumps + machine.where((index < jumps) & ~(t >= t0), 1, 0)
+            state.early_jumps = state.early_jumps + machine.where(
+                (index >= breaks) & (index < jumps) & ~(t >= t0), 1, 0
+            )
             state.visited = state.visited + 1
 
     def _start(self, is_back: Number) -> None:
@@ -138,11 +139,19 @@ class Integrator:
         state.end = machine.where(is_back, state.first, state.last)
         state.h = abs(state.end - state.t) * 4 / schedule.patience + 100 * (_RESOLUTION * abs(state.t) + _TINY)
         state.failure, state.steps, state.review, state.reviewed = 0, 0, schedule.patience, 0
-        state.is_stiff, state.suspicions, state.next_test = 0, 0, _CALM
+        state.is_stiff, state.suspicions, state.next_test, state.last_jump = 0, 0, _CALM, math.inf
         inside = machine.keep(self._beside(state.t, state.sign))
         self._resume(self.system.start(inside), inside)
         self._fail(~(abs(state.t) < math.inf), Failure.START)
         self._fail(state.early_jumps > 0, Failure.EARLY_JUMP)
+
+    def _jump(self, index: Number) -> None:
+        """Of several at one time, only the first crosses a break in func."""
+        machine, state = self.machine, self.state
+        after, is_first = machine.keep(self._beside(state.t, state.sign)), abs(state.t - state.last_jump) > 0
+        before = machine.keep(machine.where(is_first, self._beside(state.t, -state.sign), after))
+        self._resume(self.system.jump(index, state.t, state.y, before, after), after)
+        state.last_jump = state.t
 
     def _resume(self, y: Vector, t: Number) -> None:
         state = self.state

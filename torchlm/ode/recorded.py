@@ -17,7 +17,7 @@ from torchlm.basics.modes import unseen
 from torchlm.basics.tolerances import half_digits
 from torchlm.basics.torch_private import is_differentiated, is_transformed
 from torchlm.ode.arguments import Adapted, Call, Settings, dtype_of, is_jump
-from torchlm.ode.equations import Problem, Recording, problem_of
+from torchlm.ode.equations import BREAK, Problem, Recording, problem_of
 from torchlm.ode.solution import Plan, Solve
 from torchlm.ode.symbols import Recorder
 from torchlm.tracing.recording import is_recorded, recorded_call
@@ -79,6 +79,7 @@ def _recorded(call: Call, recorder: Recorder) -> Recording:
         recorder.refuse("an array for a time, or an empty state")
     atol = given(call.atol).slot
     results = tuple(recorder.result_of(each, y0.shape, call.args).slot for each in (call.func, *functions.values()))
+    events[1:1] = [(BREAK, time, given(0)) for time in recorder.breaks()]
     slots = tuple((kind, time.slot, added.slot) for kind, time, added in events)
     return Recording(tuple(recorder.steps), results, slots, atol)
 

@@ -24,7 +24,7 @@ from torchlm.native.lowering import OWN_OPERATORS
 from torchlm.native.procedure import Procedure
 from torchlm.ode.arguments import Settings
 from torchlm.ode.compiled import Design, Header, procedure_of
-from torchlm.ode.equations import Problem
+from torchlm.ode.equations import BREAK, Problem
 from torchlm.ode.integrator import Failure, patience_for
 
 _SMALL = 1 << 27  # bytes
@@ -81,7 +81,12 @@ class Plan:
             known.extend(reversed(values))
             return np.broadcast_to(np.arange(-len(known), -len(known) + len(values)), (len(events), len(values)))
 
-        parts = [fixed(0, 0, 0, len(kinds) - 1, margin, patience_for(rtol), rtol), events[:, 0, :1], atol, parameters]
+        parts = [
+            fixed(0, 0, 0, kinds.count(BREAK), len(kinds) - 1, margin, patience_for(rtol), rtol),
+            events[:, 0, :1],
+            atol,
+            parameters,
+        ]
         for k, kind in enumerate(kinds):
             parts += [fixed(kind), events[:, k, 1:], fixed(*moved[k, 1:], moved[k, 0])]
         self.layout, self.constants = np.concatenate([*parts, events[:, 1:, 0]], 1), np.array(known[::-1], float)

@@ -2,7 +2,8 @@
 
 Whatever meets a symbol is an *input*: a tensor, an array or a number, from `args` or from anywhere else. `func` is
 recorded again at every solve, which takes microseconds an operation, so no change to it can go unseen. Equal recordings
-share their machine code. An `if` on a symbol is followed both ways, and becomes a `where`.
+share their machine code. An `if` on a symbol is followed both ways, and becomes a `where`. A time that t is compared
+with is a *break*, at which the integrator stops.
 """
 
 import math
@@ -24,14 +25,17 @@ from torchlm.tracing.operation import Operation, name_of
 from torchlm.tracing.recording import is_recorded
 from torchlm.tracing.tape import Untraceable
 
-_MOST_PATHS, _MOST_STEPS = 128, 50_000
+_MOST_PATHS, _MOST_STEPS, _MOST_BREAKS = 128, 50_000, 1000
 _NUMBERS = (float, int, bool, np.float64)
 _FILLS = {"zeros": 0, "empty": 0, "ones": 1}
 _CASTS = frozenset({"to", "float", "double", "astype", "type_as", "contiguous", "cpu", "as_tensor", "asarray"})
 _MASKS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "logical_and", "logical_or", "logical_not"})
+_SWITCHES = frozenset({"lt", "le", "gt", "ge", "heaviside"})
 _ARITHMETIC = frozenset({"neg", "add", "sub", "mul", "div"})
 
 
+Term = tuple[int, Any]
+"""A sign, and a number or an array that is no symbol."""
 Step = tuple[Any, tuple[Any, ...]]
 """A function on arrays of expressions, and the numbers of the steps that are its operands. A leaf has its kind instead
 of a function: "time", "state", "input" or "number" with a shape, or "constant" with a value and then a shape.
@@ -66,6 +70,7 @@ class Recorder(TorchFunctionMode):
         self._origins: dict[int, tuple[str, Sequence[Any], Tensor]] = {}
         self._answers: Iterator[bool] = iter(())
         self._questions: list[Symbol] = []
+        self._thresholds: dict[Hashable, tuple[Term, ...]] = {}
 
     def refuse(self, what: str) -> NoReturn:
         self.obstacle = self.obstacle or f"it uses {what}"  # The function may catch the error.
@@ -178,15 +183,39 @@ class Recorder(TorchFunctionMode):
         operands = [*map(self.operand, (*args, *keywords.values()))]
         result = self._joined(_mapping(name, tuple(keywords)), operands, _broadcast(operands))
         result.is_mask = name in _MASKS
+        if name in _SWITCHES:
+            for symbol, other in ((operands[0], 0),) if name == "heaviside" else zip(operands, args[::-1], strict=True):
+                if symbol.lag is not None and _is_plain(other):
+                    terms = ((1, other), *symbol.lag)
+                    self._thresholds[tuple((sign, self._identity(each)) for sign, each in terms)] = terms
         return result
 
     def binary(self, name: str, a: Any, b: Any) -> "Symbol":
         """Most of what a `func` does comes here."""
-        a = a if type(a) is Symbol and a.recorder is self else self.operand(a)
-        b = b if type(b) is Symbol and b.recorder is self else self.operand(b)
-        if a.is_mask and b.is_mask and name == "add":
-            return self.elementwise("logical_or", (a, b))
-        return self.add((_BINARY[name], (a.slot, b.slot)), a.shape if a.shape == b.shape else _broadcast((a, b)))
+        x = a if type(a) is Symbol and a.recorder is self else self.operand(a)
+        y = b if type(b) is Symbol and b.recorder is self else self.operand(b)
+        if x.is_mask and y.is_mask and name == "add":
+            return self.elementwise("logical_or", (x, y))
+        result = self.add((_BINARY[name], (x.slot, y.slot)), x.shape if x.shape == y.shape else _broadcast((x, y)))
+        if x.lag is not None and name in ("add", "sub") and _is_plain(b):
+            result.lag = (*x.lag, (1 if name == "sub" else -1, b))
+        return result
+
+    def _identity(self, value: Any) -> Hashable:
+        """The same for what `func` computes again on another way through it."""
+        if (origin := self._origins.get(id(value))) is not None:
+            return origin[0], *map(self._identity, origin[1])
+        return value if type(value) in _NUMBERS else (id(value),)
+
+    def breaks(self) -> list["Symbol"]:
+        """The times that t has been compared with, each as an input of its own."""
+        found = list[Symbol]()
+        for (_, time), *terms in self._thresholds.values():
+            for sign, each in terms:
+                time = time + each if sign > 0 else time - each
+            symbol = self._input(time, id(time)) if isinstance(time, Tensor) else self.operand(time, is_literal=False)
+            found.extend((symbol.ravel() if symbol.size <= _MOST_BREAKS else ()) if symbol.shape else [symbol])
+        return found
 
     def on_arrays(self, function: Any, operands: Sequence["Symbol"], *static: Any, **keywords: Any) -> "Symbol":
         static, keywords = self._static(static), {key: self._static(value) for key, value in keywords.items()}
@@ -224,6 +253,7 @@ class Recorder(TorchFunctionMode):
             self.refuse(f"more than {_MOST_PATHS} ways through its if statements")
         t, y = self.add(("time", ()), ()), self.add(("state", shape), shape)
         self._paths, self._answers, self._questions = paths, iter(answers), (questions := list[Symbol]())
+        t.lag = ()
         with self:
             returned = func(t, y, *args)
         result = self.operand(returned)
@@ -236,8 +266,14 @@ class Recorder(TorchFunctionMode):
 
     def release(self) -> list[Any]:
         """The inputs. Symbols refer back to the recorder, which would otherwise keep them alive."""
-        inputs, self.inputs, self._known, self._origins = self.inputs, [], {}, {}
+        inputs, self.inputs, self._known, self._origins, self._thresholds = self.inputs, [], {}, {}, {}
         return inputs
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, Tensor | int | float | np.number) or (
+        isinstance(value, np.ndarray) and value.dtype != object
+    )
 
 
 def _is_floating(value: Any) -> bool:
@@ -289,13 +325,15 @@ _BINARY = {name: _mapping(name, ()) for name in ("add", "sub", "mul", "div")}
 class Symbol:
     """One number that depends on t or y. NumPy can put it in an array of objects."""
 
-    __slots__ = ("is_mask", "recorder", "shape", "slot")
+    __slots__ = ("is_mask", "lag", "recorder", "shape", "slot")
     __hash__ = None  # type: ignore[assignment]
     takes_proxies = True
     """The recording of a NumPy model leaves to it the operations that both take part in."""
 
     def __init__(self, recorder: Recorder, slot: int, shape: tuple[int, ...]) -> None:
         self.recorder, self.slot, self.shape, self.is_mask = recorder, slot, shape, False
+        self.lag: tuple[Term, ...] | None = None
+        """If it is t less some terms: those."""
 
     @property
     def ndim(self) -> int:
