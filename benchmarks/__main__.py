@@ -17,7 +17,7 @@ from benchmarks.measure import table
 
 NAMES = [
     *("networks", "layers", "training", "physics", "memory", "sparse"),
-    *("verdicts", "curves", "small_fits", "global_fits", "batches", "constraints", "starts"),
+    *("verdicts", "curves", "small_fits", "global_fits", "batches", "odes", "constraints", "starts"),
 ]
 ON_DEVICES = ["networks", "layers", "training", "physics", "sparse", "verdicts", "batches"]
 HEADLINES = [  # The name, the start of the rows, the column and the section.
@@ -44,12 +44,14 @@ HEADLINES = [  # The name, the start of the rows, the column and the section.
     ),
     ("A small fit in a loop, over SciPy's default: NumPy; torch", "Decay, 3", 2, "small_fits"),
     ("The same before it is compiled, over SciPy's trf", "Decay, 3", 5, "small_fits"),
+    ("A warm fit of five ODE models: SciPy's time over ours", "pinene|gasoil|methanol|lynx|boehm", 6, "odes"),
     ("200 groups with shared parameters", "200 groups", 2, "global_fits"),
     ("Spots of 5 × 5 and 11 × 11 pixels, over a SciPy loop", r"\d+ × \d+ spots \| \d", 3, "batches"),
     ("Mixtures of five fractions, over a loop of SLSQP", "Sum to one", 2, "constraints"),
 ]
 PAGE = Path(__file__).parents[1] / "README_bench.md"
 PACKAGES = ["torch", "numpy", "scipy", "torch-levenberg-marquardt", "lmfit", "odrpack", "optimistix", "jax"]
+PACKAGES += ["diffrax", "casadi"]
 
 
 def processor():

@@ -222,6 +222,19 @@ def check_prediction_band(v):
     assert ((v.curve - torch.sin(3 * x)).abs() < 4 * v.spread)[x.abs() < 1.5].all()
 
 
+def check_repeated_doses(v):
+    names, truth = ["absorption", "michaelis", "capacity", "volume"], np.array([1.1, 4, *v.capacity, *v.volume])
+    errors = numbers(v.fit.stderr, names)
+    assert (
+        v.fit.success and (abs(numbers(v.fit.params, names) - truth) < 4 * errors).all() and (errors < truth / 7).all()
+    )
+
+
+def check_stiff_kinetics(v):
+    assert_recovers(v.fit, v.truth, 0.01)
+    assert_allclose(v.fit.noise_levels, v.noise, 0.3)
+
+
 def check_spectrum(v):
     assert v.fit.success and abs(v.area - 900) < 3 * v.error < 90
     assert abs(v.fit.params["center_1"] - 92.36) < 4 * v.fit.stderr["center_1"] < 0.02

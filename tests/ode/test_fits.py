@@ -164,3 +164,14 @@ def test_a_network_learns_a_field(dtype):
     optimizer = torchlm.LevenbergMarquardt(field.parameters())
     costs = [optimizer.step(lambda: torchlm.odeint(field, start, t, rtol=1e-6) - paths) for _ in range(25)]
     assert costs[-1] < 1e-4 * costs[0]
+
+
+def test_experiments_that_are_integrated_together_run_in_a_kernel():
+    def model(t, ka, ke, dose):
+        y0 = [[dose, 2 * dose, 4 * dose], [0, 0, 0]]
+        return torchlm.odeint(absorption, y0, t, args=(ka, ke), t0=0, method="nonstiff")[:, 1]
+
+    t = torch.tensor(T)
+    y = bateman(t[:, None], 1.2, 0.3, torch.tensor([5, 10, 20]))
+    fit = torchlm.fit(model, t, y + 1e-4 * torch.sin(50 * y), [1, 0.2, 4], compile=True)
+    assert fit.compiled and [each.item() for each in fit.params.values()] == pytest.approx([1.2, 0.3, 5], rel=1e-3)

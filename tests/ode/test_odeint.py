@@ -165,6 +165,13 @@ def test_independent_states_may_lie_along_any_axis_and_have_parameters_of_their_
         assert torch.allclose(a, b, rtol=1e-6)
 
 
+def test_a_network_that_is_too_large_to_compile_keeps_its_dtype():
+    torch.manual_seed(0)
+    layer = torch.nn.Linear(80, 80, bias=False)
+    y = odeint(lambda t, y: layer(y), np.ones(80), [0, 1])[1]
+    assert y.requires_grad and torch.allclose(y, torch.linalg.matrix_exp(layer.weight).sum(1), atol=1e-4)
+
+
 def test_a_complex_state():
     assert odeint(lambda t, y: 2j * y, [1 + 0j], [0, 1])[1] == pytest.approx([np.exp(2j)], rel=1e-7)
 
@@ -223,6 +230,8 @@ def test_a_fitted_jump_before_the_start_is_a_failure(wrap):
         ({"func": lambda t, y: None}, TypeError, "`return` missing"),
         ({"func": lambda t, y: y[2]}, IndexError, "out of bounds"),
         ({"func": [1, 2]}, TypeError, r"odeint\(func, y0, t\)"),
+        ({"func": lambda y, t: -y}, TypeError, "the time comes first"),
+        ({"y0": (torch.ones(2), torch.ones(3))}, ValueError, "join them"),
         ({"jumps": [(1.5, 100)]}, ValueError, "what is added to each entry"),
         ({"jumps": [(0, [1, 0])]}, ValueError, "pass t0=0"),
         ({"jumps": (1.5, [1, 0])}, TypeError, "must be a pair"),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import reduce
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from torchlm.basics.checks import check_choice
 from torchlm.basics.trees import leaves
 from torchlm.tracing.recording import is_recorded, value_of
 
-_PLAIN = (int, float)
+_PLAIN, _TIMES = (int, float), (("t",), ("time",))
 
 
 class Settings(NamedTuple):
@@ -48,6 +49,11 @@ class Call(NamedTuple):
         check_choice("method", method, ("auto", "nonstiff", "stiff"))
         if not callable(func):
             raise TypeError(f"func must be a function of (t, y), not {type(func).__name__}; call odeint(func, y0, t)")
+        names = func.__code__.co_varnames[: func.__code__.co_argcount] if type(func) is FunctionType else ()
+        if names[1:2] in _TIMES and names[:1] not in _TIMES:
+            raise TypeError(
+                f"func takes ({', '.join(names)}), as for SciPy's odeint; here the time comes first: (t, y)"
+            )
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple, such as (k,), not {type(args).__name__}")
         if not 0 < rtol < 1 or not (atol >= 0 if type(atol) in _PLAIN else (as_tensor(atol, "atol") >= 0).all()):
@@ -96,6 +102,8 @@ def stacked(value: Any, name: str) -> Tensor:
     parts = [each if isinstance(each, Tensor) else stacked(each, name) for each in value]
     dtype, device = dtype_of(tensors), Kind.of(value=tensors).device
     dtype = dtype.to_complex() if any(each.is_complex() for each in parts) else dtype
+    if len(shapes := {tuple(each.shape) for each in parts} - {()}) > 1:
+        raise ValueError(f"the parts of {name} have the shapes {sorted(shapes)}; join them into one flat array")
     return torch.stack(torch.broadcast_tensors(*(placed(each, device, dtype) for each in parts)))
 
 

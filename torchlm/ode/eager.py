@@ -54,11 +54,8 @@ class _Python:
 def solve(call: Call) -> Any:
     if not (y0 := stacked(call.y0, "y0")).numel():
         raise ValueError("y0 is empty")
-    if isinstance(call.func, torch.nn.Module):
-        call = call._replace(tensors=[*call.tensors, *call.func.parameters()])
-    user = Adapted(call, y0, not call.tensors, dtype_of(call.tensors))
+    user = _adapted(call, y0)
     y0, t0, t = user.flat(y0, "y0"), _time(user, call.t0, "t0"), user.real(call.t, "t")
-    _try_out(user, call.func, t0, y0)
     if (atol := user.real(call.atol, "atol")).ndim and atol.shape != user.shape[-atol.ndim :]:
         raise ValueError(f"atol has shape {tuple(atol.shape)}, but y has shape {user.shape}")
     atol = atol.expand(user.shape).reshape(-1).repeat_interleave(1 + user.is_complex)
@@ -83,16 +80,21 @@ def solve(call: Call) -> Any:
     return to_numpy(y) if user.in_numpy else y
 
 
-def _try_out(user: Adapted, func: Callable[..., Any], t0: Tensor, y0: Tensor) -> None:
-    """The one call that a model's trace sees, and so judges whether autograd can follow `func`."""
-    try:
-        returned = user.returned(func, t0, y0)
-        user.in_numpy &= not leaves(returned, Tensor)
-    except (TypeError, RuntimeError, AttributeError):
-        if not user.in_numpy:
-            raise
-        user.in_numpy = False  # It may be written with torch, and close over all its tensors.
-        user.returned(func, t0, y0)
+def _adapted(call: Call, y0: Tensor) -> Adapted:
+    """The first way of calling `func` that works. It may close over tensors, whose dtype no argument shows.
+
+    This is the one call that a model's trace sees, and from which it judges whether autograd can follow `func`.
+    """
+    ways, errors = [(False, dtype_of(call.tensors)), (False, torch.float32)], []
+    for in_numpy, dtype in dict.fromkeys(ways if call.tensors else [(True, torch.float64), *ways]):
+        user = Adapted(call, y0, in_numpy, dtype)
+        at = _time(user, call.t0, "t0"), user.flat(y0, "y0")
+        try:
+            user.in_numpy &= not leaves(user.returned(call.func, *at), Tensor)
+            return user
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _time(user: Adapted, time: Any, name: str) -> Tensor:

@@ -16,10 +16,11 @@ from torch import Tensor
 from torchlm.ode.expressions import Expression, Pool, ancestry
 from torchlm.ode.operations import ON_ARRAYS
 from torchlm.ode.symbols import Step
+from torchlm.tracing.tape import Untraceable
 
 BREAK = -1
 """In place of a function: the jump of 0 that a comparison with t implies. These follow the start."""
-_FEW_STATES = 4
+_FEW_STATES, _MOST_WEIGHTS = 4, 5000
 _IN_TORCH: dict[str, Callable[..., Tensor]] = {
     "where": lambda condition, yes, no: yes.where(condition != 0, no),
     "softplus": torch.nn.functional.softplus,
@@ -82,6 +83,9 @@ class Problem(NamedTuple):
 
 def problem_of(recording: Recording) -> Problem:
     sizes = tuple(math.prod(shape) for function, shape in recording.steps if function == "input")
+    weights = _weights(recording.steps)
+    if sum(sizes[k] for k in weights) > _MOST_WEIGHTS:
+        raise Untraceable(f"its matrices have more than {_MOST_WEIGHTS:,} entries")
     values = _expanded(recording.steps, sum(sizes))
     shape, functions = values[recording.functions[0]].shape, [values[each].ravel() for each in recording.functions]
     members = _components(functions)
@@ -95,7 +99,7 @@ def problem_of(recording: Recording) -> Problem:
     events = [np.concatenate([sources(time)[:, :1], sources(added)], 1) for _, time, added in recording.events]
     kinds, parameters = tuple(each[0] for each in recording.events), np.array([each[1] for each in described], int)
     found = np.array(members), sources(recording.atol), parameters, np.stack(events, 1)
-    return Problem(described[0][0], *found, kinds, sizes, shape, _weights(recording.steps))
+    return Problem(described[0][0], *found, kinds, sizes, shape, weights)
 
 
 def _weights(steps: Sequence[Step]) -> list[int]:
