@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ class Jump(NamedTuple):
 
 class _Variables:
     def __setattr__(self, name: str, value: Any) -> None:
-        vars(self)[name] = value if isinstance(value, Tensor) else np.float64(value)
+        vars(self)[name] = np.float64(value) if type(value) in (int, float) else value
 
 
 class _Python:
@@ -60,11 +61,15 @@ def solve(call: Call) -> Any:
         raise ValueError(f"atol has shape {tuple(atol.shape)}, but y has shape {user.shape}")
     atol = atol.expand(user.shape).reshape(-1).repeat_interleave(1 + user.is_complex)
     rates, jumps = _function(user, call.func, "the result of func"), [_jump(user, *each) for each in call.jumps]
+    kind: type[_System] = _System
+    if user.in_numpy and not user.is_complex:
+        rates(t0, y0)  # For its checks, which the faster call lacks.
+        kind, rates = _NumpySystem, partial(_in_numpy, call.func, user.shape, call.args)
     settings = Settings.of(call.method, call.rtol, user.dtype, user.dtype)
     declare(noise=settings.rtol)
 
     def run(t: Tensor, settings: Settings) -> Tensor:
-        system = _System(rates, y0, t0, t, jumps, atol, settings)
+        system = kind(rates, y0, t0, t, jumps, atol, settings)
         with np.errstate(all="ignore"):
             Integrator(_Python(), system, settings.method).run()
         return torch.stack(system.outputs)
@@ -105,6 +110,10 @@ def _time(user: Adapted, time: Any, name: str) -> Tensor:
 
 def _function(user: Adapted, func: Callable[..., Any], name: str) -> Function:
     return lambda t, y: user.flat(user.returned(func, t, y), name).clone()  # It may use the same buffer again.
+
+
+def _in_numpy(func: Callable[..., Any], shape: tuple[int, ...], args: Sequence[Any], t: float, y: Any) -> Any:
+    return np.array(func(t, y.reshape(shape).copy()[()], *args), float).reshape(len(y))
 
 
 def _jump(user: Adapted, time: Any, size: Any) -> Jump:
@@ -152,19 +161,19 @@ class _System:
     def keep(self, vector: Tensor) -> Tensor:
         return vector
 
-    def factor(self, t: float, y: Tensor, shift: float) -> None:
-        matrix = self._jacobian(t, y, 1 / shift)
+    def factor(self, t: float, y: Tensor, shift: float, rates: Function | None = None) -> None:
+        matrix = self._jacobian(rates or self.rates, t, y, 1 / shift)
         identity = torch.eye(len(y), dtype=y.dtype, device=y.device)
         self._by_time, self._factors = matrix[:, -1], torch.linalg.lu_factor_ex(identity * shift - matrix[:, :-1])[:2]
 
-    def _jacobian(self, t: float, y: Tensor, reach: float) -> Tensor:
+    def _jacobian(self, rates: Function, t: float, y: Tensor, reach: float) -> Tensor:
         """By the state and then by t. Differences need nothing of `func`, and autograd can follow them."""
         eps = torch.finfo(y.dtype).eps
-        centre, sizes = self.rates(t, y), y.detach().abs() + self.atol / self.rtol * central_increment(eps)
+        centre, sizes = rates(t, y), y.detach().abs() + self.atol / self.rtol * central_increment(eps)
         steps = torch.diag((y + half_digits(eps) * sizes.maximum(central_increment(eps) * sizes.amax()) - y).detach())
-        columns = [(self.rates(t, y + step) - centre) / step[j] for j, step in enumerate(steps)]
+        columns = [(rates(t, y + step) - centre) / step[j] for j, step in enumerate(steps)]
         later = t + reach * min(1, half_digits(eps) * (1 + abs(t / reach)))  # Inside the step, and so before any break.
-        return torch.stack([*columns, (self.rates(later, y) - centre) / (later - t)], 1)
+        return torch.stack([*columns, (rates(later, y) - centre) / (later - t)], 1)
 
     def solve(self, right: Tensor, weight: float) -> Tensor:
         return torch.linalg.lu_solve(*self._factors, (right + self._by_time * weight)[:, None])[:, 0]
@@ -197,3 +206,26 @@ class _System:
 
     def fail(self, failure: float, t: float) -> None:
         declare(failure=Failure(int(failure)).describe(t))
+
+
+class _NumpySystem(_System):
+    """Its vectors, and those of its `rates`, are NumPy's. On a few numbers they are ten times as fast."""
+
+    def factor(self, t: float, y: Any, shift: float, rates: Function | None = None) -> None:
+        super().factor(t, torch.from_numpy(y), shift, lambda t, y: torch.from_numpy(self.rates(t, y.numpy())))
+
+    def solve(self, right: Any, weight: float) -> Any:
+        return super().solve(torch.from_numpy(right), weight).numpy()
+
+    def norm(self, y: Any, following: Any) -> Callable[[Any], Any]:
+        tolerances = self.atol.numpy() + self.rtol * np.maximum(abs(y), abs(following))
+        return lambda vector: (abs(vector) / tolerances).max()
+
+    def start(self, t: float) -> Any:
+        return self.y0.numpy()
+
+    def jump(self, index: float, t: float, y: Any, before: float, after: float) -> Any:
+        return super().jump(index, t, torch.from_numpy(y), before, after).numpy()
+
+    def record(self, index: float, t: float, y: Any, rates: Any, is_valid: bool) -> None:
+        super().record(index, t, torch.from_numpy(y), rates, is_valid)
