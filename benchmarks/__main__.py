@@ -27,7 +27,7 @@ HEADLINES = [  # The name, the start of the rows, the column and the section.
         4,
         "networks",
     ),
-    ("L-BFGS's error over ours on Poisson's equation, two seeds", "Poisson", 3, "physics"),
+    ("L-BFGS's error over ours on Poisson's equation", "Poisson", 3, "physics"),
     ("Time over Ceres's on Ladybug, M3500 and sphere2500", "ladybug|M3500|sphere", 3, "sparse"),
     (
         "False successes of 2,000 in each of our six entry points",
