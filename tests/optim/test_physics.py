@@ -37,10 +37,11 @@ def test_points_that_are_redrawn_do_not_hold_a_network_back(period):
     assert problem.error(times=11) < 1e-4
 
 
-def test_batches_that_are_found_to_be_noisy_are_not_followed_closely():
-    model, x, y = regression(2, 70, 1, count=6000)
+@pytest.mark.parametrize(("size", "steps"), [(60, 3), (300, 90)])
+def test_batches_that_are_small_or_found_to_be_noisy_are_not_followed_closely(size, steps):
+    model, x, y = regression(2, 70, 1, count=size * steps)
     y, optimizer = y + torch.randn_like(y), LM(model.parameters())
-    for inputs, targets in zip(x.split(60), y.split(60), strict=True):
+    for inputs, targets in zip(x.split(size), y.split(size), strict=True):
         optimizer.step(lambda: model(inputs) - targets)
     assert "geodesic acceleration off" in optimizer.explain()
 

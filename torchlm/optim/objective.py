@@ -131,7 +131,7 @@ class Objective:
         groups, is_network = self.groups, self.cache.is_network
         prior = with_penalties(groups.prior(self.state.decay.values), self.closures, self.x, self.ranks)
         has_prior = prior is not None or bool(groups.by_evidence)
-        options = resolve(self.options, is_network, self.x, has_prior, self.state.solver.stream)
+        options = resolve(self.options, is_network, self.x, has_prior, self.state)
         given = self.parameters, self.replay, self.state, options.jacobian, self.memory_limit, self._frozen
         return Problem(
             self.source,
