@@ -102,6 +102,8 @@ class Kind(NamedTuple):
         """A private copy in the working precision. A tensor keeps its autograd graph."""
         if type(value) is np.ndarray and value.dtype == np.float64 and self.device == _CPU:
             return torch.from_numpy(value.copy())
+        if type(value) is Tensor and value.dtype == torch.float64 and value.is_cpu and self.device == _CPU:
+            return value.clone(memory_format=torch.contiguous_format)
         tensor = as_tensor(value, name)
         if real and tensor.is_complex():
             raise NotReal(f"{name} must be real, not complex")

@@ -130,8 +130,12 @@ class Curve:
         )
 
     def detached(self) -> "Curve":
+        return self._detached or self
+
+    @cached_property
+    def _detached(self) -> "Curve | None":
         data, space = self.data.detached(), self.space.detached()
-        return self if data is self.data and space is self.space else replace(self, data=data, space=space)
+        return None if data is self.data and space is self.space else replace(self, data=data, space=space)
 
     def starting_at(self, start: Tensor) -> "Curve":
         return replace(self, space=replace(self.space, start=start))

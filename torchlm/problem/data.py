@@ -1,5 +1,6 @@
 """The points of one fit, checked: predictors beside observations, and which belong to which."""
 
+import cmath
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -161,6 +162,8 @@ def _size(array: Tensor) -> str:
 
 def _like_y(value: Tensor, name: str, data: Data, also: str = "") -> Tensor:
     shape = data.y.shape
+    if value.shape == shape:
+        return value
     if value.numel() == 1:
         return value.reshape(()).expand(shape)
     if value.ndim == len(shape) and all(size in (1, full) for size, full in zip(value.shape, shape, strict=True)):
@@ -171,8 +174,8 @@ def _like_y(value: Tensor, name: str, data: Data, also: str = "") -> Tensor:
 
 
 def _is_finite(array: Tensor) -> bool:
-    """NumPy is quicker to start."""
-    return bool(np.isfinite(to_numpy(array)).all() if array.is_cpu else array.detach().sum().isfinite())
+    """False also if its sum overflows. NumPy is quicker to start."""
+    return cmath.isfinite(np.vdot(values := to_numpy(array), values) if array.is_cpu else array.detach().sum().item())
 
 
 def _gaps(name: str, array: Tensor | None) -> Tensor | None:

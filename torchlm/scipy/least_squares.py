@@ -67,8 +67,8 @@ def least_squares(
             traced.
         constraints: A `Constraint` on x, SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of these. The
             start need not satisfy them.
-        **options: `max_iter`, `progress`, `writer`, and the solver options of `LevenbergMarquardt`, where `damping`
-            is "trust_region" by default.
+        **options: `max_iter`, `progress`, `writer`, `compile` as for `fit`, and the solver options of
+            `LevenbergMarquardt`, where `damping` is "trust_region" by default.
 
     Returns:
         A `Result`. If tensors that `fun` uses require gradients, its `x` carries them.

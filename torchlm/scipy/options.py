@@ -68,6 +68,7 @@ def minpack_information(solution: Solution, give: Callable[[Tensor], Any]) -> di
     arrays = {"fvec": solution.residuals, "fjac": factor, "qtf": x.new_tensor(rotation.T @ reduced[:, -1])}
     arrays["ipvt"] = torch.as_tensor(order, device=x.device)
     counts = {"nfev": solution.nfev, "njev": solution.njev, "jacobian": solution.jacobian.name}
+    counts["compiled"] = solution.compiled
     return counts | {name: give(each) for name, each in arrays.items()}
 
 

@@ -259,6 +259,7 @@ class _KernelSolution(Solution):
     _run: Run
     _end: End
     _tolerances: Tolerances
+    standing = None  # No fit with constraints has a kernel.
 
     @classmethod
     def of(cls, run: Run, end: End, tolerances: Tolerances, is_constant: bool) -> Solution:
