@@ -67,6 +67,13 @@ def test_the_derivatives_by_everything(wrap, method):
     assert torch.allclose(jacobian(lambda x: doses(x, wrap, method), DOSING), expected, rtol=1e-6, atol=1e-7)
 
 
+def test_the_derivative_by_the_times_alone_is_the_rate():
+    t = vector(1, 0.5).requires_grad_()
+    (slope,) = torch.autograd.grad(odeint(decay, 2.0, t, t0=0).sum(), t, create_graph=True)
+    assert torch.allclose(slope, -torch.exp(-t / 2))
+    assert torch.allclose(torch.autograd.grad(slope.sum(), t)[0], torch.exp(-t / 2) / 2)
+
+
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_the_transforms_of_torch():
     def ours(x):

@@ -14,7 +14,7 @@ from torchlm.ode import recorded
 from torchlm.ode.arguments import Call
 from torchlm.ode.equations import _described, problem_of
 from torchlm.ode.expressions import PARTIALS, Pool, ancestry, gradient
-from torchlm.ode.symbols import Recorder
+from torchlm.ode.recorder import Recorder
 
 MATRIX, KNOTS = np.array([[-1.0, 0.3, 0], [0.2, -0.5, 0.1], [0, 0.4, -2]]), np.array([0.0, 0.5, 2])
 WEIGHTS = torch.tensor(MATRIX)
@@ -60,7 +60,9 @@ IN_TORCH = [
     filled_in_torch,
     lambda t, y: NETWORK(y),
     lambda t, y: torch.stack([torch.max(y[0], y[1]), 1 - WEIGHTS[0, 0] / 2 * y.norm(), torch.sin(t)], dim=-1),
-    lambda t, y: torch.cat([y[1:].clamp(max=0.6), t.view(1)]) @ WEIGHTS.T * (t > 0.5).to(y.dtype) - y.where(y > 0.5, t),
+    lambda t, y: (
+        torch.cat([y[1:].clamp(max=0.6), t.expand(1)]) @ WEIGHTS.T * (t > 0.5).to(y.dtype) - y.where(y > 0.5, t)
+    ),
     lambda t, y: torch.stack(y.unsqueeze(0).unbind(-1)[::-1], 1).squeeze(0) * y.size(0) - y.mean(dim=0, keepdim=True),
 ]
 

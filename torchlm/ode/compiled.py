@@ -26,6 +26,7 @@ from torchlm.native.operators import OPERATORS
 from torchlm.native.procedure import Procedure
 from torchlm.ode.equations import Equations
 from torchlm.ode.expressions import Expression, ancestry, gradient
+from torchlm.ode.factorization import factored, with_products
 from torchlm.ode.integrator import Integrator, Schedule
 from torchlm.tracing.tape import Untraceable
 
@@ -149,7 +150,7 @@ class _System:
             elif each.op == "constant":
                 self._nodes[each] = self.graph.constant(each.data, DOUBLE)
             else:
-                leaves = {"time": [self.t], "state": self.point.values, "input": self.parameters}
+                leaves: dict[str, Any] = {"time": [self.t], "state": self.point.values, "input": self.parameters}
                 self._nodes[each] = leaves[each.op][each.data]
         self._check_size()
         return self._fixed_node(expression)
@@ -185,7 +186,7 @@ class _System:
                 self.zeros.append((forcing := self.procedure.variable(count), 0))
             entry, node = self.procedure.part(forcing, self.design.parameters[leaf.data]), self._node(slope)
             (pairs if slope.varies else self.prelude).append((entry, node if slope.varies else self._nodes[slope]))
-        return _sum(terms, forcing or self.graph.zero)
+        return with_products(terms, forcing or self.graph.zero)
 
     def _function(self, expressions: Sequence[Expression], time: Node) -> Callable[[], None]:
         """From `t` and `point` to `slope`."""
@@ -215,7 +216,7 @@ class _System:
         }
         matrix = {place: -self._node(each) for place, each in entries.items() if place[1] < n}
         matrix |= {(i, i): self.shift + matrix[i, i] if (i, i) in matrix else self.shift for i in range(n)}
-        solve = _factored(matrix, n, lambda node: self._stored(node, first), self._check_size)
+        solve = factored(matrix, n, lambda node: self._stored(node, first), self._check_size)
         by_time = {i: self._stored(self._node(each), first) for (i, j), each in entries.items() if j == n}
         changes = {place: self._tangent(each, zero, first) for place, each in entries.items() if self.design.directions}
         changes = {place: self._stored(each, rows) for place, each in changes.items() if not each.equals(0)}
@@ -330,45 +331,3 @@ class _System:
 
 def _larger(a: Node, b: Node) -> Node:
     return a.where(a > b, b)
-
-
-def _sum(products: Sequence[tuple[Node, Node]], total: Node) -> Node:
-    return reduce(lambda total, pair: pair[0] * pair[1] if total.equals(0) else fused(*pair, total), products, total)
-
-
-def _factored(
-    matrix: dict[tuple[int, int], Node], n: int, stored: Callable[[Node], Node], check: Callable[[], None]
-) -> Callable[[Sequence[Node]], list[Node]]:
-    """A sparse LU factorization, written out. Returns its solver, which reads what `stored` has kept of the factors.
-
-    The pivots are on the diagonal, in Markowitz's order for little fill. A poor one shows in the error of the step,
-    and a shorter step makes the diagonal dominant.
-    """
-    rows = {i: {j: entry for (k, j), entry in matrix.items() if k == i} for i in range(n)}
-    stages = []
-    while rows:
-        counts = np.bincount([j for row in rows.values() for j in row], minlength=n)
-        pivot = min(rows, key=lambda i: (len(rows[i]) - 1) * (counts[i] - 1))
-        upper = rows.pop(pivot)
-        reciprocal = 1 / upper.pop(pivot)
-        lower = {i: -(row.pop(pivot) * reciprocal) for i, row in rows.items() if pivot in row}
-        for i, factor in lower.items():
-            rows[i] |= {
-                j: fused(factor, entry, rows[i][j]) if j in rows[i] else factor * entry for j, entry in upper.items()
-            }
-        lower, upper = (
-            {k: stored(each) for k, each in part.items()} for part in (lower, {j: -e for j, e in upper.items()})
-        )
-        stages.append((pivot, stored(reciprocal), lower, upper))
-        check()
-
-    def solve(right: Sequence[Node]) -> list[Node]:
-        x = list(right)
-        for pivot, _, lower, _ in stages:
-            for i, factor in lower.items():
-                x[i] = fused(factor, x[pivot], x[i])
-        for pivot, reciprocal, _, upper in reversed(stages):
-            x[pivot] = _sum([(entry, x[j]) for j, entry in upper.items()], x[pivot]) * reciprocal
-        return x
-
-    return solve

@@ -78,7 +78,7 @@ def solve(call: Call) -> Any:
         if not ((y := run(t, settings)).requires_grad and (y == y0).all()):
             return y
         # A state at rest has no error to limit the steps, though its derivatives do move.
-        grid = np.linspace(*(each.item() for each in torch.cat([t, t0[None]]).detach().aminmax()), _AT_REST)
+        grid = np.linspace(min(times := [*t.tolist(), t0.item()]), max(times), _AT_REST)
         return run(torch.cat([t, t.new_tensor(grid)]), settings._replace(method="stiff"))[: len(t)]
 
     y = user.state(_Opaque.apply(unseen(solution)))
@@ -212,7 +212,8 @@ class _NumpySystem(_System):
     """Its vectors, and those of its `rates`, are NumPy's. On a few numbers they are ten times as fast."""
 
     def factor(self, t: float, y: Any, shift: float, rates: Function | None = None) -> None:
-        super().factor(t, torch.from_numpy(y), shift, lambda t, y: torch.from_numpy(self.rates(t, y.numpy())))
+        own: Any = self.rates
+        super().factor(t, torch.from_numpy(y), shift, lambda t, y: torch.from_numpy(own(t, y.numpy())))
 
     def solve(self, right: Any, weight: float) -> Any:
         return super().solve(torch.from_numpy(right), weight).numpy()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlm.ode.expressions import Expression, Pool, ancestry
 from torchlm.ode.operations import ON_ARRAYS
-from torchlm.ode.symbols import Step
+from torchlm.ode.recorder import Step
 from torchlm.tracing.tape import Untraceable
 
 BREAK = -1

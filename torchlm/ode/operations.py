@@ -25,6 +25,7 @@ ALIASES = {
     **{"mm": "matmul", "mv": "matmul", "view": "reshape", "unsqueeze": "expand_dims", "clone": "copy"},
     **{"flatten": "ravel", "t": "T", "vector_norm": "norm", "linalg_norm": "norm", "linalg_vector_norm": "norm"},
 }
+FILLS = {"zeros": 0, "empty": 0, "ones": 1}
 KEYWORDS = {"dim": "axis", "dims": "axis", "keepdim": "keepdims", "shifts": "shift", "a_min": "min", "a_max": "max"}
 
 
@@ -77,6 +78,10 @@ def _reshape(x: Any, *shape: Any) -> Any:
     return x.reshape(*shape)
 
 
+def _expand(x: Any, *shape: Any) -> Any:
+    return np.broadcast_to(x, np.broadcast_shapes(x.shape, [max(size, 1) for size in np.ravel(shape)]))
+
+
 ON_ARRAYS: dict[str, tuple[int, Callable[..., Any]]] = {
     **{name: (1, getattr(np, name)) for name in ("squeeze", "expand_dims", "atleast_1d", "broadcast_to", "cumsum")},
     **{name: (2, getattr(np, name)) for name in ("matmul", "dot", "outer", "append")},
@@ -92,6 +97,7 @@ ON_ARRAYS: dict[str, tuple[int, Callable[..., Any]]] = {
     "flip": (1, lambda x, axis=None: np.flip(x, axis).copy()),
     "roll": (1, lambda x, shift, axis=None: np.roll(x, shift, axis)),
     "reshape": (1, _reshape),
+    "expand": (1, _expand),
     "ravel": (1, lambda x: x.ravel()),
     "copy": (1, lambda x: x.copy()),
     "T": (1, lambda x: x.T),

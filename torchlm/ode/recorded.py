@@ -18,8 +18,8 @@ from torchlm.basics.tolerances import half_digits
 from torchlm.basics.torch_private import is_differentiated, is_transformed
 from torchlm.ode.arguments import Adapted, Call, Settings, dtype_of, is_jump
 from torchlm.ode.equations import BREAK, Problem, Recording, problem_of
+from torchlm.ode.recorder import Recorder
 from torchlm.ode.solution import Plan, Solve
-from torchlm.ode.symbols import Recorder
 from torchlm.tracing.recording import is_recorded, recorded_call
 from torchlm.tracing.tape import Untraceable
 

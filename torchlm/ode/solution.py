@@ -6,7 +6,7 @@ before these. One solve gives the solution and all its derivatives, so a backwar
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import count
 from typing import Any
 from weakref import WeakValueDictionary
@@ -49,15 +49,15 @@ class Plan:
         places = np.argsort(np.argsort(~is_tracked, kind="stable"))
         places = np.concatenate([places, np.arange(len(places), 1 + max(slots.max(), problem.atol.max()))])
         slots, atol, self.shared = places[slots], places[problem.atol], int(is_tracked.sum())
-        self.own, self.picks, directions = 0, None, np.where(slots[0] < self.shared, slots[0], -1)
+        self.picks: Any = None
+        self.own, directions = 0, np.where(slots[0] < self.shared, slots[0], -1)
         if len(slots) > 1 and self.shared:
             slots, directions = self._by_members(slots)
             atol = atol + self.shared + self.own * len(slots)
         m = problem.parameters.shape[1]
         moved = directions[m:].reshape(len(problem.kinds), -1)
-        self.design = Design(
-            problem.equations, self.shared + self.own, tuple(directions[:m].tolist()), (moved[:, 0] >= 0).any(), by_time
-        )
+        built_in = self.shared + self.own, tuple(directions[:m].tolist()), bool((moved[:, 0] >= 0).any()), by_time
+        self.design = Design(problem.equations, *built_in)
         self._lay_out(atol, slots[:, :m], slots[:, m:].reshape(problem.events.shape), moved)
         _plans[self.number] = self
 
@@ -191,29 +191,25 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, by_y: Tensor | None, by_slopes: Tensor | None, by_rates: Tensor | None) -> Any:
         (x, t, slopes, rates), plan = ctx.saved_tensors, ctx.plan
-        of_x, of_t = [], []
+        of_x, of_t, design = list[Tensor](), list[Tensor](), plan.design
         if by_y is not None:
             shared = slopes[..., : plan.shared].flatten(-4, -2)
             flat = by_y.reshape(shared.shape[:-1])
-            parts = [flat @ shared if flat.ndim == 1 else (flat[..., None] * shared).sum(-2)]
+            of_x.append(flat @ shared if flat.ndim == 1 else (flat[..., None] * shared).sum(-2))
             if plan.own:
-                parts.append((by_y[..., None] * slopes[..., plan.shared :]).sum((-3, -2)).flatten(-2))
-            of_x.append(torch.cat(parts, -1))
-            of_t += [(by_y * rates).sum((-3, -1))] if plan.design.moves_outputs else []
+                own = (by_y[..., None] * slopes[..., plan.shared :]).sum((-3, -2))
+                of_x[0] = torch.cat([of_x[0], own.flatten(-2)], -1)
+            of_t += [(by_y * rates).sum((-3, -1))] if design.moves_outputs else []
         if by_slopes is not None or by_rates is not None:
-            changes = [_change(x, t, plan, j) for j in range(plan.design.directions + plan.design.moves_outputs)]
             totals = [
-                (0 if by_slopes is None else (by_slopes * a).sum((-2, -1)))
-                + (0 if by_rates is None else (by_rates * b).sum(-1))
-                for a, b in changes
+                _second(x, t, plan, j, by_slopes, by_rates) for j in range(design.directions + design.moves_outputs)
             ]
-            of_t += [totals.pop().sum(-2)] if plan.design.moves_outputs else []
+            of_t += [totals.pop().sum(-2)] if design.moves_outputs else []
             if totals:
                 whole = torch.stack(totals, -1).sum(-2)
                 of_x.append(torch.cat([whole[..., : plan.shared].sum(-2), whole[..., plan.shared :].flatten(-2)], -1))
-        by_x = sum(of_x[1:], of_x[0]) if of_x else None
-        by_x = None if by_x is None else torch.nn.functional.pad(by_x, (0, x.shape[-1] - by_x.shape[-1]))
-        return by_x, sum(of_t[1:], of_t[0]) if of_t else None, None
+        of_x = [torch.nn.functional.pad(each, (0, x.shape[-1] - each.shape[-1])) for each in of_x]
+        return *(reduce(torch.add, parts) if parts else None for parts in (of_x, of_t)), None
 
     @staticmethod
     def jvp(ctx: Any, of_x: Tensor | None, of_t: Tensor | None, of_plan: None) -> Any:
@@ -233,19 +229,25 @@ def _by_member(x: Tensor, plan: Plan) -> Tensor:
     return torch.cat([x[..., None, : plan.shared].expand(*own.shape[:-1], plan.shared), own], -1)
 
 
-def _change(x: Tensor, t: Tensor, plan: Plan, direction: int) -> tuple[Tensor, Tensor]:
-    """The derivatives of the slopes and of the rates along a direction. The one after the last is that of t."""
+def _second(x: Tensor, t: Tensor, plan: Plan, direction: int, *seeds: Tensor | None) -> Tensor:
+    """The derivative of seeds · (slopes, rates) along a direction, for each member and time.
+
+    The direction after the last is that of t.
+    """
     share, places = central_increment(plan.settings.rtol), torch.arange(x.shape[-1], device=x.device)
     of_x, of_t = torch.zeros_like(x), torch.zeros_like(t)
     if direction == plan.design.directions:
         of_t = share * t.detach().abs().amax(-1, keepdim=True).expand_as(t) / t.shape[-1]
-        steps = of_t[..., None, :, None]
+        steps = of_t[..., None, :]
     else:
         is_moved = places == direction
         if direction >= plan.shared:
             is_moved = (places >= plan.shared) & ((places - direction) % plan.own == 0)
             is_moved &= places < plan.shared + len(plan.layout) * plan.own
         of_x = share * is_moved * torch.where(x == 0, 1, x.detach().abs())
-        steps = _by_member(of_x, plan)[..., direction, None, None]
+        steps = _by_member(of_x, plan)[..., direction, None]
     (_, *above), (_, *below) = (Solve.apply(x + sign * of_x, t + sign * of_t, plan) for sign in (1, -1))
-    return (above[0] - below[0]) / (2 * steps[..., None]), (above[1] - below[1]) / (2 * steps)
+    changes = zip(seeds, above, below, ((-2, -1), -1), strict=True)
+    return reduce(torch.add, ((seed * (a - b)).sum(axes) for seed, a, b, axes in changes if seed is not None)) / (
+        2 * steps
+    )
