@@ -101,8 +101,8 @@ def test_contradictions_are_infeasible_in_the_fits_that_have_them():
 
 @pytest.mark.parametrize("length", [lambda v: math.hypot(*v), lambda v: (v * v.detach()).sum() + v[0] - v[0].detach()])
 def test_a_constraint_without_usable_derivatives_gets_differences(length):
-    points = torch.tensor(POINTS[:4])
-    fits = fit_batch(itself, torch.tensor(AXES), points, {"v": [1.0, 1, 1]}, constraints=Constraint(length, 1, 1))
+    points = torch.tensor([[0.7, 0.5, 0.6], [0.5, 0.6, 0.5]], dtype=torch.float64)
+    fits = fit_batch(itself, torch.tensor(AXES), points, {"v": [0.6, 0.6, 0.6]}, constraints=Constraint(length, 1, 1))
     assert fits.success.all()
     assert_allclose(fits.params["v"], points / points.norm(dim=1, keepdim=True), atol=1e-6)
 
@@ -136,3 +136,11 @@ def test_an_array_parameter_serves_every_method_of_the_result(count):
     assert_allclose(np.array(share)[:, 2], fits[2].derive(lambda fractions: fractions[0] / fractions.sum()), rtol=1e-6)
     assert fits.covariance.shape == (count, 7, 7) and fits.at_bound["fractions"].shape == (count, 5)
     assert "fractions[4]" in repr(fits) and fits[2].params["offsets"].tolist() == offsets[2].tolist()
+
+
+def test_a_model_that_holds_float32_tensors_is_fitted_in_float32():
+    spectra, y = torch.tensor(SPECTRA).float(), mixed(0, shape=(5,))
+    given = {"bounds": (0, 1), "constraints": [WHOLE, DESCENDING], "sigma": lambda f: 1 + 0 * f}
+    fits = fit_batch(lambda x, fractions: spectra @ fractions, WAVELENGTHS, torch.tensor(y).float(), EVEN, **given)
+    assert fits.success.all() and fits.jacobian == "autograd"
+    assert_allclose(fits.params["fractions"], [unmixed_by_slsqp(each, True).x for each in y], atol=3e-4)

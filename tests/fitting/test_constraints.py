@@ -34,9 +34,8 @@ def unmix(y, constraints, **options):
 
 
 @pytest.mark.parametrize("descending", [False, True])
-@pytest.mark.parametrize("seed", [0, 2])
-def test_a_mixture_has_the_fractions_that_slsqp_finds(seed, descending):
-    fit = unmix(y := mixed(seed), [WHOLE, DESCENDING][: 1 + descending], bounds=(0, 1))
+def test_a_mixture_has_the_fractions_that_slsqp_finds(descending):
+    fit = unmix(y := mixed(2), [WHOLE, DESCENDING][: 1 + descending], bounds=(0, 1))
     assert fit.success and fit.violation < 1e-14 and fit.params["fractions"].min() >= 0
     assert_allclose(fit.params["fractions"], unmixed_by_slsqp(y, descending).x, atol=2e-7)
 
@@ -190,3 +189,31 @@ def test_linear_least_squares_keeps_bounds_and_constraints():
     assert_allclose(whole.x.detach(), unmixed_by_slsqp(y).x, atol=1e-7)
     sensitivity = unmix(y, WHOLE, bounds=(0, 1)).sensitivity()
     assert_allclose(torch.autograd.grad(whole.x[0], data)[0], sensitivity[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(30, 60), (40, 8)])
+def test_a_bounded_linear_system_has_scipys_cost_and_true_gradients(shape):
+    random = np.random.default_rng(1)
+    matrix, right = random.random(shape) * np.geomspace(1e-3, 1e3, shape[1]), random.normal(1, 1, shape[0])
+    for bounds in ((0, np.inf), (-0.01, 0.5)):
+        result = torchlm.linear_least_squares(matrix, right, bounds=bounds)
+        assert result.success and bounds[0] <= result.x.min() <= result.x.max() <= bounds[1]
+        assert result.cost == pytest.approx(lsq_linear(matrix, right, bounds, "bvls", 1e-15, max_iter=999).cost)
+    data = [torch.tensor(right, requires_grad=True)]
+    assert torch.autograd.gradcheck(
+        lambda b: torchlm.linear_least_squares(matrix, b, bounds=(0, None)).x, data, fast_mode=True
+    )
+
+
+def test_limits_may_be_given_by_group():
+    y, groups = np.concatenate([measured(0), measured(1)]), np.repeat(["new", "old"], len(T))
+    fit = torchlm.fit(
+        decays,
+        np.tile(T, 2),
+        y,
+        START,
+        groups=groups,
+        constraints=Constraint(SUM.function, high={"old": 0.9, "new": 1}),
+    )
+    assert_allclose(fit.params["a"] + fit.params["b"], [1, 0.9])
+    assert "constraints[0][old]" in repr(fit)

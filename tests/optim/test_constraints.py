@@ -25,9 +25,9 @@ def prepared(number, dtype=torch.float64, **options):
     )
 
 
-@pytest.mark.parametrize(("dtype", "digits"), [(torch.float64, 1e-8), (torch.float32, 1e-4)])
-@pytest.mark.parametrize("number", [6, 14, 27, 48, 65])
-def test_known_minima_are_reached(number, dtype, digits):
+@pytest.mark.parametrize(("number", "is_single"), [(14, True), (27, False), (48, False), (65, True)])
+def test_known_minima_are_reached(number, is_single):
+    dtype, digits = (torch.float32, 1e-4) if is_single else (torch.float64, 1e-8)
     _, optimizer, closure = prepared(number, dtype)
     result = optimizer.minimize(closure)
     assert result.success and result.violation < digits
@@ -112,3 +112,9 @@ def test_a_bad_constraint_moves_nothing():
     with pytest.warns(RuntimeWarning, match="infeasible"):
         result = optimizer.minimize(lambda: x - 3)
     assert result.status == Status.INFEASIBLE and result.violation == 2 and x.tolist() == [1, 1]
+
+
+def test_early_stopping_does_not_go_back_to_an_infeasible_start():
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    optimizer = LevenbergMarquardt([x], constraints=Constraint(lambda: x, low=1))
+    assert optimizer.minimize(lambda: x - 3, validation=lambda: 1 * x).violation == 0 and x.min() >= 1

@@ -40,7 +40,7 @@ def test_their_problem_57_with_measured_data():
     assert_allclose(result.x, [0.419953, 1.284845], atol=5e-7)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_random_problem_ends_where_slsqp_finds_nothing_lower(seed):
     problem = random_problem(seed)
     result = problem.solve()

@@ -55,8 +55,8 @@ def with_constraints(batch: Batch, rules: Sequence[Rule], in_order: Callable[[An
     sides = [[limit(rule, rule[side], item) for rule, item in zip(rules, items, strict=True)] for side in (2, 3)]
     leading = np.broadcast_shapes(*(each.shape[:-1] for side in sides for each in side))
     low, high = (torch.cat([each.expand(*leading, -1) for each in side], -1) for side in sides)
-    if (low > high).any():
-        raise ValueError("the bounds of a tied parameter leave no room; each lower bound must be less than its upper")
+    if not (low <= high).all():
+        raise ValueError("some limits leave no room; each lower one must be at most its upper one")
     fields = [
         Field.over(name, each, shape) if leading else Field(name, each)
         for name, each in (("floor", low), ("ceiling", high))

@@ -13,7 +13,7 @@ from torchlm.basics.wording import counted
 from torchlm.inference.covariance import require_room_for_errors
 from torchlm.inference.reweighted import attached_with_noise
 from torchlm.problem.columns import columns_read
-from torchlm.problem.constraints import read_constraints, rules_of_ties
+from torchlm.problem.constraints import by_group, read_constraints, rules_of_ties
 from torchlm.problem.curve import Curve
 from torchlm.problem.data import Data, read_data
 from torchlm.problem.grouped import GroupedCurve, with_groups
@@ -179,7 +179,8 @@ def fit(
         if space.priors and not (is_stated or absolute_sigma or data.noise.known):
             noise = replace(noise, prior_scale=1.0)
         rules = [] if constraints is None else read_constraints(constraints)
-        rules += [] if signature.ties is None else rules_of_ties(bounds_of_ties(signature, bounds), grouping)
+        rules += [] if signature.ties is None else rules_of_ties(bounds_of_ties(signature, bounds))
+        rules = rules if grouping is None else [by_group(rule, grouping) for rule in rules]
         solver = settings.options
         in_blocks = grouping is not None and data.noise.independent
         width = len(space.is_shared if in_blocks else space.start)

@@ -153,7 +153,7 @@ def _as_meant(arguments: Arguments) -> Arguments:
         return arguments
     for reading in (arguments, replace(arguments, prefers_arrays=True)):
         with suppress(IndexError, TypeError, ValueError, RuntimeError):
-            reading.tables[0].batch.curve(0)
+            replace(reading, sigma=None).tables[0].batch.curve(0)
             return reading
     return arguments
 

@@ -5,19 +5,22 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchlm.basics.arrays import Kind, first_index
+from torchlm.basics.arrays import Kind, first_index, to_numpy
 from torchlm.basics.records import Status
+from torchlm.basics.tolerances import rounding
 from torchlm.inference.conditioning import Conditioning, condition_of, rank_of
-from torchlm.problem.constraints import Constraint, read_constraints
-from torchlm.problem.names import bound_sides
+from torchlm.problem.bounds import Bounds
+from torchlm.problem.constraints import read_constraints
+from torchlm.problem.names import read_bounds
 from torchlm.results.result import Result
 from torchlm.scipy.least_squares import least_squares
 
-_ALWAYS = Constraint(lambda x: 0 * x[0], high=1)
+_SWAPS = 30  # of the active bounds, for each column
 
 
 def _finite(value: Any, name: str, kind: Kind, *, real: bool = False) -> Tensor:
@@ -74,25 +77,47 @@ def _least_norm(matrix: Tensor, right: Tensor) -> tuple[Tensor, int]:
     return rows @ torch.linalg.solve_triangular(upper, basis.mH @ right, upper=True), rank
 
 
-def _restricted(matrix: Tensor, right: Tensor, free: Tensor, bounds: Any, constraints: Any, kind: Kind) -> list[Result]:
-    """A run for each right side, from its `free` solution; none if nothing restricts x."""
-    rules, count = read_constraints(constraints, takes_scipy=True), matrix.shape[1]
-    if bounds is None and not rules:
-        return []
-    if matrix.is_complex():
-        raise TypeError("bounds and constraints need a real A and b; stack the real and the imaginary parts")
-    sides = bound_sides((None, None) if bounds is None else bounds, count)
-    low, high = (kind.take(side, "bounds", real=True).detach().reshape(-1, 1) for side in sides)
-    starts, given = torch.clamp(free.nan_to_num(0, 0, 0), low, high), kind.give(matrix)
-    # With any constraint, a step solves the quadratic program of the bounds too, and one step is then the answer.
-    limits = {"bounds": tuple(sides), "constraints": constraints if rules else _ALWAYS}
-    runs = [
-        least_squares(lambda x, a, b: a @ x - b, kind.give(start), args=(given, kind.give(side)), **limits)
-        for start, side in zip(starts.T, right.T, strict=True)
+def _within(matrix: Tensor, right: Tensor, bounds: Bounds) -> Tensor:
+    """The solution for one right side. SciPy finds the bounds that hold it, and the rest is solved as without them."""
+    from scipy.optimize import lsq_linear, nnls
+
+    a, b, low, high = (to_numpy(each).astype(np.float64) for each in (matrix, right, *bounds))
+    norms, size = np.linalg.norm(a, axis=0), np.linalg.norm(b) or 1.0
+    units = size / np.where(norms > 0, norms, 1)
+    a, b, low, high = a * units / size, b / size, low / units, high / units
+    if np.isfinite(low).all() and np.isinf(high).all():
+        sides = -1 * (nnls(a, b - a @ low, maxiter=_SWAPS * len(low))[0] == 0)
+    else:
+        sides = lsq_linear(a, b, (low, high), "bvls", np.finfo(float).eps, max_iter=_SWAPS * len(low)).active_mask
+    sides = right.new_tensor(sides)
+    x, free = torch.where(sides < 0, bounds.low, torch.where(sides > 0, bounds.high, 0)), (sides == 0).nonzero()[:, 0]
+    if len(free):
+        x = x.index_put((free,), _least_norm(matrix[:, free], (right - matrix @ x)[:, None])[0][:, 0])
+    return bounds.project(x)
+
+
+def _is_least(matrix: Tensor, right: Tensor, x: Tensor, bounds: Bounds) -> bool:
+    """Whether no entry of x, which has a column for each right side, could lower the cost by moving."""
+    gradient, norms = matrix.T @ (matrix @ x - right), vector_norm(matrix, dim=0)[:, None]
+    moves = Bounds(*(side[:, None] for side in bounds)).room(x, gradient) > 0
+    sizes = vector_norm(right, dim=0) + vector_norm(norms * x, dim=0)
+    return bool(((gradient * moves).abs() <= rounding(torch.finfo(x.dtype).eps) * norms * sizes).all())
+
+
+def _bounded(matrix: Tensor, right: Tensor, free: Tensor, bounds: Bounds | None) -> Tensor:
+    """From the `free` solution, which stays wherever it is inside."""
+    if bounds is None:
+        return free
+    pairs = zip(free.T, right.T, strict=True)
+    return torch.stack([x if bounds.project(x).equal(x) else _within(matrix, side, bounds) for x, side in pairs], 1)
+
+
+def _iterated(matrix: Tensor, right: Tensor, starts: Tensor, kind: Kind, **limits: Any) -> list[Result]:
+    """A run of `least_squares` for each right side."""
+    return [
+        least_squares(lambda x, a, b: a @ x - b, kind.give(start), args=(kind.give(matrix), kind.give(side)), **limits)
+        for start, side in zip(starts.detach().T, right.T, strict=True)
     ]
-    for run in () if rules else runs:
-        run.multipliers = run.violation = None
-    return runs
 
 
 def _adopt(result: Result, runs: list[Result], has_columns: bool, kind: Kind) -> None:
@@ -102,10 +127,7 @@ def _adopt(result: Result, runs: list[Result], has_columns: bool, kind: Kind) ->
 
     worst = min(runs, key=lambda run: run.status)
     result.status, result.message, result.history = worst.status, worst.message, worst.history
-    result.active_mask, result.optimality = (
-        joined(run.active_mask for run in runs),
-        max(run.optimality or 0 for run in runs),
-    )
+    result.optimality = max(run.optimality or 0 for run in runs)
     if worst.multipliers is not None:
         result.multipliers = list(map(joined, zip(*(run.multipliers or () for run in runs), strict=True)))
         result.violation = max(run.violation or 0.0 for run in runs)
@@ -150,14 +172,27 @@ def linear_least_squares(
         matrix = torch.cat([matrix, _root(decay).diag()])
         right = torch.cat([right, right.new_zeros(count, right.shape[1])])
     x, rank = _least_norm(matrix, right)
-    runs = _restricted(matrix, right, x.detach(), bounds, constraints, kind)
-    x = torch.stack([kind.take(run.x, "x") for run in runs], 1) if runs else x
+    is_constrained, box, runs = (
+        bool(read_constraints(constraints, takes_scipy=True)),
+        read_bounds(bounds, count, kind),
+        [],
+    )
+    if (is_constrained or box) and matrix.is_complex():
+        raise TypeError("bounds and constraints need a real A and b; stack the real and the imaginary parts")
+    free, x = x, _bounded(matrix, right, x, box)
+    if is_constrained or (box and not _is_least(matrix, right, x, box)):
+        runs = _iterated(matrix, right, x, kind, bounds=box and tuple(map(kind.give, box)), constraints=constraints)
+        x = torch.stack([kind.take(run.x, "x") for run in runs], 1)
     matrix, right = matrix.detach(), right.detach()
     residuals, condition = matrix @ x.detach() - right, condition_of(matrix, 2, right)
     gradient, cost = matrix.mH @ residuals, 0.5 * vector_norm(residuals).item() ** 2
     status, message = Status.GTOL, f"solved directly: rank {rank} of {count}, condition number {condition.number:.3g}"
-    if rank < count:
+    if rank < count and x.equal(free):
         message += "; many solutions fit equally well, and this is the one of least norm"
+    active, room = torch.zeros(count, dtype=torch.long, device=kind.device), torch.ones_like(gradient).real > 0
+    if box is not None:
+        columns = Bounds(*(side[:, None] for side in box))
+        active, room = columns.active(x).reshape(count, *given.shape[1:]), columns.room(x.detach(), gradient) > 0
     if not x.isfinite().all():
         status, message = Status.NONFINITE, f"the solution overflows {x.dtype}; rescale A or b"
     result = Result(
@@ -169,8 +204,8 @@ def linear_least_squares(
         kind.give(residuals[:rows].reshape(given.shape)),
         jac=kind.give(matrix[:rows]),
         grad=kind.give(gradient.reshape(count, *given.shape[1:])),
-        optimality=gradient.abs().amax().item(),
-        active_mask=kind.give(torch.zeros(count, dtype=torch.long, device=kind.device)),
+        optimality=(gradient * room).abs().amax().item(),
+        active_mask=kind.give(active),
         conditioning=replace(condition, singular_values=kind.give(condition.singular_values)),
     )
     if runs:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlm.basics.arrays import as_tensor, placed
+from torchlm.basics.arrays import placed
 from torchlm.jacobians.choice import CLOSURE, choose_routes
 from torchlm.jacobians.source import Source
 from torchlm.optim.closure import Closure, Parameters
@@ -13,6 +13,7 @@ from torchlm.optim.replay import Replay
 from torchlm.optim.state import OptimizerState
 from torchlm.problem.constraints import Layout, Rule, limits_like, real_numbers
 from torchlm.solver.constraints.region import Region, on_host
+from torchlm.tracing.adapter import Adapter
 
 MISSING = (
     "this optimizer's state was made under constraints, which are functions and are not saved with it; pass them as "
@@ -21,7 +22,7 @@ MISSING = (
 
 
 def _value(rule: Rule, x: Tensor) -> Tensor:
-    return placed(as_tensor(real_numbers(rule.function(), rule.name), f"the output of {rule.name}"), x.device)
+    return placed(Adapter(rule.function, rule.name).tensor(real_numbers(rule.function(), rule.name)), x.device)
 
 
 def region_of(
@@ -43,7 +44,7 @@ def region_of(
 
     evaluator = Closure(closure, parameters, replay)
     evaluator.subject = "the constraints"
-    evaluator.output(x)
+    evaluator.values(x)
     for rule, value in zip(rules, values, strict=True):
         if not (value.requires_grad or some_are_frozen or requested == "central"):
             raise ValueError(

@@ -37,7 +37,7 @@ class EarlyStopping:
         return BestStep(cost, cost, 0, [each.detach().clone() for each in self._tensors()], state._replace(best=None))
 
     def begin(self, training: Objective, state: OptimizerState) -> OptimizerState:
-        """The start is a candidate too."""
+        """The start is a candidate too, if it is feasible."""
         training.observe(training.misfit)
         self.has_losses = are_losses(training.closures)
         if not math.isfinite(cost := self._cost()):
@@ -46,6 +46,8 @@ class EarlyStopping:
         best = state.best
         if best and best.latest == cost and [each.shape for each in best.tensors] == [t.shape for t in self._tensors()]:
             return state
+        if (region := training.problem.region) and not training.observe(lambda: region.holds(training.x)):
+            return state._replace(best=None)
         start = self._here(cost, state)
         moved = dict(zip(map(id, training.groups.parameters), training.parameters.split(training.x), strict=True))
         tensors = [moved.get(id(live), kept) for live, kept in zip(self._tensors(), start.tensors, strict=True)]

@@ -37,7 +37,7 @@ class Constraint(Stored):
     """Returns a number or an array, and is written with torch or NumPy. In `fit` and `fit_batch` its arguments name the
     parameters that it needs. In `least_squares` and `linear_least_squares` it takes x, and in an optimizer nothing."""
     low: Any = -math.inf
-    """One number, or one for each entry."""
+    """One number, or one for each entry. With `groups` it may be a dict by label."""
     high: Any = math.inf
 
     def __post_init__(self) -> None:
@@ -46,6 +46,8 @@ class Constraint(Stored):
         vars(self).update(
             low=-math.inf if self.low is None else self.low, high=math.inf if self.high is None else self.high
         )
+        if any(hasattr(each, "keys") for each in (self.low, self.high)):  # By label: they are checked once in order.
+            return
         low, high = in_double([as_tensor(each, "a limit of a Constraint").detach() for each in (self.low, self.high)])
         try:
             is_empty = low.is_complex() or high.is_complex() or ~(low <= high) | (low == math.inf) | (high == -math.inf)
@@ -100,13 +102,14 @@ def _itself(value: Any) -> Any:
     return value
 
 
-def rules_of_ties(limits: Mapping[str, tuple[Any, Any]], groups: Grouping | None = None) -> list[Rule]:
-    def in_order(side: Any, name: str) -> Any:
-        return side if groups is None else groups.in_order(side, f"the bounds of {name}")
+def rules_of_ties(limits: Mapping[str, tuple[Any, Any]]) -> list[Rule]:
+    return [Rule(name, _itself, low, high, name) for name, (low, high) in limits.items()]
 
-    return [
-        Rule(name, _itself, in_order(low, name), in_order(high, name), name) for name, (low, high) in limits.items()
-    ]
+
+def by_group(rule: Rule, groups: Grouping) -> Rule:
+    """With limits that are given by label in the order of the groups."""
+    low, high = (groups.in_order(side, f"a limit of {rule.name}") for side in (rule.low, rule.high))
+    return rule._replace(low=low, high=high)
 
 
 def real_numbers(output: Any, name: str) -> Any:
@@ -147,7 +150,7 @@ def limits_like(rule: Rule, value: Tensor) -> tuple[Tensor, Tensor]:
             f"{tuple(limits[1].shape)}; give each one number, or one for each entry"
         ) from None
     if not (low <= high).all():
-        raise ValueError(f"the bounds of {rule.name} leave no room; each lower bound must be less than its upper bound")
+        raise ValueError(f"the limits of {rule.name} leave no room; each lower one must be at most its upper one")
     return low, high
 
 

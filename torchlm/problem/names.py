@@ -389,16 +389,24 @@ def start_as_list(value: Any, name: str, kind: Kind) -> list[float]:
     return read_start(kind.take(value, name, real=True).reshape(-1), name, kind).tolist()
 
 
+def read_bounds(bounds: Any, count: int, kind: Kind) -> Bounds | None:
+    """Those of one vector; None if all are infinite."""
+    if bounds is None or bounds is UNBOUNDED:
+        return None
+    low, high = (kind.take(side, "bounds", real=True).detach() for side in bound_sides(bounds, count))
+    if low.ndim > 1 or high.ndim > 1:
+        raise ValueError(f"each side of bounds must be one number or {count}, not a matrix")
+    if ((low == -math.inf) & (high == math.inf)).all():
+        return None
+    Parameter("x", low=low, high=high).check()
+    return Bounds(low.expand(count), high.expand(count))
+
+
 def space_of_vector(x0: Any, bounds: Any, kind: Kind) -> Space:
     """The one array parameter of `least_squares` and `solve`."""
     start = read_start(x0, "x0", kind)
     parameter = Parameter("x", start, shape=tuple(start.shape))
-    if bounds is not None and bounds is not UNBOUNDED:
-        low, high = (kind.take(side, "bounds", real=True).detach() for side in bound_sides(bounds, len(start)))
-        if low.ndim > 1 or high.ndim > 1:
-            raise ValueError(f"each side of bounds must be one number or {len(start)}, not a matrix")
-        if not ((low == -math.inf) & (high == math.inf)).all():
-            Parameter("x", low=low, high=high).check()
-            check_inside(start, low, high, "x0")
-            parameter = parameter._replace(low=low, high=high)
+    if (box := read_bounds(bounds, len(start), kind)) is not None:
+        check_inside(start, *box, "x0")
+        parameter = parameter._replace(low=box.low, high=box.high)
     return Space.of([parameter], kind.numbers(0.0))

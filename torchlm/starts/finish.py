@@ -53,6 +53,8 @@ class Finish:
         ends = self._ends(own)[:_LISTED]
         if self.curve.space.constraints is None:
             self._make_plain(ends, own)
+        else:
+            self._drop_signs(ends[0])
         return ends
 
     def _ends(self, own: Tensor) -> list[End]:
@@ -162,6 +164,16 @@ class Finish:
             # A phase of 1e10 has so much rounding that its cost may be a little lower by luck.
             if (plain.run.status > 0 and plain.cost < (1 + 1e-4) * best.cost) or not self._beats(best, plain):
                 best.theta, best.cost, best.run = plain.theta, plain.cost, plain.run
+
+    def _drop_signs(self, best: End) -> None:
+        """Under constraints the terms keep their places, but a sign that has no effect, as a width's, is dropped."""
+        for j in (best.theta < 0).nonzero()[:, 0].tolist():
+            flipped = best.theta.clone()
+            flipped[j], bounds = -flipped[j], self.exploration.bounds
+            if bounds.project(flipped).equal(flipped) and self.curve.cost(flipped) == self.curve.cost(best.theta):
+                for plain in self._polished(flipped, None, best.count, []):
+                    if not self._beats(best, plain):
+                        best.theta, best.cost, best.run = plain.theta, plain.cost, plain.run
 
     def _may_tidy(self) -> bool:
         """Whether the model is a ready one, and the caller has given no term an identity of its own."""

@@ -147,6 +147,11 @@ def _first_that_works(
             ) from first.error
         structure = first.model.structure._replace(differentiable=True)
         return replace(first.model, structure=structure, traces_every_call=False), first.output
+    if plain is not None and plain.uses_other_library and isinstance(first.error, RuntimeError):
+        # NumPy's arrays mix with the function's own float32 tensors only by accident, and with a warning.
+        narrow = _in_torch(replace(with_torch, required_dtype=torch.float32), x, parameters, track=True)
+        if narrow.output is not None and narrow.model.differentiable and not narrow.uses_other_library:
+            return narrow.model, narrow.output
     if plain is not None and plain.output is not None and not (plain.uses_other_library and is_torch):
         is_exact = is_torch and first.model.differentiable
         if is_exact and first.output is not None and agree(first.output, plain.output):

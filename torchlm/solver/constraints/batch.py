@@ -205,7 +205,7 @@ def advance(problem: BatchProblem, state: Any, data: Arrays) -> Any:
     forces = torch.cat([multipliers * lengths, -(pull + _times(model.gram, step)) * metric.rsqrt()]) * working
     forces = torch.where(low == high, 0, forces)
     is_blocked, least = share < 1, forces.amin(0)
-    floor = 1e3 * tolerances.gtol * (2 * here.cost).sqrt() + 100 * tolerances.eps * point.size
+    floor = half_digits(tolerances.eps) / 10 * (2 * here.cost).sqrt() + 10 * tolerances.eps * point.size
     releases = sound & ~is_blocked & (least < -floor)
     is_changed = is_blocked | releases
     following = torch.where(is_blocked & (shares <= share), changes.sign(), working)

@@ -6,6 +6,7 @@ gets in the way, so any solver of the damped system serves it. The multipliers Î
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class QuadraticProgram:
         self.normals, self.inverse, self.eps = normals, inverse, eps
         self.softness = np.repeat([softness, 0.0], normals.shape)
         self._solved: dict[int, Array] = {}
+        self.working = np.zeros(0, int)
 
     @classmethod
     def of_diagonal(cls, normals: Array, diagonal: Array, softness: float = 0.0) -> "QuadraticProgram":
@@ -43,6 +45,8 @@ class QuadraticProgram:
         return cls(normals, lambda columns: columns / sizes, float(np.finfo(float).eps), softness)
 
     def _work_on(self, working: Array) -> None:
+        from scipy.linalg import lu_factor, lu_solve
+
         if missing := [row for row in working.tolist() if row not in self._solved]:
             self._solved.update(zip(missing, self.inverse(rows_of(self.normals, np.array(missing)).T).T, strict=True))
         self.working, self.rows = working, rows_of(self.normals, working)
@@ -50,15 +54,17 @@ class QuadraticProgram:
         schur = self.rows @ self.columns
         diagonal = np.where(schur.diagonal() > 0, schur.diagonal(), np.inf)
         self.scale, self.give = diagonal**-0.5, self.softness[working] * schur.diagonal()
-        self.schur = np.nan_to_num((schur + schur.T) / 2 * self.scale * self.scale[:, None], posinf=0, neginf=0)
-        np.fill_diagonal(self.schur, 1 + self.softness[working] + residual_rounding(self.eps))
+        schur = np.nan_to_num((schur + schur.T) / 2 * self.scale * self.scale[:, None], posinf=0, neginf=0)
+        np.fill_diagonal(schur, 1 + self.softness[working] + residual_rounding(self.eps))
+        if len(working):
+            self._divided = partial(lu_solve, lu_factor(schur, check_finite=False), check_finite=False)
 
     def held(self, free: Array, targets: Array | float = 0.0) -> tuple[Array, Array]:
         """What becomes of a free step if the working rows must meet their targets; and their multipliers."""
         step, multipliers = free, np.zeros(len(self.working))
         for _ in range(_REFINEMENTS if len(multipliers) else 0):
             misses = self.rows @ step - targets - self.give * multipliers
-            change = self.scale * np.linalg.solve(self.schur, self.scale * misses)
+            change = self.scale * self._divided(self.scale * misses)
             step, multipliers = step - self.columns @ change, multipliers + change
         return step, multipliers
 
@@ -69,6 +75,7 @@ class QuadraticProgram:
         sides[~np.isfinite(np.where(sides > 0, high, low))] = 0
         lengths = np.concatenate([np.abs(self.normals).sum(1), np.ones(len(free))])
         sides[lengths == 0] = 0
+        seen = set[bytes]()
         for _ in range(100 + 10 * len(free)):
             self._work_on(working := sides.nonzero()[0])
             step, wanted = self.held(free, np.where(sides > 0, high, low)[working])
@@ -85,6 +92,9 @@ class QuadraticProgram:
             excess = np.maximum(values - high, low - values) - rounding
             if not len(broken := ((excess > 0) & (sides == 0) & (lengths > 0)).nonzero()[0]):
                 break
+            if sides.tobytes() in seen:  # Rounding leads in a circle.
+                break
+            seen.add(sides.tobytes())
             worst = broken[np.argsort(-excess[broken] / lengths[broken])[: 1 + len(working) // 2]]
             sides[worst] = np.where(values > high, 1, -1)[worst]
         return step, multipliers

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.tolerances import central_error, half_digits, residual_rounding
+from torchlm.linear.choice import affords_qr
 from torchlm.linear.operator import Dense
 from torchlm.linear.qr import QR
 from torchlm.linear.system import LeastSquaresSolver
@@ -19,7 +20,8 @@ from torchlm.solver.constraints.quadratic import Array, QuadraticProgram, rows_o
 from torchlm.solver.constraints.region import Region, filled, on_host
 from torchlm.solver.stopping import Point
 
-_DENSE = 200  # parameters, up to which the model has the curvature of the constraints
+_DENSE = 800  # parameters, up to which the active rows join the system
+_BENDING = 200  # parameters, up to which it has the curvature of the constraints too
 _FLATTEST = 0.02  # The share of JᵀJ that is kept in a direction in which the constraints bend the cost down.
 _SHORTFALL = 1e-3  # A step that ends within this share of its length from a limit is meant to end on it.
 
@@ -40,9 +42,13 @@ class Constrained(LeastSquaresSolver):
             self.gradient, self.diagonal, self.multipliers = inner.gradient, inner.diagonal, np.zeros(len(values))
             return
         diagonal, weighted = filled(diagonal, self.normals)
-        is_dense = len(x) <= _DENSE and inner.name != "cg"
+        is_dense = (
+            len(x) <= _DENSE
+            and inner.name != "cg"
+            and affords_qr(self.system.jacobian, self.system.jacobian.shape[0], True)
+        )
         up = down = np.zeros((0, len(x)))
-        if is_dense and region.bends:
+        if is_dense and region.bends and len(x) <= _BENDING:
             up, down = self._bending(self._estimate(diagonal) if region.multipliers is None else region.multipliers)
         region.metric = diagonal = diagonal + np.square(up).sum(0)
         self.multipliers, count = self._estimate(diagonal), len(self.normals)
@@ -54,6 +60,8 @@ class Constrained(LeastSquaresSolver):
             active = self._active(self.multipliers)
             rows = rows_of(weighted, active) * np.where(active[:, None] < count, 1, np.sqrt(diagonal))
             self.inner = self._with_rows(np.concatenate([rows, up]), down, np.sqrt(np.where(diagonal > 0, diagonal, 1)))
+        elif (pressed := self.sides[count:] != 0).any():  # There may be thousands, and as rows each costs a solve.
+            inner.coupled = x.new_tensor(pressed) == 0
 
     def _estimate(self, diagonal: Array) -> Array:
         program = QuadraticProgram.of_diagonal(self.normals, diagonal)
@@ -112,8 +120,15 @@ class Constrained(LeastSquaresSolver):
     def factor(self, mu: float, scale: Tensor | None) -> Tensor:
         pivot, eps = self.inner.factor(mu, scale), torch.finfo(self.x.dtype).eps
         self.program = QuadraticProgram(self.normals, self._inverse, eps)
-        with np.errstate(all="ignore"):  # A factorization that failed leaves NaN, which marks the step.
-            step, self.pulls = self.program.solve(on_host(self.inner.step()), self.low, self.high, self.multipliers)
+        if not self.inner.is_sound(float(pivot), mu, eps):  # The step is rejected, whatever it is.
+            self._step, self.pulls = torch.zeros_like(self.x), np.zeros(len(self.low))
+            return pivot
+        is_out = np.zeros(len(self.low), bool)
+        is_out[len(self.normals) :] = self.inner.coupled is not None and on_host(self.inner.coupled) == 0
+        low, high = np.where(is_out, -np.inf, self.low), np.where(is_out, np.inf, self.high)
+        with np.errstate(all="ignore"):  # A solve that failed leaves NaN, which marks the step.
+            step, self.pulls = self.program.solve(on_host(self.inner.step()), low, high, self.multipliers)
+        self.pulls = np.where(is_out, self.multipliers, self.pulls)
         is_singular = not mu and isinstance(self.inner, QR) and pivot < residual_rounding(eps) ** 2
         if is_singular and np.setdiff1d(self.program.working, self._active(self.multipliers)).size:
             # The step of least norm leaves out the directions that cost nothing, and one may lead past the new row.
