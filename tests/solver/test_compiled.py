@@ -16,6 +16,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchlm
+from tests.support import everyday_problems
 from torchlm import Status
 from torchlm.solver.compiled import run
 from torchlm.solver.compiled.kernel import Kernel
@@ -268,6 +269,13 @@ def test_a_minimum_that_presses_on_a_bound_is_not_unusual():
     assert_allclose(
         [*fast.params.values(), *fast.stderr.values()], [*plain.params.values(), *plain.stderr.values()], 1e-6
     )
+
+
+@pytest.mark.parametrize("seed", [273, 308])  # A long valley; a start at which the two terms are equal.
+def test_a_kernel_does_not_lead_to_another_minimum(seed):
+    problem = everyday_problems.draw(seed)
+    arguments = everyday_problems.MODELS[problem.name][0], problem.x, problem.y, problem.start
+    assert_same(*(torchlm.fit(*arguments, bounds=problem.bounds, compile=each) for each in (True, False)))
 
 
 def test_bad_input_is_refused_alike_once_there_is_a_kernel():

@@ -45,7 +45,7 @@ def paid_for(compiler: Compiler, size: int, insists: bool) -> Compiler | None:
     if not (insists or x.is_cpu or size >= _GPU_FITS):
         return None
     account = account_of(
-        (getattr(batch.function, "__code__", type(batch.function)), batch.rows, count, x.dtype, x.device)
+        (getattr(batch.function, "__code__", type(batch.function).__name__), batch.rows, count, x.dtype, x.device)
     )
     price = (_PRICE + _EACH_PAIR * count**2) * (1 if x.is_cpu else _GPU_FACTOR)
 

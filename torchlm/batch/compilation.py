@@ -87,7 +87,7 @@ class Compiler:
     @property
     def tape(self) -> Tape:
         """Of the model and its derivatives."""
-        return self._key[0]  # type: ignore[no-any-return]
+        return self._key[0]
 
     def _inputs(self, data: Chunk) -> list[Tensor]:
         return [data.get(name, shared) for name, shared in self.own.items()]

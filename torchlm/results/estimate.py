@@ -111,7 +111,7 @@ class Estimate:
 
     @property
     def information(self) -> Information | BlockInformation:
-        return self._errors[0]  # type: ignore[no-any-return]
+        return self._errors[0]
 
     @cached_property
     def dof(self) -> int:

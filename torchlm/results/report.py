@@ -128,13 +128,18 @@ class Outcome(Protocol):
     message: str
     jacobian: str
     cost: float
-    chi_square: float
-    dof: int
-    aic: float
-    bic: float
-    history: list[Iteration]
     minima: list[Any]
 
+    @property
+    def chi_square(self) -> float: ...
+    @property
+    def dof(self) -> int: ...
+    @property
+    def aic(self) -> float: ...
+    @property
+    def bic(self) -> float: ...
+    @property
+    def history(self) -> list[Iteration]: ...
     @property
     def success(self) -> bool: ...
     @property

@@ -90,6 +90,8 @@ class Trial(NamedTuple):
     x: Tensor
     mu: Tensor
     taken: Tensor
+    is_usable: Tensor
+    """Whether the cost and its derivatives are finite there, and the step did not leap."""
     point: Point
     change: Change
     noise: Tensor
@@ -171,7 +173,7 @@ def take_trial(problem: BatchProblem, state: BatchState, data: Arrays) -> Trial:
         torch.where(running, status, state.status),
         (running & (status == 0) & (iterations < data.get("budget", problem.max_iter))).to(x.dtype),
     )
-    return Trial(following, x, mu, taken, point, evaluation.change, noise, test)
+    return Trial(following, x, mu, taken, finite, point, evaluation.change, noise, test)
 
 
 _Fields = TypeVar("_Fields", Normal, DampingState)

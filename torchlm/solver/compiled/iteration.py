@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchlm.basics.records import Iteration, Status
-from torchlm.basics.tolerances import column_tolerance, near_zero
+from torchlm.basics.tolerances import column_tolerance, near_zero, weak_pivot
 from torchlm.inference.plateau import FAINT, PlateauTest
 from torchlm.jacobians.check import probe
 from torchlm.linear.normal import Normal, normal_equations
@@ -25,7 +25,8 @@ from torchlm.problem.bounds import Bounds
 from torchlm.problem.losses import LOSSES, misfit
 from torchlm.problem.prior import Prior
 from torchlm.solver import stopping
-from torchlm.solver.batch import BatchProblem, BatchState, is_level, is_out_of_range, take_trial
+from torchlm.solver.batch import BatchProblem, BatchState, Trial, is_level, is_out_of_range, take_trial
+from torchlm.solver.descent import VALLEY
 from torchlm.solver.options import Options
 from torchlm.solver.single import Termination
 from torchlm.solver.stopping import Change, Point, Tolerances
@@ -36,7 +37,7 @@ TURNS = 200
 _LEVEL = 1e-10  # The share of the cost that a step may promise without the review's looking along the valley.
 _NEARBY = 1e-2  # of ‖r‖: what each parameter changes on the way to the second point of the check
 _RECORD = 7  # cost, μ, ρ, ‖g‖, ‖h‖, whether the trial was accepted, and the iterations so far
-_STATE = ("running", *BatchState._fields[:-1])
+_STATE = ("running", *BatchState._fields[:-1], "detours")
 _GIVEN = ("count", "gtol", "xtol", "ftol", "max_iter", "f_scale")
 
 
@@ -57,11 +58,12 @@ class Layout:
 
     def __init__(self, count: int) -> None:
         state = {name: each.shape[:-1] for name, each in BatchState.at(_zeros(count, 1))._asdict().items()}
+        state["detours"] = torch.Size()
         self.shapes: dict[str, Sequence[int]] = {name: state[name] for name in _STATE}
         self.shapes |= dict.fromkeys(("low", "high", "precision", "mean"), (count,)) | dict.fromkeys(_GIVEN, ())
         self.shapes |= {f"next {name}": state[name] for name in _STATE} | {"next record": (_RECORD,)}
         self.shapes |= {f"trial {name}": state[name] for name in ("x", *Normal._fields)} | {"trial squares": ()}
-        self.shapes |= {"verdict": (5,), "ending": (len(Point._fields) + len(Change._fields) + 2,)}
+        self.shapes |= {"verdict": (6,), "ending": (len(Point._fields) + len(Change._fields) + 2,)}
         self.shapes |= {
             "nearby": (count,),
             "trapezoid": (2, 1 + count),
@@ -127,7 +129,7 @@ def iteration_routines(built_in: BuiltIn) -> tuple[Routine, Routine, Routine]:
 
     def step(given: dict[str, Tensor]) -> list[Tensor]:
         (bounds, prior, normal), state = _limits(given), BatchState(*(given[name] for name in BatchState._fields))
-        tolerances: Any = Tolerances(*(given[name] for name in ("gtol", "xtol", "ftol")), eps)  # type: ignore[arg-type]
+        tolerances = Tolerances(given["gtol"], given["xtol"], given["ftol"], eps)  # type: ignore[arg-type]
         functions = lambda x, _: normal.with_prior(prior, x), lambda _: (bounds, given["count"])
         trial = take_trial(BatchProblem(*functions, options, tolerances, given["max_iter"]), state, {})  # type: ignore[arg-type]
         new, slope = trial.state, state.gradient * (bounds.room(state.x, state.gradient) > 0)
@@ -135,22 +137,33 @@ def iteration_routines(built_in: BuiltIn) -> tuple[Routine, Routine, Routine]:
         lengths = [each.square().sum(0).sqrt() for each in (slope, new.x - state.x)]
         record = new.cost, trial.mu, new.rho.masked_fill(is_lost, 1), *lengths, trial.taken.double(), new.iterations
         ending = *trial.point, *trial.change, trial.noise, trial.test.double()
-        return [trial.x, *(getattr(new, name) for name in _STATE), torch.stack(record), torch.stack(ending)]
+        after = new._asdict() | {"detours": given["detours"] + _is_detour(state, trial, normal, bounds)}
+        return [trial.x, *(after[name] for name in _STATE), torch.stack(record), torch.stack(ending)]
 
     return (
         layout.routine(step, [*_STATE, *problem], ["trial x", *following, "ending"]),
         layout.routine(lambda given: list(given.values()), following, [*_STATE, "log"]),
         layout.routine(
-            conclude, ["x", "cost", "status", *problem, "trial squares"], ["verdict", "nearby", "trapezoid", "inverse"]
+            conclude,
+            ["x", "cost", "status", "detours", *problem, "trial squares"],
+            ["verdict", "nearby", "trapezoid", "inverse"],
         ),
     )
+
+
+def _is_detour(state: BatchState, trial: Trial, ahead: Normal, bounds: Bounds) -> Tensor:
+    """Whether the Python loop would have done otherwise: changed to QR or to differences, or shortened the step."""
+    is_weak = ~(UnrolledFactor(state.gram, None, bounds.low < bounds.high).pivot > weak_pivot(EPS))
+    is_on_bound = ((trial.x <= bounds.low) | (trial.x >= bounds.high)).any(0)
+    return is_weak | (~trial.is_usable & ((ahead.cost < state.cost) | is_on_bound))
 
 
 def _conclude(eps: float, direction: Tensor, given: dict[str, Tensor]) -> list[Tensor]:
     """At the answer: the verdict, a point nearby, the trapezoid between the two, and (JᵀJ + Λ)⁻¹.
 
-    The verdict is the cost, the status, whether the review would find nothing to look at, ‖Cθ‖ + ‖r‖, and what one
-    parameter changes on the way. The trapezoid's weights, times the rows at both points, give r − r₊ + ½(J + J₊)h.
+    The verdict is the cost, the status, the detours, whether the review would find nothing to look at, ‖Cθ‖ + ‖r‖, and
+    what one parameter changes on the way.
+    The trapezoid's weights, times the rows at both points, give r − r₊ + ½(J + J₊)h.
     A parameter whose bounds are equal is held, as in a profile, and is left out.
     """
     (bounds, prior, normal), x, length = _limits(given), given["x"], given["trial squares"].sqrt()
@@ -173,7 +186,14 @@ def _conclude(eps: float, direction: Tensor, given: dict[str, Tensor]) -> list[T
     step = _NEARBY * direction[:, None] * step.where(step < longest, longest)
     nearby = bounds.project(torch.where(bounds.project(x + step) == x + step, x + step, x - step))
     half, one = (nearby - x) / 2, torch.ones_like(x[:1])
-    verdict = given["cost"], given["status"], clear.double(), size, (norms * 2 * half).square().mean(0).sqrt()
+    verdict = (
+        given["cost"],
+        given["status"],
+        given["detours"],
+        clear.double(),
+        size,
+        (norms * 2 * half).square().mean(0).sqrt(),
+    )
     return [torch.stack(verdict), nearby, torch.cat([one, half, -one, half]), (inverse + inverse.T) / 2]
 
 
@@ -183,7 +203,7 @@ class End:
     def __init__(self, numbers: np.ndarray, layout: Layout, rows: np.ndarray, turns: int) -> None:
         """`rows` has r and the columns of J at the answer, and again at the point nearby."""
         self.numbers, self.layout, self.rows, self.turns = numbers, layout, rows, turns
-        self.cost, status, self.is_clear, self.size, self.change = self["verdict"].tolist()
+        self.cost, status, self.detours, self.is_clear, self.size, self.change = self["verdict"].tolist()
         self.status = Status(int(status))
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -192,6 +212,16 @@ class End:
     @property
     def log(self) -> np.ndarray:
         return self["log"][: self.turns * _RECORD].reshape(self.turns, -1).copy()
+
+    @property
+    def went_astray(self) -> bool:
+        """Whether it may have come to another minimum than the Python loop would, which is slower and more careful.
+
+        In a long run that loop takes geodesic steps. They matter unless all but a hundredth of the cost was settled.
+        """
+        if self.detours or self.turns <= VALLEY:
+            return bool(self.detours)
+        return any(cost > 1.01 * self.cost for cost, *_, iterations in self.log.tolist() if iterations >= VALLEY)
 
     def message(self, tolerances: Tolerances) -> str:
         """Of a run that has converged."""
@@ -223,6 +253,7 @@ class History(Sequence[Iteration]):
             trials += 1
             if iterations > len(records):
                 stop = self.stop if turn == len(log) else (Status.UNFINISHED, "")
-                records.append(Iteration(len(records), *numbers, bool(accepted), trials, *stop, "autograd", "cholesky"))
+                fields: Any = *numbers, bool(accepted), trials, *stop, "autograd", "cholesky"
+                records.append(Iteration(len(records), *fields))
                 trials = 0
         return records

@@ -124,9 +124,10 @@ class Kernel:
                 numbers[place] = value.astype(complex).view(float) if value.dtype.kind == "c" else value
         numbers[: layout.given.start], numbers[layout.given] = layout.first, (count, *given)
         numbers[at["x"]] = start = space.start.numpy()
-        for limits in filter(None, (space.bounds, space.prior)):
-            for name, values in zip(limits._fields, limits, strict=True):
-                numbers[at[name]] = to_numpy(values)
+        if space.bounds is not None:
+            numbers[at["low"]], numbers[at["high"]] = map(to_numpy, space.bounds)
+        if space.prior is not None:
+            numbers[at["precision"]], numbers[at["mean"]] = map(to_numpy, space.prior)  # type: ignore[arg-type]
         turns, both, rows = iterate(memory, turns), np.empty((2, 1 + len(start), count)), rows[: 1 + len(start)]
         numbers[at["trial x"]] = numbers[at["x"]]
         conclude(memory)
@@ -158,7 +159,7 @@ def _has_effects(curve: Curve) -> bool:
 
 def _called(function: Any, model: Any, x: Any, *values: Tensor) -> Tensor:
     """`function` is there to be watched."""
-    return model(x, *values)  # type: ignore[no-any-return]
+    return model(x, *values)
 
 
 def _tensor(leaf: Any) -> Tensor:
@@ -207,7 +208,7 @@ def _at_one_point(residuals: Any, theta: Tensor) -> list[Tensor]:
 
 def _at_all_points(residuals: Any, theta: Tensor) -> list[Tensor]:
     """As a batch of one, whose operations are those that kernels know."""
-    many = partial(mapped, lambda _, parameters: residuals(torch.stack(parameters)), {})
+    many = partial(mapped, lambda _, parameters: residuals(torch.stack(tuple(parameters))), {})
     found = Autograd().columns(many, theta[:, None], 0, None, EPS)
     assert found is not None
     return [found[0], *found[1]]

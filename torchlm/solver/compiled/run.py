@@ -33,7 +33,6 @@ from torchlm.problem.space import Space
 from torchlm.solver.compiled.accounts import account_of
 from torchlm.solver.compiled.iteration import EPS, TURNS, BuiltIn, End, History
 from torchlm.solver.compiled.kernel import Kernel, arrays_of
-from torchlm.solver.descent import VALLEY
 from torchlm.solver.objective import Problem
 from torchlm.solver.options import Options
 from torchlm.solver.review.review import RESUME
@@ -48,7 +47,7 @@ from torchlm.tracing.translation import Translated
 
 _MOST_PARAMETERS = 16  # A trust region factors eleven times in each step, and all is written out.
 _NOISES = Noise, Relative, SplitNoise, Poisson
-_HONOURED = {
+_HONOURED: dict[type, str] = {
     Settings: "options max_iter max_nfev progress compile",
     Options: "damping scaling tau geodesic loss f_scale gtol xtol ftol max_trials memory_limit",
     Data: "x noise kept x_name y_name",
@@ -70,9 +69,10 @@ def _obstacle(data: Data, space: Space, settings: Settings) -> str:
     """Why no kernel can take this fit, whatever its model; or nothing."""
     options, count = settings.options, space.start.numel()
     for each in (settings, options, data, data.noise, space):
-        if type(each) not in _HONOURED:
-            return f"kernels do not have {type(each).__name__.lower()} noise"
-        read, defaults, names = _others(type(each))
+        kind: Any = type(each)
+        if kind not in _HONOURED:
+            return f"kernels do not have {kind.__name__.lower()} noise"
+        read, defaults, names = _others(kind)
         if not all(map(is_, values := read(each), defaults)):
             for name, value, default in zip(names, values[2:], defaults[2:], strict=True):
                 if type(value) is not type(default) or value != default:
@@ -104,7 +104,7 @@ class _Lookup:
     def __init__(self, function: Any, data: Data, space: Space, settings: Settings) -> None:
         self.given, noise, points = (data, space, settings), data.noise, data.y.numel()
         self.x, self.arrays = map_arrays(to_numpy, data.x), list(map(to_numpy, arrays_of(data, space)))
-        self.fixed = space.fixed and {name: to_numpy(value)[()] for name, value in space.fixed.items()}
+        self.fixed: dict[str, Any] = {name: to_numpy(value)[()] for name, value in space.fixed.items()}
         self.leaves = (captured := Captured((self.x, function), points)).leaves
         forms = [(each.dtype, *[-1 if size == points else size for size in each.shape]) for each in self.arrays]
         key = *captured.key, *forms, type(noise), noise.scale is None, *space.shapes.items(), *space.fixed
@@ -130,7 +130,8 @@ def recalled(
         known = vars(curve.model) | {"function": None, "translated": curve.model.translated and True}
         account.adapters = {} if _unsuited(curve) else {prefers_numpy: known}
         return curve
-    model = Adapter(**(known | {"function": function, "translated": known["translated"] and Translated(function)}))
+    known = known | {"function": function, "translated": known["translated"] and Translated(function)}
+    model = Adapter(**known)
     probe, lookup.trace = Probe(model, data, space, lambda: points_near(space.start, space)), trace
     return Curve(model, data, space, settings.options.robust_loss, EPS, probe, trace=lookup)
 
@@ -203,14 +204,13 @@ class Run:
             if settings.compile is True and kernel.uses:  # It is stale, and a new one may be right.
                 return self._through(lookup.account.compile(curve.traced(), lookup.leaves), lookup)
             raise CannotCompile("its kernel and the model disagree")
+        if end.status in (Status.UNFINISHED, Status.NONFINITE) or end.went_astray:
+            return None
         if end.status > 0 and end.is_clear and is_smooth:
             is_constant = curve.trace is lookup and not (self.is_tracked or space.ties)  # Its data were not detached.
             return _KernelSolution.of(self, end, tolerances, is_constant)
         is_early = 2 * end.turns < min(settings.max_iter or math.inf, settings.max_nfev or math.inf)
-        history = list(History(end.log, RESUME))  # After so many the Python loop would have taken geodesic steps.
-        if end.status in (Status.UNFINISHED, Status.NONFINITE) or not is_early or len(history) > VALLEY:
-            return None
-        return Head(torch.from_numpy(end["x"].copy()), history, end.turns)
+        return Head(torch.from_numpy(end["x"].copy()), list(History(end.log, RESUME)), end.turns) if is_early else None
 
     def _predictions(self, lookup: _Lookup, points: Sequence[np.ndarray]) -> list[Any]:
         """By the user's own function. Converting its arguments takes longer than a small model does."""
