@@ -70,6 +70,13 @@ def test_the_units_of_constraints_and_parameters_do_not_matter(scale):
     assert_allclose(result.x / units, [0.48, 0.64, 0.6], rtol=1e-8)
 
 
+@pytest.mark.parametrize("scale", [1e-170, 1e170])
+def test_residuals_may_have_squares_that_are_out_of_range(scale):
+    result = least_squares(lambda x: scale * (x - TARGET), [1.0, 1, 1], constraints=UNIT)
+    assert result.success
+    assert_allclose(result.x, [0.6, 0.8, 0], atol=1e-8)
+
+
 def test_redundant_constraints_are_harmless():
     more = [UNIT, Constraint(lambda x: 2 * x @ x, high=2), Constraint(lambda x: 0 * x[0], 0, 0)]
     result = nearest([1, 1, 1], [UNIT, *more])

@@ -75,7 +75,7 @@ class Compiler:
         """For a caller who watches every pass."""
         example = [*self.first, *self.own.values()]
         kernel = self._once("pass", lambda kind: kind.of_function(self._flat_pass, example))
-        return lambda state, data: state._make(kernel(*state, *self._inputs(data)))
+        return lambda state, data: type(state)(*kernel(*state, *self._inputs(data)))
 
     def general(self) -> "Compiler":
         return Compiler(self.problem, self.examination, self.sample, takes_all=True)
@@ -97,7 +97,7 @@ class Compiler:
 
     def _flat_pass(self, *tensors: Tensor) -> list[Tensor]:
         count = len(self.first)
-        state = self.advance(self.problem, self.first._make(tensors[:count]), self._chunk(tensors[count:]))
+        state = self.advance(self.problem, type(self.first)(*tensors[:count]), self._chunk(tensors[count:]))
         return [each.contiguous() for each in state]
 
     def _build_fits(self, kind: type[Kernel]) -> Kernel:
@@ -105,7 +105,7 @@ class Compiler:
             fresh: Tensor, carried: Sequence[Tensor], inputs: Sequence[Tensor]
         ) -> tuple[Tensor, BatchState, Ends]:
             pairs, chunk = zip(self.begin(inputs[0]), carried, strict=True), self._chunk(inputs[1:])
-            state = self.advance(self.problem, self.first._make(torch.where(fresh, *pair) for pair in pairs), chunk)
+            state = self.advance(self.problem, type(self.first)(*(torch.where(fresh, *pair) for pair in pairs)), chunk)
             stderr, clear = self.examination.quick(state, chunk)
             return state.running, state, Ends(state.x, stderr, state.cost, state.status, state.iterations, clear)
 

@@ -55,7 +55,7 @@ class Linearized(NamedTuple):
         means = curve.fitted(x).clone() if data.noise.known else None
         if means is not None and data.sigma_x is None and (scoring := data.noise.scoring(means)):
             jacobian = derivatives.of_prediction(curve, x, data.x, data.y).weighted(scoring[1].reshape(-1))
-        standing = run and run.standing
+        standing = None if run is None else run.standing
         is_free = standing is None or standing.restricting is None
         arrow = Arrow.of(curve.space, jacobian) if len(x) > FEW_COLUMNS and is_free else None
         if arrow is None:

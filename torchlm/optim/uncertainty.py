@@ -122,7 +122,7 @@ class Uncertainty:
             jacobian = jacobian.weighted(torch.full_like(residuals, math.sqrt(curvature / seen.unit)))
         precision = torch.zeros_like(x) if problem.prior is None else problem.prior.precision / seen.unit
         self._error = objective.ranks.largest(max(part.column_error for part in objective.sources))
-        normals = problem.region and standing_at(problem, x).restricting
+        normals = None if problem.region is None else standing_at(problem, x).restricting
         if normals is None:
             self._posterior = posterior_of(objective.ranks.join(jacobian), precision, self._error, objective.ranks)
         else:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -46,7 +47,7 @@ class EarlyStopping:
         best = state.best
         if best and best.latest == cost and [each.shape for each in best.tensors] == [t.shape for t in self._tensors()]:
             return state
-        if (region := training.problem.region) and not training.observe(lambda: region.holds(training.x)):
+        if (region := training.problem.region) and not training.observe(partial(region.holds, training.x)):
             return state._replace(best=None)
         start = self._here(cost, state)
         moved = dict(zip(map(id, training.groups.parameters), training.parameters.split(training.x), strict=True))

@@ -306,8 +306,9 @@ class Batch:
         if whole and self.whole is not None:
             ties, fixed = self.whole.ties, folded(fixed, self.arrays)
             shapes = {name: shape for name, shape in self.arrays.items() if not ties or name not in ties.formulas}
-        bounds, prior = (each and each._make(side[:, 0] for side in each) for each in (space.bounds, space.prior))
-        return Space(shapes, fixed, space.start[:, 0], bounds, prior, ties)  # type: ignore[arg-type]
+        sides, terms = map_arrays(lambda each: each[:, 0], (tuple(space.bounds or ()), tuple(space.prior or ())))
+        bounds, prior = space.bounds and Bounds(*sides), space.prior and Prior(*terms)
+        return Space(shapes, fixed, space.start[:, 0], bounds, prior, ties)
 
     def _rules(self, chunk: Chunk, whole: bool) -> list[Rule]:
         """With the limits of a chunk of one fit."""

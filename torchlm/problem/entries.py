@@ -95,7 +95,7 @@ def with_shape(parameter: Parameter, shapes: Shapes, prefers_arrays: bool) -> Pa
 
     It is instead an array that all fits share if the parameter is known to have that shape, or if `prefers_arrays`.
     """
-    given = {
+    given: dict[str, Any] = {
         field: as_array(value, parameter.label(field))
         for field, value in parameter.given().items()
         if not isinstance(value, Real)

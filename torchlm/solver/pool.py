@@ -86,7 +86,7 @@ class Pool(NamedTuple):
         positions, states, datas = zip(*parts, strict=True)
         return Occupants(
             torch.cat(positions),
-            states[0]._make(map(_side_by_side, zip(*states, strict=True))),
+            type(states[0])(*map(_side_by_side, zip(*states, strict=True))),
             {name: _side_by_side(tuple(data[name] for data in datas)) for name in datas[0]},
         )
 
@@ -99,7 +99,7 @@ def take(tensor: Tensor, index: Tensor) -> Tensor:
 def _select(members: Occupants, index: Tensor) -> Occupants:
     return Occupants(
         take(members.position, index),
-        members.state._make(take(field, index) for field in members.state),
+        type(members.state)(*(take(field, index) for field in members.state)),
         {name: take(tensor, index) for name, tensor in members.data.items()},
     )
 

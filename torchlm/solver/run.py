@@ -83,7 +83,7 @@ class Solution:
     @cached_property
     def standing(self) -> Standing | None:
         """That of the constraints, if there are any."""
-        return self.problem.region and standing_at(self.problem, self.x)
+        return None if self.problem.region is None else standing_at(self.problem, self.x)
 
     @cached_property
     def information(self) -> Information:

@@ -121,7 +121,7 @@ def _conclude(trials: Trials, state: State) -> IterationResult:
         jacobian=local.route,
         solver="none" if local.needs is Curvature.NONE else local.solver.name,
         cost_terms=dict(zip(trials.problem.term_names, costs[1:], strict=True)),
-        violation=region and float(region.violations(taken.x if taken else local.x).max()),
+        violation=None if region is None else float(region.violations(taken.x if taken else local.x).max()),
     )
     state.iteration, state.cost = state.iteration + 1, record.cost
     if last:

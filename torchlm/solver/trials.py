@@ -103,7 +103,7 @@ class Trials:
 
     def __init__(self, local: Linearization, policy: Policy, watches_range: bool = False) -> None:
         self.local, self.problem, self.policy = local, local.problem, policy
-        options, self.watches_range = self.problem.options, watches_range and local.constrained is None
+        options, self.watches_range = self.problem.options, watches_range
         self.tolerances = Tolerances.of(self.problem.source.eps, options.gtol, options.xtol, policy.ftol)
         self.count = self.rejections = self.gradient_trials = 0
         self.last: Trial | None = None

@@ -30,6 +30,8 @@ def units_at(problem: Problem, x: Tensor) -> Tensor | None:
     if not (size.isfinite() and norms.isfinite().all() and size > 0):
         return None
     units = torch.cat([torch.where(norms > 0, size / norms, x.abs().masked_fill(x == 0, 1)), size[None]])
+    if problem.region is not None:  # The constraints take the parameters as they are.
+        units[:-1] = 1
     return units.clamp(info.tiny, info.max * info.eps).log2().round().exp2()
 
 

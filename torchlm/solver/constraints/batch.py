@@ -11,8 +11,9 @@ A fit that this does not settle is fitted alone.
 """
 
 import math
+from collections import namedtuple
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -138,7 +139,8 @@ def _shares(slack_below: Tensor, slack_above: Tensor, change: Tensor, counts: Te
     return torch.where(counts, torch.where(change > 0, slack_above, slack_below).clamp(min=0) / change.abs(), math.inf)
 
 
-State: Any = NamedTuple("State", [(name, Tensor) for name in (*BatchState._fields, "working", "bending", "start")])  # type: ignore[misc]
+_FIELDS = *BatchState._fields, "working", "bending", "start"
+State = cast(Any, namedtuple("State", _FIELDS))
 """`working` has the side, −1, 0 or 1, of each row and of each bound, and then the multipliers of the rows.
 `bending` is the estimate of Σ λᵢ∇²cᵢ, packed as `gram` is."""
 

@@ -30,8 +30,9 @@ class ConstrainedReview(Review):
             return ReviewResult(RESUME if mismatch.is_corrected else stall, x)
         cost, local = problem.costs(x, checked(problem.source, x)[0])[0].item(), local_model(problem, x)
         least = (1 - half_digits(problem.source.eps)) * cost
-        for share in () if (downhill := local.downhill()) is None else _SHARES:
-            restored = region.restore(x + share * math.sqrt(cost) * downhill, problem.bounds, local.sides)
+        downhill = local.downhill()
+        for step in [] if downhill is None else [share * math.sqrt(cost) * downhill for share in _SHARES]:
+            restored = region.restore(x + step, problem.bounds, local.sides)
             if restored.is_feasible and cost_at(problem, restored.x) < least:
                 return ReviewResult(RESUME, restored.x)
         held = local.normals[local.on_limit[: len(local.normals)]].any(0)

@@ -1,5 +1,6 @@
 """A feasible point to start from, and what the constraints do at the end."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -87,7 +88,11 @@ def _is_linear(problem: Problem, x: Tensor) -> bool:
 
 
 def local_model(problem: Problem, x: Tensor) -> Constrained:
-    solver = Linearization(problem, x, Curvature.GAUSS_NEWTON, State()).solver
+    """It owes nothing to the last step, whose multipliers may be in other units."""
+    region = copy.copy(problem.region)
+    assert region is not None
+    region.multipliers = None
+    solver = Linearization(replace(problem, region=region), x, Curvature.GAUSS_NEWTON, State()).solver
     assert isinstance(solver, Constrained)
     return solver
 
@@ -101,5 +106,6 @@ def standing_at(problem: Problem, x: Tensor) -> Standing:
         local = local_model(problem, x)
         is_active = local.on_limit[:count]
         multipliers = np.where(is_active, 0.0 - local.multipliers[:count], 0)
-    numbers = region.values(x)[:count], region.low, region.high, multipliers, region.normals(x)[is_active]
-    return Standing(*map(x.new_tensor, numbers), x.new_tensor(is_active).bool(), float(violations.max()), region.layout)
+    numbers = region.values(x)[:count], region.low, region.high, multipliers, region.normals(x)[is_active], is_active
+    values, low, high, slopes, normals, active = map(x.new_tensor, numbers)
+    return Standing(values, low, high, slopes, normals, active > 0, float(violations.max()), region.layout)

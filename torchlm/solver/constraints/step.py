@@ -38,7 +38,8 @@ class Constrained(LeastSquaresSolver):
         self.low, self.high = (limit - values for limit in region.limits(x, bounds))
         self.on_limit = np.minimum(-self.low, self.high) <= self.tolerance
         self.plain_gradient, diagonal = on_host(inner.gradient), on_host(inner.diagonal)
-        if not np.isfinite(self.plain_gradient + diagonal).all():  # The iteration asks for another Jacobian.
+        self.has_effect = bool(diagonal.any())
+        if not np.isfinite([self.plain_gradient, diagonal]).all():  # The iteration asks for other units or derivatives.
             self.gradient, self.diagonal, self.multipliers = inner.gradient, inner.diagonal, np.zeros(len(values))
             return
         diagonal, weighted = filled(diagonal, self.normals)
@@ -115,6 +116,8 @@ class Constrained(LeastSquaresSolver):
         slack = np.where(
             self.on_limit | (self.multipliers == 0), 0, np.where(self.multipliers > 0, self.high, self.low)
         )
+        if not self.has_effect:  # The sizes that the constraints lend would hide a plateau, or an underflow.
+            point = point._replace(size=0 * point.size, influence=0 * point.influence)
         return point._replace(slope=(point.slope.square() + 2 * abs(float(self.multipliers @ slack))).sqrt())
 
     def factor(self, mu: float, scale: Tensor | None) -> Tensor:
