@@ -112,7 +112,9 @@ def pull_back(
     """A backward pass, by default from ones, with zeros for whatever the output does not depend on."""
     if not output.requires_grad:
         return [torch.zeros_like(leaf) for leaf in leaves]
-    seed = output.new_ones(()).expand(output.shape) if seed is None else seed
+    if seed is None:  # To check a seed, torch imports SymPy, which takes as long as thirty small fits.
+        with torch.enable_grad():
+            output = output.real.sum() if output.is_complex() else output.sum()
     found = torch.autograd.grad(output, leaves, seed, allow_unused=True, **options)
     return [torch.zeros_like(leaf) if each is None else each for each, leaf in zip(found, leaves, strict=True)]
 

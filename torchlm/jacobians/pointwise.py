@@ -22,7 +22,6 @@ class Pointwise(Route):
     def __init__(self, shape: tuple[int, ...]) -> None:
         """`shape` is that of the residuals."""
         self.shape, self._column = shape, (-1,) + (1,) * len(shape)
-        self._seeds: list[Tensor] = []
         self._graph: tuple[Evaluation, Tensor, Tensor] | None = None
         self._was_nonfinite = False
 
@@ -47,9 +46,8 @@ class Pointwise(Route):
         self.prepare(at)
         assert self._graph is not None
         (_, output, copies), self._graph = self._graph, None
-        if not self._seeds:
-            self._seeds = [output.new_full((), unit).expand(self.shape) for unit in (1, 1j)[: 1 + output.is_complex()]]
-        parts = [pull_back(output, [copies], seed, retain_graph=output.is_complex())[0] for seed in self._seeds]
+        seeds = (None, output.new_full((), 1j).expand(self.shape)) if output.is_complex() else (None,)
+        parts = [pull_back(output, [copies], seed, retain_graph=output.is_complex())[0] for seed in seeds]
         rows = parts[0] if len(parts) == 1 else torch.stack(parts, -1)
         return (rows if rows.ndim == 2 else rows.reshape(len(copies), -1)).T
 
