@@ -3,12 +3,13 @@
 Five overlapping spectra of 120 points are mixed in fractions that are at least 0 and sum to 1, and in the second row
 also descend. `fit_batch` fits 100,000 such mixtures, with their standard errors, on all threads and with its kernel
 already compiled. SciPy's loops run on 500 of them. SLSQP gets exact gradients and `ftol=1e-14`, with which its
-fractions agree with ours to the figure shown; at its defaults it has differences and three digits. `nnls` takes the sum
+fractions agree with ours to the figure shown; at its defaults it takes differences and stops sooner. `nnls` takes the sum
 as a heavy row, which suits only a linear model and gives no errors. The ratios are their times over ours.
 
 The second table has seeded problems of 2 to 7 parameters under planes, ellipsoids and bounds, which hold together at
 some point. A problem is solved if the method reports success and no violation is above 1e-8. A success is false if it
-is infeasible, or if SLSQP, started from it, finds a feasible point that is lower by 1e-7 of the cost.
+is infeasible, or if SLSQP, started from it, finds a feasible point that is lower by 1e-7 of the cost. SLSQP gets three
+tries, with an `ftol` of 1e-13, 1e-11 and 1e-9. The problems are not convex, so two true successes may differ.
 
 The last table has the share of 95% intervals that cover the truth, in 10,000 simulated fits under an equation.
 """
@@ -58,12 +59,22 @@ def mixtures(descending, count, looped, rounds):
 
 
 def verdicts(seed):
-    """For torchlm and for SLSQP: whether it solved the problem, and whether its success is false."""
+    """For torchlm and for SLSQP: whether it solved the problem, falsely, and with the lower of two minima."""
     problem, found = constrained.random_problem(seed), []
-    for result in (problem.solve(), problem.slsqp(problem.start)):
-        is_feasible, again = problem.violation(result.x) <= 1e-8, problem.slsqp(result.x)
-        is_lower = problem.violation(again.x) < 1e-10 and again.fun < problem.squares(result.x) * (1 - 1e-7) - 1e-12
-        found.append([result.success and is_feasible, result.success and (is_lower or not is_feasible)])
+
+    def is_solved(result):
+        return result.success and problem.violation(result.x) <= 1e-8
+
+    def is_lower(x, other):
+        return problem.squares(x) < problem.squares(other) * (1 - 1e-7) - 1e-12
+
+    tries = [problem.slsqp(problem.start, ftol) for ftol in (1e-13, 1e-11, 1e-9)]
+    pair = problem.solve(), next(filter(is_solved, tries), tries[0])
+    for result, other in (pair, pair[::-1]):
+        again = problem.slsqp(result.x).x
+        is_false = not is_solved(result) or (problem.violation(again) < 1e-10 and is_lower(again, result.x))
+        is_better = is_solved(result) and is_solved(other) and is_lower(result.x, other.x)
+        found.append([is_solved(result), result.success and is_false, is_better])
     return found
 
 
@@ -93,7 +104,8 @@ def report(count=100_000, looped=500, rounds=5, seeds=range(1000, 1400), simulat
     speed = table(header, [mixtures(descending, count, looped, rounds) for descending in (False, True)])
     counts = zip(("torchlm", "SLSQP"), np.sum(each_of(verdicts, seeds), 0), strict=True)
     rates = table(
-        [f"{len(seeds)} random problems", "Solved", "False successes"], [[name, *row] for name, row in counts]
+        [f"{len(seeds)} random problems", "Solved", "False successes", "Lower minimum"],
+        [[name, *row] for name, row in counts],
     )
     return "\n\n".join([speed, rates, table(["Model", "Coverage, over its parameters"], coverage(simulated))])
 

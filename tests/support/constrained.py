@@ -42,7 +42,7 @@ class Problem(NamedTuple):
         rows = [(np.array(f(np, x)), low, high) for f, low, high in self.constraints] + [(x, *self.bounds)]
         return max(np.max(np.maximum(np.maximum(low - value, value - high), 0)) for value, low, high in rows)
 
-    def slsqp(self, start):
+    def slsqp(self, start, ftol=1e-13):
         given = []
         for f, low, high in self.constraints:
             sides = [("eq", 1, low)] if low == high else [("ineq", 1, low), ("ineq", -1, high)]
@@ -52,7 +52,7 @@ class Problem(NamedTuple):
                 if math.isfinite(limit)
             ]
         bounds = np.stack([np.broadcast_to(side, len(start)) for side in self.bounds], 1)
-        options = {"ftol": 1e-13, "maxiter": 500}
+        options = {"ftol": ftol, "maxiter": 500}
         with np.errstate(all="ignore"):
             return minimize(self.squares, start, method="SLSQP", bounds=bounds, constraints=given, options=options)
 

@@ -78,7 +78,8 @@ def _matrix_times(matrix: Tensor, x: Any) -> Any:
 
 def read_constraints(given: Any, takes_scipy: bool = False) -> list[Rule]:
     """From `constraints=`. SciPy's classes are known by their attributes, so that it need not be imported."""
-    rules = []
+    rules: list[Rule] = []
+    function: Any
     for j, each in enumerate(() if given is None else given if isinstance(given, list | tuple) else [given]):
         name = f"constraints[{j}]"
         if isinstance(each, Constraint):
