@@ -173,6 +173,17 @@ def test_a_number_that_cannot_be_an_input_is_compiled_ever_more_rarely(made):
     assert_as_scipy(fit, model, x, y)
 
 
+def test_a_model_may_capture_anything():
+    others = torch.ones(2, dtype=torch.bfloat16), torch.eye(2).to_sparse(), np.array(["a"]), {1, 2}, 10**400, object()
+    table = [data(seed=seed)[1] for seed in range(3)]
+    for row in range(3):
+
+        def model(x, a, k, c):
+            return decay(x, a, k, c) * (len(others) / 6) + 0.01 * table[row]
+
+        assert_as_scipy(torchlm.fit(model, *data(), START, compile=True), model, *data())
+
+
 def test_a_changed_global_is_seen(monkeypatch):
     def model(x, a, k, c):
         return a * np.exp(-k * x**POWER) + c

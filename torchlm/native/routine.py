@@ -75,7 +75,7 @@ class Routine:
         self.work, self.table = writer.assembler.work, np.frombuffer(writer.assembler.table + bytes(8), np.uint8).copy()
         if self.work > MOST_WORK:
             raise Untraceable(f"it would need {self.work / 1e6:,.0f} MB")
-        self.run = compiled(text, frozenset(writer.assembler.functions))
+        self.run: Any = compiled(text, frozenset(writer.assembler.functions))
 
 
 class Chain:
@@ -89,7 +89,7 @@ class Chain:
 
     def __call__(self, memory: Memory, turns: int = 1) -> int:
         """Repeat until the first of the numbers is 0, or for so many turns. Returns how many it took."""
-        return self._repeat(*self._first, turns, *memory.arguments)  # type: ignore[no-any-return]
+        return self._repeat(*self._first, turns, *memory.arguments)
 
 
 class _Writer:

@@ -10,6 +10,7 @@ from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlm.basics.arrays import to_numpy
@@ -18,6 +19,8 @@ from torchlm.tracing.effects import is_library
 
 _NUMBERS = frozenset({float, int, np.float64, np.float32, np.int64, np.int32, complex, np.complex128})
 _LITERALS = frozenset({bool, str, type(None), np.ufunc, ModuleType})
+_TENSORS = Tensor, torch.nn.Parameter
+_DTYPES = torch.float64, torch.float32, torch.complex128, torch.complex64, torch.int64, torch.int32, torch.bool
 _HASHED = 2**18  # bytes
 
 
@@ -28,7 +31,7 @@ class Captured(Copier):
         """
         super().__init__()
         self.points, self.replacements = points, replacements or {}
-        self.key: list[Hashable] = []
+        self.key: list[Any] = []
         self.leaves: list[Any] = []
         """The numbers and the arrays."""
         self.copy = [self.of(value) for value in values]
@@ -38,7 +41,7 @@ class Captured(Copier):
         if kind in _LITERALS:
             self.key.append(value)
             return value
-        if (kind is np.ndarray and value.dtype.kind in "biufc") or (isinstance(value, Tensor) and value.is_cpu):
+        if (kind is np.ndarray and value.dtype.kind in "biufc") or (kind in _TENSORS and _is_plain(value)):
             self.key += value.dtype, *[-1 if size == self.points else size for size in value.shape]
         elif kind not in _NUMBERS:
             return self._composite(value, kind)
@@ -51,7 +54,7 @@ class Captured(Copier):
             if _LITERALS.issuperset(map(type, named)):  # It has no leaves, and needs no copy.
                 self.key += value.__code__, *named
                 return value
-        is_ours = kind.__module__.startswith("torchlm.")
+        is_ours = str(kind.__module__).startswith("torchlm.")
         if is_ours and dataclasses.is_dataclass(value):  # One of the wrappers around a model.
             given = [each.name for each in dataclasses.fields(value) if each.compare]
             return kind(**{name: self.of(getattr(value, name)) for name in given})
@@ -70,6 +73,10 @@ class Captured(Copier):
         """The copied functions and their globals refer to each other, which would keep the replacements alive."""
         for scope in self.scopes.values():
             scope.clear()
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return tensor.is_cpu and tensor.layout == torch.strided and tensor.dtype in _DTYPES and not tensor.is_nested
 
 
 def fingerprint(leaf: Any) -> Hashable:
