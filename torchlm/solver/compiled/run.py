@@ -107,7 +107,7 @@ class _Lookup:
         self.fixed: dict[str, Any] = {name: to_numpy(value)[()] for name, value in space.fixed.items()}
         self.leaves = (captured := Captured((self.x, function), points)).leaves
         forms = [(each.dtype, *[-1 if size == points else size for size in each.shape]) for each in self.arrays]
-        key = *captured.key, *forms, type(noise), noise.scale is None, *space.shapes.items(), *space.fixed
+        key: Any = *captured.key, *forms, type(noise), noise.scale is None, *space.shapes.items(), *space.fixed
         self.account = account_of(key)
 
     @cached_property
