@@ -3,8 +3,8 @@
 Five overlapping spectra of 120 points are mixed in fractions that are at least 0 and sum to 1, and in the second row
 also descend. `fit_batch` fits 100,000 such mixtures, with their standard errors, on all threads and with its kernel
 already compiled. SciPy's loops run on 500 of them. SLSQP gets exact gradients and `ftol=1e-14`, with which its
-fractions agree with ours to the figure shown; at its defaults it takes differences and stops sooner. `nnls` takes the sum
-as a heavy row, which suits only a linear model and gives no errors. The ratios are their times over ours.
+fractions agree with ours to the figure shown; at its defaults it takes differences and stops sooner. `nnls` takes the
+sum as a heavy row, which suits only a linear model and gives no errors. The ratios are their times over ours.
 
 The second table has seeded problems of 2 to 7 parameters under planes, ellipsoids and bounds, which hold together at
 some point. A problem is solved if the method reports success and no violation is above 1e-8. A success is false if it

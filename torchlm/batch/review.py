@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,7 @@ from torchlm.solver.review.diagnosis import mask_of
 from torchlm.solver.review.restart import ITERATIONS
 from torchlm.solver.run import Solution, minimize
 
+_CONFIRMATIONS = 12  # Infeasible fits in a row that are so alone too, after which the rest are believed.
 _SLOW = 10  # How many ordinary fits an undetermined one is worth, in iterations.
 
 
@@ -69,9 +71,12 @@ class Review(NamedTuple):
             if len(rest := lost[1:].to(batch.place.device)) and results.x[:, lost[0]].isfinite().all():
                 point = results.x[:, lost[:1]].to(batch.place.device).expand(-1, len(rest))
                 self.settle(stage, self._resume(stage, Chosen(rest, point)))
-        for position in (results.status == Status.INFEASIBLE).nonzero()[:, 0].tolist():
+        lost, confirmed = (results.status == Status.INFEASIBLE).nonzero()[:, 0].tolist(), 0
+        for position in lost[:1] + np.random.default_rng(0).permutation(lost[1:]).tolist():
             message = self._refit(batch, position, at_start=True)
-            verdict = verdict or message
+            verdict, confirmed = verdict or message, (confirmed + 1) * bool(message)
+            if confirmed == _CONFIRMATIONS:
+                break
         if self.settings.max_iter >= ONE_RUN:
             for position in (results.status == Status.UNFINISHED).nonzero()[:, 0].tolist():
                 self._refit(batch, position, at_start=False)

@@ -1,23 +1,22 @@
 """Many independent fits of a model that was written for one."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
 import torch
 
 from torchlm.basics.checks import check_choice, check_count, suggestion
 from torchlm.basics.modes import fitting_mode
 from torchlm.batch.arguments import Arguments
 from torchlm.batch.reweighting import solve_with_noise
+from torchlm.batch.run import BatchSolution
 from torchlm.batch.settings import ONE_RUN, BatchSettings
 from torchlm.logs.tensorboard import check_writer
 from torchlm.problem.batch import StandIn
 from torchlm.problem.constraints import read_constraints
-from torchlm.problem.labels import is_labelled
 from torchlm.problem.losses import LOSSES
 from torchlm.results.batch_fit import BatchFit
 from torchlm.solver.options import Options
@@ -36,6 +35,7 @@ _ONLY = {
 }
 """Options of `fit`, with the values that a batch can honour."""
 _LONGEST_ARRAY = 64
+_MISREAD = IndexError, TypeError, ValueError, RuntimeError
 
 
 def fit_batch(
@@ -137,25 +137,27 @@ def fit_batch(
     settings = BatchSettings(solver, ONE_RUN, bool(absolute_sigma), compile, progress, check_writer(writer))
     settings = settings if max_iter is None else settings.limited_to(check_count("max_iter", max_iter))
     with fitting_mode(device):
-        solution = solve_with_noise(_as_meant(arguments), settings, Search(model, starts, seed, search_budget))
+        solution = _solve(arguments, settings, Search(model, starts, seed, search_budget))
         return BatchFit._of(solution, solver.memory_limit)
 
 
-def _as_meant(arguments: Arguments) -> Arguments:
-    """Five numbers for five fits are one for each, unless the model needs them as an array."""
-    p0 = arguments.p0
-    values = p0.values() if isinstance(p0, Mapping) else p0 if isinstance(p0, list | tuple) else ()
-    if len(arguments.shape) != 1 or not 1 < arguments.shape[0] <= _LONGEST_ARRAY:
-        return arguments
-    if not any(
-        not is_labelled(each) and not isinstance(each, Mapping) and np.shape(each) == arguments.shape for each in values
-    ):
-        return arguments
-    for reading in (arguments, replace(arguments, prefers_arrays=True)):
-        with suppress(IndexError, TypeError, ValueError, RuntimeError):
-            replace(reading, sigma=None).tables[0].batch.curve(0)
-            return reading
-    return arguments
+def _solve(arguments: Arguments, settings: BatchSettings, search: Search) -> BatchSolution:
+    """Five numbers for five fits are one for each, unless the model fails so and takes them as an array."""
+    try:
+        return solve_with_noise(arguments, settings, search)
+    except _MISREAD:
+        other = replace(arguments, prefers_arrays=True)
+        if _suits(arguments) or not _suits(other):
+            raise
+    return solve_with_noise(other, settings, search)
+
+
+def _suits(arguments: Arguments) -> bool:
+    with suppress(*_MISREAD):
+        if len(arguments.shape) == 1 and arguments.shape[0] <= _LONGEST_ARRAY:
+            replace(arguments, sigma=None).tables[0].batch.curve(0)
+            return True
+    return False
 
 
 def _options(loss: str, f_scale: float, given: dict[str, Any]) -> Options:

@@ -36,6 +36,10 @@ class ConstrainedReview(Review):
             if restored.is_feasible and cost_at(problem, restored.x) < least:
                 return ReviewResult(RESUME, restored.x)
         held = local.normals[local.on_limit[: len(local.normals)]].any(0)
+        if stop.status == Status.STALLED and held.any():
+            stop = stop._replace(
+                message=f"{stop.message} or a constraint; give each piece of an abs or a max its own entry"
+            )
         if (found := super().of(stop, x, state)).x is not x:
             restored = region.restore(found.x, problem.bounds)
             if restored.is_feasible and (restored.x is found.x or cost_at(problem, restored.x) < least):
