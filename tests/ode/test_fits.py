@@ -140,6 +140,15 @@ def test_a_trial_that_blows_up_is_rejected(given, wrap):
     )
 
 
+def test_autograd_follows_a_func_that_is_not_compiled():
+    def model(t, k):
+        matrix = torch.eye(1, dtype=t.dtype) / k
+        return torchlm.odeint(lambda t, y: torch.linalg.solve(matrix, -y), [1.0], t, t0=0, rtol=1e-5)[:, 0]
+
+    fit = torchlm.fit(model, torch.tensor(T[:4]), torch.tensor(np.exp(-0.5 * T[:4])), [0.6])
+    assert fit.success and fit.jacobian == "autograd" and fit.params["k"].item() == pytest.approx(0.5, rel=1e-4)
+
+
 def test_a_start_that_blows_up_is_told_where_and_why():
     for start in (
         lambda: torchlm.fit(lambda t, a, b: growth(t, a, b), T, T, [0, -1]),

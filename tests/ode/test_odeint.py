@@ -215,6 +215,14 @@ def test_a_stiff_problem_fails_soon_only_if_the_stiff_method_is_forbidden():
     assert odeint(rates, 0, [0, 2])[1] == pytest.approx(math.cos(2), rel=1e-7)
 
 
+def test_a_solve_does_not_depend_on_whether_an_earlier_one_was_stiff():
+    def solve(k):
+        return odeint(lambda t, y: -k * (y - np.sin(t) / 7), 1, [0, 1, 2])
+
+    mild, stiff = solve(1.5), solve(1e6)
+    assert np.array_equal(solve(1.5), mild) and np.array_equal(solve(1e6), stiff)
+
+
 def test_a_long_run_is_not_taken_for_a_crawl():
     assert odeint(lambda t, y: [y[1], -y[0]], [1, 0], [0, 2000 * math.pi])[1] == pytest.approx([1, 0], abs=1e-4)
 

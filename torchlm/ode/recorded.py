@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -35,12 +36,13 @@ class _Prepared:
     obstacle: str = ""
     is_checked: bool = False
     plans: dict[Any, Plan] = field(default_factory=dict)
+    stiffness: Event = field(default_factory=Event)
 
     def plan(self, tracked: Sequence[bool], by_time: bool, settings: Settings) -> Plan:
         assert self.problem is not None
         declare(noise=settings.rtol)
         if (plan := self.plans.get(key := (*tracked, by_time, settings))) is None:
-            plan = self.plans[key] = Plan(self.problem, tracked, by_time, settings)
+            plan = self.plans[key] = Plan(self.problem, tracked, by_time, settings, self.stiffness)
         return plan
 
 

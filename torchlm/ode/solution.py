@@ -6,8 +6,9 @@ before these. One solve gives the solution and all its derivatives, so a backwar
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import count
+from threading import Event
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -38,8 +39,11 @@ class Plan:
     The first directions are entries of x that all members share. In each of the others, every member has its own.
     """
 
-    def __init__(self, problem: Problem, tracked: Sequence[bool], by_time: bool, settings: Settings) -> None:
-        """`tracked` says it of each input."""
+    def __init__(
+        self, problem: Problem, tracked: Sequence[bool], by_time: bool, settings: Settings, stiffness: Event
+    ) -> None:
+        """`tracked` says it of each input. `stiffness` is set once any plan of the problem has proved stiff."""
+        self.stiffness, self._procedures = stiffness, dict[str, Procedure]()
         self.problem, self.settings, self.number = problem, settings, next(_numbers)
         self.has_layers = any(tracked[k] for k in problem.weights)
         self.sequence = sorted(range(len(tracked)), key=lambda k: not tracked[k])
@@ -92,14 +96,22 @@ class Plan:
         self.layout, self.constants = np.concatenate([*parts, events[:, 1:, 0]], 1), np.array(known[::-1], float)
         self.jumps = len(kinds) - 1
 
-    @cached_property
-    def procedure(self) -> Procedure:
-        """Under "auto" the stiff method is compiled only when a solve needs it."""
-        return procedure_of(self.design, "watch" if self.settings.method == "auto" else self.settings.method)
+    def _procedure(self, method: str) -> Procedure:
+        if method not in self._procedures:
+            self._procedures[method] = procedure_of(self.design, method)
+        return self._procedures[method]
 
-    @cached_property
-    def _switching(self) -> Procedure:
-        return procedure_of(self.design, "auto")
+    def _solve(self, memory: Any) -> None:
+        """Under "auto" the stiff method is compiled only once a solve has needed it. That changes no result."""
+        if self.settings.method != "auto" or self.stiffness.is_set():
+            return self._procedure(self.settings.method).run(memory)
+        self._procedure("watch").run(memory)
+        if (is_stiff := memory[:, Header.FAILURE] == Failure.STIFF).any():
+            (stiff := memory[is_stiff])[:, Header.FAILURE] = Failure.NONE
+            self._procedure("auto").run(stiff)
+            memory[is_stiff] = stiff
+            self.stiffness.set()
+        return None
 
     def run(self, x: Any, t: Any) -> Any:
         """(B, L) and (B, T) → (B, members, T, width)."""
@@ -112,14 +124,9 @@ class Plan:
         memory[..., Header.EVENTS], memory[..., fixed : fixed + outputs] = events, t[:, None]
         memory = memory.reshape(count * members, -1)
         memory[:, first - events : first] = memory[:, fixed - self.jumps : fixed + outputs].argsort(1, kind="stable")
-        self.procedure.run(memory)
-        if (failures := memory[:, Header.FAILURE]).any():
-            if len(stiff := memory[is_stiff := failures == Failure.STIFF]):
-                stiff[:, Header.FAILURE] = Failure.NONE
-                self._switching.run(stiff)
-                memory[is_stiff] = stiff
-            for failed in failures.nonzero()[0][:1]:
-                declare(failure=Failure(int(failures[failed])).describe(memory[failed, Header.FAILED_AT]))
+        self._solve(memory)
+        for failure, time in memory[memory[:, Header.FAILURE] > 0, :2][:1]:
+            declare(failure=Failure(int(failure)).describe(time))
         return memory[:, first:].reshape(count, members, outputs, width)
 
     def lowered(self, graph: Graph, x: Entries, t: Entries) -> Entries:

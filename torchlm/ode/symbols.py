@@ -67,7 +67,7 @@ class Symbol:
         return self.recorder.ask(self)
 
     def __float__(self) -> float:
-        self.recorder.refuse("t or y as a float")
+        return float(self.recorder.refuse("t or y as a float"))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         if method != "__call__" or keywords:
