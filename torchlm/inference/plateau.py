@@ -72,9 +72,9 @@ class PlateauTest:
 
     @property
     def is_felt(self) -> Tensor:
-        """Whose effect is above rounding. Such a parameter is at a minimum if a bound has stopped it."""
-        effects = self.norms * self.x.abs()
-        return effects > residual_rounding(torch.finfo(effects.dtype).eps) * effects.square().sum(0).sqrt()
+        """Whose effect is not lost in a sum of squares. Such a parameter is at a minimum if a bound has stopped it."""
+        squares = (self.norms * self.x).square()
+        return squares > torch.finfo(squares.dtype).eps * squares.sum(0)
 
     def idle(self, distance: Callable[[Tensor], Tensor], bounds: Bounds | None, prior: Prior | None) -> Tensor:
         """`distance` gives how far the residuals at some other parameters are from those at x."""
