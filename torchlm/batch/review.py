@@ -71,8 +71,8 @@ class Review(NamedTuple):
             if len(rest := lost[1:].to(batch.place.device)) and results.x[:, lost[0]].isfinite().all():
                 point = results.x[:, lost[:1]].to(batch.place.device).expand(-1, len(rest))
                 self.settle(stage, self._resume(stage, Chosen(rest, point)))
-        lost, confirmed = (results.status == Status.INFEASIBLE).nonzero()[:, 0].tolist(), 0
-        for position in lost[:1] + np.random.default_rng(0).permutation(lost[1:]).tolist():
+        left, confirmed = (results.status == Status.INFEASIBLE).nonzero()[:, 0].tolist(), 0
+        for position in left[:1] + np.random.default_rng(0).permutation(left[1:]).tolist():
             message = self._refit(batch, position, at_start=True)
             verdict, confirmed = verdict or message, (confirmed + 1) * bool(message)
             if confirmed == _CONFIRMATIONS:
