@@ -32,10 +32,13 @@ BY_ODEINT = {"rtol": RTOL, "atol": ATOL, "tfirst": True, "mxstep": 2000}
 
 
 def ours(case, **options):
-    (t, y, sigma), model = case.data(), case.model()
+    (t, y, sigma), of_vector = case.data(), case.model()
+
+    def model(t, *p):
+        return of_vector(t, p)
 
     def fit():
-        found = torchlm.fit(model, t, y, {"p": case.start}, sigma=sigma, bounds=case.bounds, **options)
+        found = torchlm.fit(model, t, y, case.start, sigma=sigma, bounds=case.bounds, **options)
         return 2 * found.cost, found.stderr
 
     return fit
@@ -57,7 +60,7 @@ def by_scipy(case):
     times = np.append(0, t)
 
     def residuals(p):
-        given = (case.constants(p).tolist(), np)
+        given = (case.constants(p.tolist()), np)
         states = scipy.integrate.odeint(case.rates, case.y0(p), times, given, **BY_ODEINT)
         return ((case.outputs(states[1:], np) - y) / sigma).ravel()
 
@@ -97,7 +100,7 @@ def by_casadi(case):
 
     t, y, sigma = case.data()
     p = casadi.MX.sym("p", len(case.start))
-    start, constants = casadi.vertcat(*case.y0(p)), case.constants(p)
+    start, constants = casadi.vertcat(*case.y0(p)), casadi.vertcat(*case.constants(casadi.vertsplit(p)))
     time, state, own = casadi.SX.sym("t"), casadi.SX.sym("y", start.numel()), casadi.SX.sym("p", constants.numel())
     equations = {"t": time, "x": state, "p": own}
     equations["ode"] = casadi.vertcat(*case.rates(time, state, casadi.vertsplit(own), casadi))

@@ -110,7 +110,7 @@ CASES = {
         *("boehm", boehm, lambda p: [207.6 * 0.693, 207.6 * 0.307, *[0.0] * 6], [-2, -3, -2, -2, 3, 4], 47.9766),
         bounds=(-5, 5),
         sigma=(3.852612, 6.591478, 3.152713),
-        constants=lambda p: 10**p,
+        constants=lambda p: [10**each for each in p],
         outputs=_boehm_outputs,
         is_stiff=True,
     ),
