@@ -92,6 +92,13 @@ def test_a_constraint_may_have_no_gradient_at_the_solution(low, first):
     assert_allclose(result.x, [1.5, 4, 0], atol=1e-7)
 
 
+def test_a_minimum_in_a_cusp_is_reached():
+    """Hock and Schittkowski's problem 13, where the constraint's gradient along the way in falls to 0."""
+    cusp = Constraint(lambda x: (1 - x[0]) ** 3 - x[1], low=0)
+    result = least_squares(lambda x: x - np.array([2, 0]), [1 - 1e-6, 0], constraints=cusp, bounds=(0, np.inf))
+    assert_allclose(result.x, [1, 0], atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("constraints", "bounds", "words"),
     [

@@ -175,7 +175,8 @@ class Region:
                 normals = normals if is_stale else self.normals(x)
             else:
                 softness = max(10 * softness, _LEAST_SOFTNESS)
-        return Restored(x, is_close())
+        # The rounding of a constraint shrinks with its gradient, so an earlier one can allow too much, as at a cusp.
+        return Restored(x, is_close() and (not self.bends or not self.violations(x).any() or self.holds(x)))
 
     def _corrected(
         self, values: Array, normals: Array, limits: tuple[Array, Array], softness: float, guess: Array | None
