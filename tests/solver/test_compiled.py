@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 import torchlm
 from tests.support import everyday_problems
 from torchlm import Status
+from torchlm.scipy import equations
 from torchlm.solver.compiled import run
 from torchlm.solver.compiled.kernel import Kernel
 from torchlm.solver.settings import Settings
@@ -158,6 +159,35 @@ def test_least_squares_takes_the_data_of_its_closure_or_its_args_as_inputs(made)
             for name in ("x", "fun", "jac"):
                 assert_allclose(result[name], expected[name], 1e-6, 1e-7)
     assert len(made) == 2
+
+
+@pytest.mark.parametrize("xp", [np, torch])
+def test_least_squares_is_traced_only_until_it_has_a_kernel_or_that_gives_up(xp, monkeypatch):
+    traces, adapt, hidden = [], equations.adapt, ModuleType("hidden")
+    monkeypatch.setattr(equations, "adapt", lambda *given, **named: traces.append(1) or adapt(*given, **named))
+
+    def residuals(p, x, y):
+        return p[0] * xp.exp(-hidden.factor * p[1] * x) + p[2] - y
+
+    for seed, (factor, is_compiled, total) in enumerate([(1, True, 1), (1, True, 1), (1, True, 1), (2, False, 2)]):
+        (x, y), hidden.factor = data(points=40 + seed, seed=seed), factor
+        options = {"args": (xp.asarray(x), xp.asarray(y)), "compile": "auto" if seed else True}
+        found, expected = torchlm.least_squares(residuals, START, **options), scipy.optimize.curve_fit(decay, x, y)[0]
+        assert (found.compiled, len(traces)) == (is_compiled, total)
+        assert_allclose(np.asarray(found.x) * [1, factor, 1], expected, 1e-5)
+
+
+def test_gradients_pass_through_a_recalled_least_squares():
+    x, y = map(torch.tensor, data())
+    for scale in (torch.ones((), dtype=y.dtype, requires_grad=tracked) for tracked in (False, True, False, True)):
+        for function, args in (
+            (lambda p, y: torch_decay(x, *p) - y, (scale * y,)),
+            (lambda p, y, scale=scale: torch_decay(x, *p) - scale * y, (y,)),
+        ):
+            found = torchlm.least_squares(function, START, args=args, compile=True)
+            assert found.compiled and found.x.requires_grad == scale.requires_grad
+            if scale.requires_grad:  # The amplitude is in proportion to the data.
+                assert_allclose(torch.autograd.grad(found.x[0], scale)[0], found.x[0].item(), 1e-6)
 
 
 def test_a_number_that_cannot_be_an_input_is_compiled_ever_more_rarely(made):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlm.basics.arrays import Kind, real_vector
+from torchlm.basics.arrays import Kind, is_tracked, real_vector
 from torchlm.basics.trees import leaves, map_arrays
 from torchlm.inference.gradients import without_gradients
 from torchlm.inference.implicit import wants_gradients
@@ -33,7 +33,7 @@ from torchlm.problem.probe import Probe
 from torchlm.results.result import Result
 from torchlm.scipy.options import translate
 from torchlm.scipy.workers import in_workers
-from torchlm.solver.compiled.run import Run
+from torchlm.solver.compiled.run import Run, account_of_function
 from torchlm.solver.run import Solution
 from torchlm.tracing.adapter import Adapter
 from torchlm.tracing.detection import adapt
@@ -76,15 +76,17 @@ class Equations:
         self.start = self.space.start
         self.translation = translate(caller, given, jac, len(self.start), kind)
         settings = self.translation.settings
-        requested = "central" if callable(jac) or jac == "cs" else settings.options.jacobian
+        self.fun, self.requested = fun, "central" if callable(jac) or jac == "cs" else settings.options.jacobian
+        self.account = account_of_function(fun, self.given, self.space, settings) if self.requested == "auto" else None
+        self.is_recalled, self.is_constant = self._recall(), False
         try:
-            self.model, self.output = self._adapt(fun, requested)
+            if not self.is_recalled:
+                self._trace()
         except REFUSALS:
             if self.space.bounds is None or not self.space.active(self.start).any():
                 raise
             self.start = self.space.bounds.inside(self.start)
-            self.model, self.output = self._adapt(fun, requested)
-        self.constants = map_arrays(Tensor.detach, self.extras)
+            self._trace()
         shape = tuple(self.output.shape)
         if not self.output.numel():
             raise ValueError("fun returned no residuals; there is nothing to fit")
@@ -98,9 +100,25 @@ class Equations:
             self.pattern = read_pattern(self.pattern, (self.output.numel(), len(self.start)), self.output.is_complex())
         self.supplied = self._supplied(jac)
 
-    def _adapt(self, fun: Callable[..., Any], requested: str) -> tuple[Adapter, Tensor]:
-        """The extra arguments go to the function in its own library, or exactly as they came if that is NumPy."""
+    def _recall(self) -> bool:
+        """A function whose last run was a kernel's is called once, and is traced only if the kernel gives up."""
+        model = self.account and self.account.recall(_Call(self.fun), not self.kind.tensors)
+        if model is None:
+            return False
+        extras = self._converted()
+        try:
+            output = model.plain(extras, self.start.clone())
+        except Exception:  # The trace will say what is wrong.
+            return False
+        self._use(model, extras, output.detach())
+        return True
 
+    def _trace(self) -> None:
+        extras, given = self._converted(), {"prefers_numpy": not self.kind.tensors, "jacobian": self.requested}
+        model, output = adapt(_Call(self.fun), extras, [self.start], subject="fun", **given)  # type: ignore[arg-type]
+        self._use(model, extras, output)
+
+    def _converted(self) -> Any:
         def convert(array: Any) -> Any:
             if isinstance(array, np.ndarray):
                 if type(array) is not np.ndarray or array.dtype.kind not in "biufc":
@@ -108,17 +126,19 @@ class Equations:
                 array = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
             return array.to(self.kind.device, self.kind.dtype if array.is_floating_point() else array.dtype)
 
-        self.extras = map_arrays(convert, self.given, Tensor | np.ndarray)
-        given = {"prefers_numpy": not self.kind.tensors, "subject": "fun", "jacobian": requested}
-        model, output = adapt(_Call(fun), self.extras, [self.start], **given)  # type: ignore[arg-type]
-        self.untouched = partial(model.plain, self.extras)
+        return map_arrays(convert, self.given, Tensor | np.ndarray)
+
+    def _use(self, model: Adapter, extras: Any, output: Tensor) -> None:
+        """The extra arguments go to the function in its own library, or exactly as they came if that is NumPy."""
+        self.untouched = partial(model.plain, extras)
         if (model.is_numpy or model.has_numpy_fallback) and not self.kind.tensors:
-            own = Adapter(_Call(fun, self.given), "fun", is_numpy=True)
+            own = Adapter(_Call(self.fun, self.given), "fun", is_numpy=True)
             self.untouched = partial(own, None)
-            may_write = model.mutates_arguments and any(isinstance(each, Tensor) for each in leaves(self.extras))
+            may_write = model.mutates_arguments and any(isinstance(each, Tensor) for each in leaves(extras))
             if model.is_numpy or may_write:  # What it writes to its arguments must reach the caller's arrays.
-                self.extras, model = None, own
-        return model, output
+                extras, model = None, own
+        self.model, self.extras, self.output = model, extras, output
+        self.constants = map_arrays(Tensor.detach, extras)
 
     def _supplied(self, jac: Any) -> list[Route]:
         if callable(jac):
@@ -143,7 +163,7 @@ class Equations:
         return self.model(self.extras, x)
 
     def wants_gradients(self, x: Tensor) -> bool:
-        return self.model.differentiable and wants_gradients(lambda: self.attached(x))
+        return self.model.differentiable and not self.is_constant and wants_gradients(lambda: self.attached(x))
 
     def constrain(self, constraints: Any) -> None:
         if rules := read_constraints(constraints, takes_scipy=True):
@@ -151,35 +171,54 @@ class Equations:
 
     def minimize(self) -> Solution:
         settings = self.translation.settings
-        requested, limit, shares, *_ = settings.derivatives
-        routes = choose_routes(requested, self.model.structure, tuple(self.output.shape), shares, self.pattern)
         is_plain = self.extras is None  # Only differences of a NumPy function have work to share.
         with in_workers(partial(self.model.function, None), self.translation.workers if is_plain else None) as around:
             function = Function(self.residuals, torch.finfo(self.output.dtype).eps, around)
-            source = CachedSource(function, self.supplied or routes, limit, self.space.bounds, requested == "auto")
-            plain = Function(self.untouched, function.eps) if self.model.has_numpy_fallback else function
-            source.fallback = Fallback(
-                plain.values if self.model.has_numpy_fallback else None,
-                lambda: (plain, choose_routes("central", self.model.structure, pattern=self.pattern)),
-            )
-            if self.model.is_numpy:
-                source.know(self.start, real_vector(self.output).to(self.start.dtype))
-            start = defined_start(source, self.start, self.space.bounds)
+            sources = [source := self._source(function)]  # That of a recalled model gives way to the traced one's.
+            start = self.start if self.is_recalled else defined_start(source, self.start, self.space.bounds)
             if len(start) >= _MANY and isinstance(source.linearize(start)[1], BlockSparse):
                 settings = replace(settings, options=replace(settings.options, **self.translation.if_sparse))
             if self.supplied or self.pattern is not None:  # No kernel may pass over the route that was asked for.
                 settings = replace(settings, supplied=source.routes[0])
-            run = Run(self._curve(start, function.eps), settings, lambda _: source, plain.function)
+            own = self.untouched if self.model.has_numpy_fallback else self.residuals
+            curve = self._curve(start, partial(self._traced, sources) if self.is_recalled else None)
+            run = Run(curve, settings, lambda _: sources[-1], own)
             solution = run.minimize(wants_errors=False)
             function.in_bulk = None
-        if source.needs_differences:  # Gradients through the solution would rest on the same derivatives.
+        self.is_constant = solution.compiled and not (run.is_tracked or is_tracked([self.extras]))
+        if self.account is not None:
+            is_known = solution.compiled and not self.model.mutates_arguments
+            self.account.remember(self.model if is_known else None, not self.kind.tensors)
+        if sources[-1].needs_differences:  # Gradients through the solution would rest on the same derivatives.
             self.model = replace(self.model, structure=Structure())
         return solution
 
-    def _curve(self, start: Tensor, eps: float) -> Curve:
+    def _source(self, function: Function) -> CachedSource:
+        requested, limit, shares, *_ = self.translation.settings.derivatives
+        routes = choose_routes(requested, self.model.structure, tuple(self.output.shape), shares, self.pattern)
+        source = CachedSource(function, self.supplied or routes, limit, self.space.bounds, requested == "auto")
+        plain = Function(self.untouched, function.eps) if self.model.has_numpy_fallback else function
+        source.fallback = Fallback(
+            plain.values if self.model.has_numpy_fallback else None,
+            lambda: (plain, choose_routes("central", self.model.structure, pattern=self.pattern)),
+        )
+        if self.model.is_numpy:
+            source.know(self.start, real_vector(self.output).to(self.start.dtype))
+        return source
+
+    def _traced(self, sources: list[CachedSource]) -> Curve:
+        """With nothing recalled."""
+        if self.is_recalled:
+            self._trace()
+            self.is_recalled = False
+            sources.append(self._source(Function(self.residuals, torch.finfo(self.output.dtype).eps)))
+        return self._curve(self.start)
+
+    def _curve(self, start: Tensor, trace: Callable[[], Curve] | None = None) -> Curve:
         """The function as a model of data that are all 0."""
         data, space = Data(self.constants, Noise(torch.zeros_like(self.output))), replace(self.space, start=start)
-        return Curve(self.model, data, space, None, eps, Probe(self.model, data, space, lambda: None))
+        eps, probe = torch.finfo(self.output.dtype).eps, Probe(self.model, data, space, lambda: None)
+        return Curve(self.model, data, space, None, eps, probe, trace=trace)
 
     def result(self, solution: Solution, x: Tensor) -> Result:
         """`x` is the solution with any gradients attached."""

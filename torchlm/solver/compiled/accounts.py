@@ -14,7 +14,9 @@ from torchlm.native.kernel import KEPT
 from torchlm.problem.curve import Curve
 from torchlm.solver.compiled.iteration import EPS, BuiltIn
 from torchlm.solver.compiled.kernel import Kernel
+from torchlm.tracing.adapter import Adapter
 from torchlm.tracing.captured import fingerprint
+from torchlm.tracing.translation import Translated
 
 _ACCOUNTS, _KERNELS = 256, 4  # that are kept; the second for each account
 _REPAID = 10  # fits
@@ -51,6 +53,16 @@ class Account:
         self.varied = self.varied | {j for j, (a, b) in enumerate(zip(marks, self.marks, strict=False)) if a != b}
         self.marks = marks
         return None
+
+    def remember(self, model: Adapter | None, prefers_numpy: bool) -> None:
+        """What a trace found, without the user's function. None forgets it."""
+        known = model and vars(model) | {"function": None, "translated": model.translated and True}
+        self.adapters = {prefers_numpy: known} if known else {}
+
+    def recall(self, function: Any, prefers_numpy: bool) -> Adapter | None:
+        if (known := self.adapters.get(prefers_numpy)) is None:
+            return None
+        return Adapter(**known | {"function": function, "translated": known["translated"] and Translated(function)})
 
     def charge(self, nfev: int, shape: tuple[int, int], noise: float) -> None:
         """For a run of the Python loop, with a Jacobian of this shape, and the noise that an integrator declared."""

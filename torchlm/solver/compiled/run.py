@@ -30,7 +30,7 @@ from torchlm.problem.data import Data
 from torchlm.problem.noise import Noise, Poisson, Relative, SplitNoise
 from torchlm.problem.probe import Probe, points_near
 from torchlm.problem.space import Space
-from torchlm.solver.compiled.accounts import account_of
+from torchlm.solver.compiled.accounts import Account, account_of
 from torchlm.solver.compiled.iteration import EPS, TURNS, BuiltIn, End, History
 from torchlm.solver.compiled.kernel import Kernel, arrays_of
 from torchlm.solver.objective import Problem
@@ -41,9 +41,7 @@ from torchlm.solver.scaling import scaling_of
 from torchlm.solver.settings import Settings
 from torchlm.solver.single import Termination
 from torchlm.solver.stopping import Tolerances
-from torchlm.tracing.adapter import Adapter
 from torchlm.tracing.captured import Captured
-from torchlm.tracing.translation import Translated
 
 _MOST_PARAMETERS = 16  # A trust region factors eleven times in each step, and all is written out.
 _NOISES = Noise, Relative, SplitNoise, Poisson
@@ -104,7 +102,7 @@ class _Lookup:
     def __init__(self, function: Any, data: Data, space: Space, settings: Settings) -> None:
         self.given, noise, points = (data, space, settings), data.noise, data.y.numel()
         self.x, self.arrays = map_arrays(to_numpy, data.x), list(map(to_numpy, arrays_of(data, space)))
-        self.fixed: dict[str, Any] = {name: to_numpy(value)[()] for name, value in space.fixed.items()}
+        self.fixed: dict[str, Any] = space.fixed and {name: to_numpy(value)[()] for name, value in space.fixed.items()}
         self.leaves = (captured := Captured((self.x, function), points)).leaves
         forms = [(each.dtype, *[-1 if size == points else size for size in each.shape]) for each in self.arrays]
         key: Any = *captured.key, *forms, type(noise), noise.scale is None, *space.shapes.items(), *space.fixed
@@ -125,15 +123,19 @@ def recalled(
     if settings.compile is False or _obstacle(data, space, settings) or space.has_gaps:
         return trace()
     account = (lookup := _Lookup(function, data, space, settings)).account
-    if not account.kernels or (known := account.adapters.get(prefers_numpy)) is None:
+    if not account.kernels or (model := account.recall(function, prefers_numpy)) is None:
         curve = trace()
-        known = vars(curve.model) | {"function": None, "translated": curve.model.translated and True}
-        account.adapters = {} if _unsuited(curve) else {prefers_numpy: known}
+        account.remember(None if _unsuited(curve) else curve.model, prefers_numpy)
         return curve
-    known = known | {"function": function, "translated": known["translated"] and Translated(function)}
-    model = Adapter(**known)
     probe, lookup.trace = Probe(model, data, space, lambda: points_near(space.start, space)), trace
     return Curve(model, data, space, settings.options.robust_loss, EPS, probe, trace=lookup)
+
+
+def account_of_function(function: Any, extras: Any, space: Space, settings: Settings) -> Account | None:
+    """For a function of one vector, whose number of residuals is not known before a call: all numbers share it."""
+    if settings.compile is False or (count := space.start.numel()) > _MOST_PARAMETERS:
+        return None
+    return account_of((count, *Captured((extras, function), None).key))
 
 
 class Run:
