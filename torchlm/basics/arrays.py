@@ -13,7 +13,7 @@ from torchlm.basics.trees import leaves, map_arrays
 
 _CPU = torch.device("cpu")
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
-_NO_TENSORS = frozenset({type(None), np.ndarray, float, int})
+_NO_TENSORS = frozenset({type(None), np.ndarray, float, int, bool})
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -24,6 +24,8 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 def is_tracked(values: Iterable[Any]) -> bool:
     """Whether any tensor among these trees requires gradients, or carries a tangent of forward mode."""
     for value in values:
+        if type(value) in _NO_TENSORS:  # To ask whether these are tensors takes longer.
+            continue
         if isinstance(value, Tensor):
             if value.requires_grad or unpack_dual(value).tangent is not None:
                 return True
@@ -86,12 +88,18 @@ class Kind(NamedTuple):
     @classmethod
     def of(cls, **arguments: Any) -> "Kind":
         """Tensors if any argument holds one. Those on the CPU follow the others to their device."""
-        found = {name: _tensors_in(value) for name, value in arguments.items() if type(value) not in _NO_TENSORS}
-        places = {tensor.device: name for name, tensors in found.items() for tensor in tensors if not tensor.is_cpu}
+        has_tensors, places = False, {}
+        for name, value in arguments.items():
+            for tensor in (
+                () if type(value) in _NO_TENSORS else [value] if type(value) is Tensor else _tensors_in(value)
+            ):
+                has_tensors = True
+                if not tensor.is_cpu:
+                    places[tensor.device] = name
         if len(places) > 1:
             listed = " and ".join(f"{name} is on {device}" for device, name in places.items())
             raise ValueError(f"{listed}; keep them on one device")
-        return cls(any(found.values()), next(iter(places), _CPU))
+        return cls(has_tensors, next(iter(places), _CPU))
 
     @property
     def dtype(self) -> torch.dtype:

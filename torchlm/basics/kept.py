@@ -60,11 +60,13 @@ class Copier:
     def of(self, value: Any) -> Any:
         if type(value) in ATOMS:
             return value
-        if id(value) not in self.copies:
-            self.copies[id(value)] = value  # Whatever contains itself, or cannot be copied, is shared.
-            with suppress(Exception):
-                self.copies[id(value)] = self._copy(value)
-        return self.copies[id(value)]
+        if (key := id(value)) not in self.copies:
+            self.copies[key] = value  # Whatever contains itself, or cannot be copied, is shared.
+            try:
+                self.copies[key] = self._copy(value)
+            except Exception:
+                return value
+        return self.copies[key]
 
     def is_shared(self, scope: dict[str, Any]) -> bool:
         """Whether the functions with these globals are not copied."""
@@ -105,10 +107,12 @@ class Copier:
         if (own := self.scopes.get(id(scope))) is None:
             dunders = ("__builtins__", "__name__", "__package__", "__file__")
             own = self.scopes[id(scope)] = {name: scope[name] for name in dunders if name in scope}
-        new = [cell for cell in function.__closure__ or () if id(cell) not in self.copies]
-        self.copies |= {id(cell): CellType() for cell in new}
-        cells = tuple(self.copies[id(cell)] for cell in function.__closure__ or ())
-        twin = self.copies[id(function)] = FunctionType(code, own, function.__name__, None, cells)
+        new, cells = [], []
+        for cell in function.__closure__ or ():
+            if id(cell) not in self.copies:
+                new.append(cell)
+            cells.append(self.copies.setdefault(id(cell), CellType()))
+        twin = self.copies[id(function)] = FunctionType(code, own, function.__name__, None, tuple(cells))
         for cell in new:
             with suppress(ValueError):  # The variable has no value yet.
                 self.copies[id(cell)].cell_contents = self.of(cell.cell_contents)

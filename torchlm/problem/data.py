@@ -37,8 +37,8 @@ class Data:
     @property
     def count(self) -> int:
         """The real numbers that are fitted."""
-        present = self.noise.present
-        return (self.y.numel() if present is None else int(present.sum())) * (1 + self.y.is_complex())
+        y, present = self.noise.y, self.noise.present
+        return (y.numel() if present is None else int(present.sum())) * (1 + y.is_complex())
 
     def counts(self, groups: int) -> Tensor:
         """The real numbers that are fitted in each of the groups."""
@@ -178,9 +178,9 @@ def _is_finite(array: Tensor) -> bool:
     return cmath.isfinite(np.vdot(values := to_numpy(array), values) if array.is_cpu else array.detach().sum().item())
 
 
-def _gaps(name: str, array: Tensor | None) -> Tensor | None:
+def _gaps(name: str, array: Tensor) -> Tensor | None:
     """Where an array is NaN, if anywhere. Refuses inf."""
-    if array is None or _is_finite(array):
+    if _is_finite(array):
         return None
     refuse(array.isinf(), f"{name} is inf", 'remove those points, or set them to NaN and pass nan_policy="omit"')
     return gaps if (gaps := array.isnan()).any() else None
@@ -222,10 +222,10 @@ def read_data(
     in_x = _gaps_in_x(data, omit) if check_x else []
     gaps = in_x.copy()
     for name, array in ((data.y_name, y), ("sigma", sigma), ("weights", weights)):
-        if (found := _gaps(name, array)) is not None:
+        if array is not None and (found := _gaps(name, array)) is not None:
             refuse(found & (not omit), f"{name} is NaN", _OMIT)
             gaps.append(found)
-    if (found := _gaps("sigma", covariance)) is not None:
+    if covariance is not None and (found := _gaps("sigma", covariance)) is not None:
         whole = found.diagonal() & omit
         refuse(found & ~whole & ~whole[:, None], "sigma is NaN", "a covariance matrix must be finite")
         gaps.append(whole.view(y.shape))

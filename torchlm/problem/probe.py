@@ -42,9 +42,10 @@ class Probe:
 
     def holds_at(self, points: Callable[[], Tensor]) -> bool:
         """Whether all that was found so far is so at other points too."""
-        found = [name for name in ("separable", "broadcasts", "elementwise") if vars(self).get(name)]
+        if not (found := [*filter(vars(self).get, ("separable", "broadcasts", "elementwise"))]):
+            return True
         other = Probe(self.model, self.whole, self.space, points)
-        return not found or not other._evaluations or all(getattr(other, name) for name in found)
+        return not other._evaluations or all(getattr(other, name) for name in found)
 
     @cached_property
     def separable(self) -> bool:

@@ -216,7 +216,9 @@ class Estimate:
         errors = space.by_name(self.standard_errors) | {
             name: self._derived(_itself(name)).errors for name in self.kept.tied
         }
-        return {name: errors[name] if name in errors else torch.zeros_like(v) for name, v in self.values.items()}
+        return {
+            name: errors[name] if name in errors else torch.zeros_like(space.fixed[name]) for name in self.kept.names
+        }
 
     def _derived(self, function: Callable[..., Any]) -> Derived:
         space, limit = self.kept.tied_space, self.settings.derivatives.memory_limit

@@ -26,6 +26,8 @@ _SINGLE = 8 * torch.finfo(torch.float32).eps
 """A float32 constant rounds a lone parameter that it multiplies, but not the solver's copies of that parameter."""
 _NOISY = 4
 """How many times its difference from itself a model with random draws may differ from what it was."""
+_TIES = "the functions in tied="
+_NO_TIES = Kept({}, _TIES)
 
 
 def changed(what: str = "the model") -> ValueError:
@@ -76,7 +78,7 @@ class KeptCurve:
             list(ties.names if ties else curve.space.names),
             Kept((function, others)),
             list(keywords),
-            Kept(ties.functions if ties else {}, "the functions in tied="),
+            Kept(ties.functions, _TIES) if ties else _NO_TIES,
             model.is_numpy or model.has_numpy_fallback,
             options,
             is_plain,

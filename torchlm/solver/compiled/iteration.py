@@ -38,6 +38,7 @@ _LEVEL = 1e-10  # The share of the cost that a step may promise without the revi
 _NEARBY = 1e-2  # of ‖r‖: what each parameter changes on the way to the second point of the check
 _RECORD = 7  # cost, μ, ρ, ‖g‖, ‖h‖, whether the trial was accepted, and the iterations so far
 _STATE = ("running", *BatchState._fields[:-1], "detours")
+_STATUS = {float(each): each for each in Status}
 _GIVEN = ("count", "gtol", "xtol", "ftol", "max_iter", "f_scale")
 
 
@@ -204,7 +205,7 @@ class End:
         """`rows` has r and the columns of J at the answer, and again at the point nearby."""
         self.numbers, self.layout, self.rows, self.turns = numbers, layout, rows, turns
         self.cost, status, self.detours, self.is_clear, self.size, self.change = self["verdict"].tolist()
-        self.status = Status(int(status))
+        self.status = _STATUS[status]
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.numbers[self.layout.at[name]]

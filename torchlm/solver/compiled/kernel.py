@@ -116,7 +116,7 @@ class Kernel:
         memory = Memory(max(iterate.work, conclude.work), self.size, self.rows, count)
         numbers, rows = memory.numbers, memory.rows
         for (place, axis), value in zip(self.inputs, [*map(leaves.__getitem__, self.lifted), *arrays], strict=True):
-            value = to_numpy(value) if isinstance(value, Tensor) else value
+            value = to_numpy(value) if type(value) is not np.ndarray and isinstance(value, Tensor) else value
             if axis is not None:
                 rows[place] = value if axis else value.T
             else:
