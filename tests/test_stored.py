@@ -15,8 +15,8 @@ import torchlm
 from tests.support import stored
 from tests.support.stored import T, Y
 
-formats = pytest.mark.parametrize("version", [1, 2, 3])
-later_formats = pytest.mark.parametrize("version", [2, 3])
+formats = pytest.mark.parametrize("version", [1, 2, 3, 4])
+later_formats = pytest.mark.parametrize("version", [2, 3, 4])
 MINIMUM = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, Y, [5, 1], ftol=1e-15, xtol=1e-15)[0]
 
 
@@ -188,6 +188,29 @@ def test_an_estimated_weight_decay_resumes_from_a_pickle_and_from_a_state_dict(v
         for _ in range(27):
             optimizer.step(stored.pair_of(group["params"][0]))
         assert_allclose(group["params"][0].detach(), straight.param_groups[0]["params"][0].detach(), rtol=1e-5)
+
+
+def test_constraints_estimated_noise_and_array_parameters_open_whole():
+    old, new = load("constrained", 4), stored.constrained_and_reweighted()
+    for name, fit in old["fits"].items():
+        assert str(fit).split("\n\n")[1] == str(new["fits"][name]).split("\n\n")[1]
+        for ask in (
+            lambda each: [each.dof, each.aic, each.violation or 0, *(each.multipliers or [])],
+            lambda each: 0 if each.noise_levels is None else each.noise_levels,
+            lambda each: each.predict(T[:3] / 2, "prediction"),
+            lambda each: each.confidence_intervals(method="profile", names="rate")["rate"],
+        ):
+            assert_allclose(ask(fit), ask(new["fits"][name]), rtol=1e-5, atol=1e-9, err_msg=name)
+    for name, fits in old["batches"].items():
+        for ask in (lambda each: each.covariance, lambda each: each.dof, lambda each: each[1].predict(T, "prediction")):
+            assert_allclose(ask(fits), ask(new["batches"][name]), rtol=1e-5, err_msg=name)
+    assert stored.product(**old["batches"]["constrained"][1].params) == pytest.approx(3)
+
+    optimizer = old["optimizer"]
+    (p,) = optimizer.param_groups[0]["params"]
+    assert_allclose(*(each["optimizer"].state_dict()["torchlm"]["multipliers"] for each in (old, new)), rtol=1e-6)
+    optimizer.configure(constraints=torchlm.Constraint(p.prod, 3, 3))
+    assert_allclose(optimizer.minimize(stored.pair_of(p)).x, list(old["fits"]["constrained"].params.values()), 1e-6)
 
 
 def test_a_loaded_fit_can_be_pickled_again_without_its_model_being_called():

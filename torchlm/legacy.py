@@ -81,8 +81,15 @@ class FormerModules:
 
 def upgrade(name: str, state: dict[str, Any], version: int) -> dict[str, Any]:
     """The layout of a public class in the format after `version`. Those not named here have not changed."""
-    steps = {(1, "Fit"): _fit, (1, "Model"): _model, (1, "optimizer"): _optimizer, (2, "Fit"): _fit_of_format_2}
+    steps = {(1, "Fit"): _fit, (1, "Model"): _model, (1, "optimizer"): _optimizer}
+    steps |= {(2, "Fit"): _fit_of_format_2, (3, "Fit"): _fit_of_format_3}
     return steps.get((version, name), dict)(state)
+
+
+def _fit_of_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    """It has no constraints, and its noise is as it was given."""
+    added = {"constraints": None, "noise_model": (None, None, True, None, None)}
+    return state | {"estimate": added | state["estimate"]}
 
 
 def _fit_of_format_2(state: dict[str, Any]) -> dict[str, Any]:

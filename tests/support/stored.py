@@ -130,11 +130,50 @@ def features():
     }
 
 
+def product(dose, rate):
+    return dose * rate
+
+
+def proportional(prediction):
+    return 0.05 + 0.02 * prediction
+
+
+def two_outputs(t, dose, rate):
+    return torch.stack([decay(t, dose, rate), decay(t, 2 * dose, rate)], -1)
+
+
+def packed(t, p):
+    return decay(t, p[0], p[1])
+
+
+def constrained_and_reweighted():
+    """What format 3 did not have."""
+    rule, both = torchlm.Constraint(product, 3, 3), np.stack([Y, 2 * Y + NOISE[::-1]], -1)
+    p = torch.tensor([3.0, 1.0], dtype=torch.float64, requires_grad=True)
+    optimizer = torchlm.LevenbergMarquardt([p], constraints=torchlm.Constraint(p.prod, 3, 3))
+    optimizer.step(pair_of(p))
+    return {
+        "fits": {
+            "constrained": torchlm.fit(decay, T, Y, [4, 1], constraints=rule),
+            "sigma function": torchlm.fit(decay, T, Y, [4, 1], sigma=proportional),
+            "per output": torchlm.fit(two_outputs, T, both, [4, 1], sigma="per_output"),
+            "prior": torchlm.fit(decay, T, Y, [4, 1], prior={"dose": (5, 0.1)}),
+        },
+        "batches": {
+            "constrained": torchlm.fit_batch(decay, T, both.T, [4, 1], constraints=rule),
+            "sigma function": torchlm.fit_batch(decay, T, both.T, [4, 1], sigma=proportional),
+            "array": torchlm.fit_batch(packed, T, np.stack([Y, 2 * Y, 3 * Y]), {"p": [4, 1]}),
+        },
+        "optimizer": optimizer,
+    }
+
+
 if __name__ == "__main__":
     from tests.support import stored  # So that the pickles name this module, and not __main__.
 
     version, optimizer = int(sys.argv[1]), stored.with_evidence(3)
-    for name, value in (stored.objects() | {"features": stored.features()}).items():
+    later = {"features": stored.features(), "constrained": stored.constrained_and_reweighted()}
+    for name, value in (stored.objects() | later).items():
         if not (path := FOLDER / f"{name}-{version}.pickle").exists():
             path.write_bytes(pickle.dumps(value))
     if not (path := FOLDER / f"evidence-{version}.pt").exists():

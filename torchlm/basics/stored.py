@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from torchlm.legacy import upgrade
 
-FORMAT = 3
+FORMAT = 4
 
 _Class = TypeVar("_Class", bound=type)
 

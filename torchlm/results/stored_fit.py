@@ -13,7 +13,7 @@ from torchlm.problem.groups import Grouping
 from torchlm.problem.noise import Correlated, Noise, Poisson, Relative, SplitNoise
 from torchlm.problem.prior import Prior
 from torchlm.problem.space import Space
-from torchlm.problem.variance import AS_GIVEN, NoiseModel
+from torchlm.problem.variance import NoiseModel
 from torchlm.results.estimate import Estimate
 from torchlm.results.kept_curve import KeptCurve, changed
 from torchlm.solver.options import Options
@@ -71,7 +71,7 @@ def load(saved: dict[str, Any]) -> Estimate:
         data = replace(data, index=index)
     settings = Settings(Options(**saved["options"]), saved["method"])
     model, ties = Kept.loaded(saved["model"]), Kept.loaded(saved["ties"], "the functions in tied=")
-    rules, standing = saved.get("constraints") or (None, None)
+    rules, standing = saved["constraints"] or (None, None)
     kept = KeptCurve(
         data,
         space,
@@ -84,7 +84,7 @@ def load(saved: dict[str, Any]) -> Estimate:
         saved["is_plain"],
         rules and Kept.loaded(rules, "the constraints"),
     )
-    noise_model = NoiseModel.loaded(saved.get("noise_model", AS_GIVEN.saved()))
+    noise_model = NoiseModel.loaded(saved["noise_model"])
     rest = {j: Idle(why) for j, why in saved["idle"].items()}, saved["absolute_sigma"], noise_model
     if saved["numbers"] is None:
         linearized = Linearized.of(kept.curve, settings.derivatives, x, None)
