@@ -113,6 +113,7 @@ def test_bad_requests_for_intervals(arguments):
         {"loss": "cauchy", "f_scale": 3},
         {"loss": "poisson"},
         {"prior": {"rate": (1, 0.05)}},
+        {"sigma": lambda prediction: 1 + 0.1 * prediction},
         {"bounds": {"rate": (1, None)}},
         {"fixed": {"dose": 7}},
         {"weights": np.arange(12.0)},
@@ -122,9 +123,9 @@ def test_sensitivity_is_what_refitting_changed_data_gives(lib, options):
     t = np.linspace(0, 4, 12)
     y, direction = 8 * np.exp(-0.7 * t) + 3 + 2.5 * np.sin(3 * t), np.random.default_rng(0).normal(size=12)
     fit, up, down = (
-        torchlm.fit(decay(lib), t, y + step * direction, [8, 1], ftol=0, **options) for step in (0, 1e-4, -1e-4)
+        torchlm.fit(decay(lib), t, y + step * direction, [8, 1], ftol=0, **options) for step in (0, 1e-3, -1e-3)
     )
-    assert_allclose(fit.sensitivity() @ direction, (values(up) - values(down)) / 2e-4, rtol=2e-5, atol=1e-9)
+    assert_allclose(fit.sensitivity() @ direction, (values(up) - values(down)) / 2e-3, rtol=2e-5, atol=1e-9)
 
 
 def test_the_second_order_term_matters_and_is_in_the_bound():

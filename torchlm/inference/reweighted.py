@@ -10,12 +10,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlm.basics.arrays import real_vector
+from torchlm.basics.arrays import real_vector, shaped_like
+from torchlm.basics.memory import in_words
+from torchlm.basics.tolerances import central_error
 from torchlm.inference.errors import Scatter
 from torchlm.inference.gradients import attached, without_gradients
 from torchlm.inference.implicit import attach_roots, refusing_gradients, wants_gradients
 from torchlm.inference.restriction import Standing
 from torchlm.jacobians.autograd import pull_back
+from torchlm.jacobians.curves import Derivatives
+from torchlm.jacobians.differences import Differences, one_by_one
 from torchlm.problem.curve import Curve
 from torchlm.problem.losses import misfit
 from torchlm.problem.prior import Prior
@@ -65,19 +69,27 @@ def attach_settled(
 
 
 def attached_with_noise(
-    curve: Curve, model: NoiseModel, x: Tensor, pinned: Tensor, standing: Standing | None
+    curve: Curve,
+    model: NoiseModel,
+    x: Tensor,
+    pinned: Tensor,
+    standing: Standing | None,
+    stand_in: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
-    """As `attached`, for a curve under the weights that its noise model has settled on."""
-    if model is AS_GIVEN or not curve.model.differentiable:
+    """As `attached`, for a curve under the weights that its noise model has settled on.
+
+    `stand_in` predicts in place of a model that autograd cannot follow.
+    """
+    if model is AS_GIVEN or not (curve.model.differentiable or stand_in):
         return attached(curve, x, pinned, standing)
-    data, prior = curve.data, curve.space.prior
+    data, prior, predict = curve.data, curve.space.prior, stand_in or curve.predict
 
     def residuals_at(theta: Tensor, held: Tensor) -> Tensor:
         noise = data.noise
         if model.sets_weights:
-            sigma = model.sigma(data, curve.predict(held[:, 0]).to(data.y.dtype).expand(data.y.shape), curve.eps)
+            sigma = model.sigma(data, predict(held[:, 0]).to(data.y.dtype).expand(data.y.shape), curve.eps)
             noise = replace(noise, scale=noise.masked(sigma, 1).reciprocal())
-        return real_vector(noise.residuals(curve.predict(theta[:, 0])))[:, None]
+        return real_vector(noise.residuals(predict(theta[:, 0])))[:, None]
 
     def sample() -> Tensor:
         return residuals_at(x[:, None], x[:, None]).sum() + (0 if prior is None else prior.cost(x))
@@ -98,18 +110,41 @@ def attached_with_noise(
     return attach_settled(residuals_at, x[:, None], pinned[:, None], scatter, floor)[:, 0]
 
 
+def _to_second_order(curve: Curve, derivatives: Derivatives, x: Tensor) -> Callable[[Tensor], Tensor]:
+    """Taylor's polynomial of the prediction, by differences. The equations' derivatives need no higher order."""
+    y, limit = curve.data.y, derivatives.memory_limit
+    if (need := 4 * len(x) ** 2 * y.numel() * y.element_size()) > limit:
+        raise MemoryError(
+            f"the model's second derivatives need {in_words(need)}, but memory_limit is {in_words(limit)}; raise it, "
+            "or write the model with torch"
+        )
+
+    def slopes(theta: Tensor) -> Tensor:
+        return derivatives.of_prediction(curve, theta, curve.data.x, y).dense().reshape(-1)
+
+    centre, first = curve.fitted(x), slopes(x)
+    second = Differences(one_by_one(slopes), x, first, curve.space.bounds, central_error(curve.eps)).adaptive()[0]
+
+    def predict(theta: Tensor) -> Tensor:
+        step = theta - x
+        return centre + shaped_like((first + step @ second / 2).view(-1, len(x)) @ step, y)
+
+    return predict
+
+
 def sensitivity_with_noise(
-    curve: Curve, model: NoiseModel, x: Tensor, pinned: Tensor, standing: Standing | None
+    curve: Curve, derivatives: Derivatives, model: NoiseModel, x: Tensor, pinned: Tensor, standing: Standing | None
 ) -> Tensor:
     """∂θ/∂y, of shape (n, *y.shape), through the weights too."""
     is_followed = model.function is None or model.adapted(curve.data.restored(curve.data.y, 1)).model.differentiable
-    if not (is_followed and curve.model.differentiable and curve.data.sigma_x is None):
+    if not (is_followed and curve.data.sigma_x is None):
         raise ValueError(
-            "the weights of this fit follow from its result, so its sensitivity needs exact x, and a model and a sigma "
-            "that autograd can follow; or fit again with the noise given as numbers in sigma"
+            "the weights of this fit follow from its result, so its sensitivity needs exact x, and a sigma that "
+            "autograd can follow; or fit again with the noise given as numbers in sigma"
         )
+    stand_in = None if curve.model.differentiable else _to_second_order(curve, derivatives, x)
     with torch.enable_grad():
         y = curve.data.y.clone().requires_grad_()
         curve = replace(curve, data=replace(curve.data, noise=curve.data.noise.with_y(y)))
-        values = attached_with_noise(curve, model, x, pinned, standing)
+        values = attached_with_noise(curve, model, x, pinned, standing, stand_in)
         return torch.stack([pull_back(value, [y], retain_graph=True)[0] for value in values])

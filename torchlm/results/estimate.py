@@ -365,7 +365,8 @@ class Estimate:
         self._require_square(len(self.x))
         if self.noise_model.sets_weights or self.noise_model.prior_scale is not None:
             pinned = (self.active != 0) | self.information.undetermined
-            found = sensitivity_with_noise(self.curve, self.noise_model, self.x, pinned, self.standing)
+            given = self.curve, self.settings.derivatives, self.noise_model
+            found = sensitivity_with_noise(*given, self.x, pinned, self.standing)
             return found.masked_fill(self.information.undetermined.view(-1, *[1] * self.data.y.ndim), math.inf)
         if self.data.sigma_x is not None:
             pinned = (self.active != 0) | self.information.undetermined
