@@ -12,12 +12,13 @@ from tqdm import tqdm
 
 _CGROUPS = {"": ("memory.max", "memory.current"), "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes")}
 """The files of version 2, which names no controller, and of version 1."""
+_CPU = torch.device("cpu")  # To compare with it is quicker than to ask for a type.
 _LARGEST_CHUNK = 2**25  # bytes; larger chunks are no faster, and a fixed size keeps results independent of free memory
 
 
 def default_limit(device: torch.device) -> int:
     """Half of the memory that is free on the device now."""
-    if device.type == "cuda":
+    if device != _CPU and device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return (torch.cuda.mem_get_info(device)[0] + cached) // 2
     return _recently_free(int(time.monotonic())) // 2

@@ -183,7 +183,7 @@ def fit(
         rules = rules if grouping is None else [by_group(rule, grouping) for rule in rules]
         solver = settings.options
         in_blocks = grouping is not None and data.noise.independent
-        width = len(space.is_shared if in_blocks else space.start)
+        width = (space.is_shared if in_blocks else space.start).numel()
         require_room_for_errors(width, space.start, settings.derivatives.memory_limit)
 
         def curve_of(space: Space) -> Curve:
@@ -197,7 +197,7 @@ def fit(
             curve = curve.under(rules, not kind.tensors)
         space = curve.space
         if data.count + space.priors + space.equations < (
-            needed := len(space.start if grouping is None else space.is_shared)
+            needed := (space.start if grouping is None else space.is_shared).numel()
         ):
             raise ValueError(
                 f"y has {counted(data.count, 'point')}, fewer than the {needed} free parameters; add data, fix some "

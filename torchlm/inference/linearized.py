@@ -57,9 +57,9 @@ class Linearized(NamedTuple):
             jacobian = derivatives.of_prediction(curve, x, data.x, data.y).weighted(scoring[1].reshape(-1))
         standing = None if run is None else run.standing
         is_free = standing is None or standing.restricting is None
-        arrow = Arrow.of(curve.space, jacobian) if len(x) > FEW_COLUMNS and is_free else None
+        arrow = Arrow.of(curve.space, jacobian) if x.numel() > FEW_COLUMNS and is_free else None
         if arrow is None:
-            require_room_for_errors(len(x), x, derivatives.memory_limit)
+            require_room_for_errors(x.numel(), x, derivatives.memory_limit)
         if arrow is not None:
             rows = Triangles.of(arrow, arrow.entries(jacobian)).matrices
         else:  # A kernel's Jacobian is finite, and nobody else holds it.

@@ -126,11 +126,16 @@ class Autograd(Route):
     """False once `vmap` has proved to give other rows than a loop does."""
     _by_columns = False
 
+    def __init__(self, is_one_formula: bool = False) -> None:
+        """That is a function without branches, which has a graph at every point if it has one at any."""
+        self.is_one_formula = is_one_formula
+
     def jacobian(self, at: Evaluation) -> Jacobian | None:
         if not at.graph.residuals.requires_grad:
             return None
         if math.prod(at.graph.shape) * at.x.element_size() > _DENSE_SHARE * at.memory_limit:
             return MatrixFree(at.graph, lambda: at.evaluator.settle(at.x), at.memory_limit)
+        self.wants_graphs = self.is_one_formula and math.prod(at.graph.shape) <= _SMALL
         return self.dense(at.graph, at.evaluator.eps, at.memory_limit)
 
     def dense(self, graph: Graph, eps: float, memory_limit: int) -> Dense:

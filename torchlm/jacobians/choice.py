@@ -48,5 +48,5 @@ def choose_routes(
     }
     if pattern is not None:  # Coloured differences come before a dense Jacobian, however exact.
         named["auto"] = named["sparse"] = [Sparse(given=pattern), differences[0]]
-    routes = [*named.get(requested, []), Autograd()]
+    routes = [*named.get(requested, []), Autograd(structure is not CLOSURE and not structure.branches)]
     return routes if structure is CLOSURE else [*routes, Central()]  # A branch of a function may leave autograd.

@@ -42,6 +42,8 @@ class Route(ABC):
 
     by_differences = False
     """Whether its derivatives come from the function's values alone, and so need no test against them."""
+    wants_graphs = False
+    """Whether a trial is to be evaluated with its graph, which then serves the Jacobian: most trials are accepted."""
     declined: Reason | None = None
     """Why `jacobian` last returned None, if that is worth telling."""
     taken = Reason("")

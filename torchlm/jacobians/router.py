@@ -83,7 +83,8 @@ class Router:
         return Evaluation(self.evaluator, x, self.bounds, self.memory_limit)
 
     def residuals(self, x: Tensor) -> Tensor:
-        return self.routes[0].residuals(self._at(x))
+        at = self._at(x)
+        return self.route.prepare(at) if self.route.wants_graphs else self.routes[0].residuals(at)
 
     def values(self, x: Tensor) -> Tensor:
         return self.evaluator.values(x)

@@ -128,7 +128,7 @@ class Space:
             return space.starting_from(vector("default", math.nan))
         return space
 
-    @cached_property
+    @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.shapes)
 
@@ -152,7 +152,7 @@ class Space:
             axes[0] = self.groups.labels
         return entry_labels(name, axes)
 
-    @cached_property
+    @property
     def has_arrays(self) -> bool:
         """Whether any free parameter has more than one coordinate, or an axis."""
         return any(self.shapes.values()) and any(self._free_shapes)

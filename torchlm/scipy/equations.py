@@ -102,8 +102,7 @@ class Equations:
 
     def _recall(self) -> bool:
         """A function whose last run was a kernel's is called once, and is traced only if the kernel gives up."""
-        model = self.account and self.account.recall(_Call(self.fun), not self.kind.tensors)
-        if model is None:
+        if self.account is None or (model := self.account.recall(_Call(self.fun), not self.kind.tensors)) is None:
             return False
         extras = self._converted()
         try:

@@ -12,7 +12,7 @@ from torch.linalg import vector_norm
 from torchlm.basics.checks import warn
 from torchlm.basics.torch_private import output_shape
 from torchlm.jacobians import autograd, check
-from torchlm.jacobians.evaluator import Evaluation
+from torchlm.jacobians.evaluator import Evaluation, Function
 from torchlm.jacobians.graph import Graph, nodes_under
 from torchlm.jacobians.layers.assembly import Routing, add_up
 from torchlm.jacobians.layers.columns import Columns, contract
@@ -30,6 +30,7 @@ _SHARE = 0.5  # of the memory limit, for the factors
 _SMALL = 2**17  # entries; a smaller J is formed outright, since each operation on factors then costs more than it saves
 _REMEMBERED = 8
 _PASS = 16  # A pass over the sites of a deep graph costs as much as so many that autograd takes together.
+_NO_LAYERS = "no parameter belongs to a layer that it knows"
 _MIXED = "the rows of a layer feed many residuals each, as under an ODE solver or batch norm in training"
 
 
@@ -64,14 +65,17 @@ class Layers(Route):
         self._on_trial: Hashable | None = None
         self._too_deep: set[Hashable] = set()
         self._plan: Plan | None = None
+        self._is_futile = False
 
     def jacobian(self, at: Evaluation) -> Jacobian | None:
-        if not at.graph.residuals.requires_grad:
+        if self._is_futile or not at.graph.residuals.requires_grad:
             return None
         assert at.evaluator.layout is not None
         if isinstance(found := self._assemble(at.graph, at.evaluator.layout, at.memory_limit), Jacobian):
             return found
         self.declined = Reason(found)
+        # Unlike a closure, a function of one vector computes the same thing at every step.
+        self._is_futile = found is _NO_LAYERS and isinstance(at.evaluator, Function) and not self.insist
         if self.insist:
             warn(f'jacobian="layers" does not apply, because {found}; using "autograd"')
         return None
@@ -96,7 +100,7 @@ class Layers(Route):
         chain = Origin("layers", "it makes the weight of a layer, through which the chain rule is applied")
         self.exceptions = exceptions | {index: chain for own in expressions.values() for index in own}
         if not uses:
-            return "no parameter belongs to a layer that it knows"
+            return _NO_LAYERS
         placed = [(use, _site(use)) for use in uses]
         sites = list(dict.fromkeys(site for _, site in placed))
         passes = Passes(graph.residuals, sites)

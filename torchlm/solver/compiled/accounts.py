@@ -62,7 +62,8 @@ class Account:
     def recall(self, function: Any, prefers_numpy: bool) -> Adapter | None:
         if (known := self.adapters.get(prefers_numpy)) is None:
             return None
-        return Adapter(**known | {"function": function, "translated": known["translated"] and Translated(function)})
+        known = known | {"function": function, "translated": known["translated"] and Translated(function)}
+        return Adapter(**known)
 
     def charge(self, nfev: int, shape: tuple[int, int], noise: float) -> None:
         """For a run of the Python loop, with a Jacobian of this shape, and the noise that an integrator declared."""
