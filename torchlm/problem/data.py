@@ -188,7 +188,8 @@ def _gaps(name: str, array: Tensor) -> Tensor | None:
 
 def _gaps_in_x(data: Data, omit: bool) -> list[Tensor]:
     found = []
-    for name, array in (named_predictors(data.x, data.x_name) | named_predictors(data.sigma_x, "sigma_x")).items():
+    errors = {} if data.sigma_x is None else named_predictors(data.sigma_x, "sigma_x")
+    for name, array in (named_predictors(data.x, data.x_name) | errors).items():
         if (gaps := _gaps(name, array)) is None:
             continue
         if not omit:

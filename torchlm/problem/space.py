@@ -269,7 +269,7 @@ class Space:
             yield self.starting_from(self.start.new_tensor(signs * 10 ** random.uniform(-3, 6, count))).start
 
     def detached(self) -> "Space":
-        if not is_tracked([*self.fixed.values(), *(self.prior or ())]):
+        if not ((self.fixed or self.prior) and is_tracked([*self.fixed.values(), *(self.prior or ())])):
             return self
         prior = self.prior and Prior(*map_arrays(Tensor.detach, tuple(self.prior)))
         return replace(self, fixed=map_arrays(Tensor.detach, self.fixed), prior=prior)

@@ -7,6 +7,7 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -96,7 +97,7 @@ class Estimate:
         estimate.remarks = remarks
         if run.inverse is not None and estimate.loss is curve.space.prior is None and not curve.data.noise.known:
             variance = estimate._scatter.scales(estimate._scatter.freedom(len(run.inverse)))[0]
-            estimate.standard_errors = torch.from_numpy((variance * run.inverse.diagonal()) ** 0.5)
+            estimate.standard_errors = torch.from_numpy(np.sqrt(variance * run.inverse.diagonal()))
         return estimate
 
     @cached_property

@@ -205,7 +205,7 @@ class End:
         """`rows` has r and the columns of J at the answer, and again at the point nearby."""
         self.numbers, self.layout, self.rows, self.turns = numbers, layout, rows, turns
         self.cost, status, self.detours, self.is_clear, self.size, self.change = self["verdict"].tolist()
-        self.status = _STATUS[status]
+        self.status, self.x = _STATUS[status], self["x"].copy()
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.numbers[self.layout.at[name]]

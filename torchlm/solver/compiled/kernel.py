@@ -123,7 +123,7 @@ class Kernel:
                 value = np.ravel(value)
                 numbers[place] = value.astype(complex).view(float) if value.dtype.kind == "c" else value
         numbers[: layout.given.start], numbers[layout.given] = layout.first, (count, *given)
-        numbers[at["x"]] = start = space.start.numpy()
+        numbers[at["x"]] = start = space.start.tolist()
         if space.bounds is not None:
             numbers[at["low"]], numbers[at["high"]] = map(to_numpy, space.bounds)
         if space.prior is not None:

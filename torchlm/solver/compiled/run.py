@@ -102,7 +102,7 @@ class _Lookup:
     def __init__(self, function: Any, data: Data, space: Space, settings: Settings) -> None:
         self.given, noise, points = (data, space, settings), data.noise, data.y.numel()
         self.x, self.arrays = map_arrays(to_numpy, data.x), list(map(to_numpy, arrays_of(data, space)))
-        self.fixed: dict[str, Any] = space.fixed and {name: to_numpy(value)[()] for name, value in space.fixed.items()}
+        self.fixed: dict[str, Any] = {name: to_numpy(value)[()] for name, value in space.fixed.items()}
         self.leaves = (captured := Captured((self.x, function), points)).leaves
         forms = [(each.dtype, *[-1 if size == points else size for size in each.shape]) for each in self.arrays]
         key: Any = *captured.key, *forms, type(noise), noise.scale is None, *space.shapes.items(), *space.fixed
@@ -197,7 +197,7 @@ class Run:
         end = kernel.run(chains, lookup.leaves, lookup.arrays, space, given, min(TURNS, settings.max_nfev or TURNS))
         with np.errstate(all="ignore"):
             try:
-                own = [self._residuals(lookup, each) for each in self._predictions(lookup, (end["x"], end["nearby"]))]
+                own = [self._residuals(lookup, each) for each in self._predictions(lookup, (end.x, end["nearby"]))]
             except Exception:  # If the model is at fault, the Python loop will say so.
                 own = [np.array(math.nan)] * 2
             is_same, is_smooth = _compared(own, end, curve.data.noise, kernel.eps)
@@ -212,7 +212,7 @@ class Run:
             is_constant = curve.trace is lookup and not (self.is_tracked or space.ties)  # Its data were not detached.
             return _KernelSolution.of(self, end, tolerances, is_constant)
         is_early = 2 * end.turns < min(settings.max_iter or math.inf, settings.max_nfev or math.inf)
-        return Head(torch.from_numpy(end["x"].copy()), list(History(end.log, RESUME)), end.turns) if is_early else None
+        return Head(torch.from_numpy(end.x), list(History(end.log, RESUME)), end.turns) if is_early else None
 
     def _predictions(self, lookup: _Lookup, points: Sequence[np.ndarray]) -> list[Any]:
         """By the user's own function. Converting its arguments takes longer than a small model does."""
@@ -220,14 +220,15 @@ class Run:
         is_numpy = model.has_numpy_fallback
         if self.own is not None or any(space.shapes.values()) or (is_numpy and model.mutates_arguments):
             return [(self.own or curve.untouched().predict)(torch.from_numpy(x.copy())) for x in points]
-        if is_numpy:
-            return [np.array(model.function(lookup.x, *space.complete([*x], lookup.fixed))) for x in points]
+        if is_numpy:  # A list is quicker to go through than an array.
+            scalars = [[*map(np.float64, x.tolist())] for x in points]
+            return [np.array(model.function(lookup.x, *space.complete(each, lookup.fixed))) for each in scalars]
         values, count = torch.from_numpy(np.concatenate(points)).unbind(), len(points[0])
         return [model(curve.data.x, *space.complete(values[k : k + count])) for k in (0, count)]
 
     def _residuals(self, lookup: _Lookup, prediction: Any) -> np.ndarray:
         noise = self.curve.data.noise
-        if isinstance(prediction, Tensor):
+        if type(prediction) is not np.ndarray:
             self.is_tracked |= is_tracked([prediction])
             prediction = to_numpy(prediction)
         if type(noise) is not Noise or noise.present is not None or lookup.arrays[0].dtype.kind == "c":
@@ -246,13 +247,13 @@ def _compared(own: Sequence[np.ndarray], end: End, noise: Noise, eps: float) -> 
     if not {own[0].shape, own[1].shape} <= {ours[0].shape, ()}:
         return False, False
     first, second, slopes = own[0] - ours[0], own[1] - ours[1], end["trapezoid"].dot(rows)
-    if not abs(first.dot(first) + second.dot(second)) ** 0.5 <= allowed:
+    if not math.sqrt(abs(first.dot(first) + second.dot(second))) <= allowed:
         # The data may be much larger than all that the parameters do.
         allowed += rounding(eps) * torch.linalg.vector_norm(noise.whiten(noise.y)).item()
         limit = allowed if math.isfinite(allowed) else math.inf
         if not all(np.allclose(*pair, 0, limit, equal_nan=True) for pair in zip(own, ours, strict=True)):
             return False, False
-    return True, slopes.dot(slopes) ** 0.5 <= AGREEMENT / 10 * end.change + allowed
+    return True, math.sqrt(slopes.dot(slopes)) <= AGREEMENT / 10 * end.change + allowed
 
 
 class _KernelSolution(Solution):
@@ -265,7 +266,7 @@ class _KernelSolution(Solution):
 
     @classmethod
     def of(cls, run: Run, end: End, tolerances: Tolerances, is_constant: bool) -> Solution:
-        self, x = cls.__new__(cls), end["x"].copy()
+        self, x = cls.__new__(cls), end.x
         self._run, self._end, self._tolerances, self.is_constant, self.idle = run, end, tolerances, is_constant, {}
         self.x, self.cost, self.status, self.nfev, self.njev = (
             torch.from_numpy(x),
