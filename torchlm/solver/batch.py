@@ -23,7 +23,7 @@ from torchlm.linear.system import is_sound
 from torchlm.linear.unrolled import UnrolledFactor
 from torchlm.problem.bounds import Bounds, binds
 from torchlm.solver import stopping
-from torchlm.solver.acceptance import StepMeasures, evaluate_step
+from torchlm.solver.acceptance import StepEvaluation, StepMeasures, evaluate_step
 from torchlm.solver.damping import DampingState, TrialResult, first_damping, next_damping
 from torchlm.solver.options import Options
 from torchlm.solver.scaling import extremes_of, rescale_after_leap, scale_of, scaling_of
@@ -148,32 +148,45 @@ def take_trial(problem: BatchProblem, state: BatchState, data: Arrays) -> Trial:
     evaluation = evaluate_step(
         StepMeasures(point, noise, change, change.lowers_cost, test, length, *earlier), tolerances, look_ahead
     )
-    rho = evaluation.change.gain_ratio
-    result = TrialResult(mu, rho, evaluation.accepted, length)
+    result = TrialResult(mu, evaluation.change.gain_ratio, evaluation.accepted, length)
     damping = next_damping(options.rule, damping, result, evaluation.too_short, weakest, eps)
 
     goes_on = (damping.mu < math.inf) & (state.trials < _MOST_REJECTIONS)
     status = torch.where(goes_on, evaluation.status, Status.STALLED.value)
     status = torch.where(fresh, torch.where(finite, 0, Status.NONFINITE.value), status).to(x.dtype)
     taken = (evaluation.accepted & running) | fresh
-    trials = state.trials + 1
-    ended = running & (taken | (status != 0) | ((trials / options.max_trials).frac() == 0))
-    kept, iterations = (~taken).to(x.dtype), state.iterations + ended
-    following = BatchState(
-        torch.where(taken, x, state.x),
-        *choose(taken, ahead, here),
-        state.scale if largest is None else largest,
-        *damping,
-        rho,
-        torch.where(taken, 0, length),
-        trials * kept,
-        (state.rejections + ~evaluation.too_short) * kept,
-        (state.gradient_trials + evaluation.by_gradient) * kept,
-        iterations,
-        torch.where(running, status, state.status),
-        (running & (status == 0) & (iterations < data.get("budget", problem.max_iter))).to(x.dtype),
-    )
+    state = state._replace(scale=state.scale if largest is None else largest, **damping._asdict())
+    following = after_trial(problem, data, state, x, ahead, evaluation, length, taken, status)
     return Trial(following, x, mu, taken, finite, point, evaluation.change, noise, test)
+
+
+def after_trial(
+    problem: BatchProblem,
+    data: Arrays,
+    state: BatchState,
+    x: Tensor,
+    ahead: Normal,
+    evaluation: StepEvaluation,
+    length: Tensor,
+    taken: Tensor,
+    status: Tensor,
+) -> BatchState:
+    """Move the fits whose step to x is `taken`, and count the trial. `state` has the next damping and scale already."""
+    running, trials = state.running > 0, state.trials + 1
+    ended = running & (taken | (status != 0) | ((trials / problem.options.max_trials).frac() == 0))
+    kept, iterations = (~taken).to(x.dtype), state.iterations + ended
+    return state._replace(
+        x=torch.where(taken, x, state.x),
+        **choose(taken, ahead, Normal(state.cost, state.gradient, state.gram))._asdict(),
+        rho=evaluation.change.gain_ratio,
+        length=torch.where(taken, 0, length),
+        trials=trials * kept,
+        rejections=(state.rejections + ~evaluation.too_short) * kept,
+        gradient_trials=(state.gradient_trials + evaluation.by_gradient) * kept,
+        iterations=iterations,
+        status=torch.where(running, status, state.status),
+        running=(running & (status == 0) & (iterations < data.get("budget", problem.max_iter))).to(x.dtype),
+    )
 
 
 _Fields = TypeVar("_Fields", Normal, DampingState)

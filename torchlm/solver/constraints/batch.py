@@ -249,8 +249,7 @@ def advance(problem: BatchProblem, state: Any, data: Arrays) -> Any:
     evaluation = evaluate_step(
         StepMeasures(point, noise, change, change.lowers_cost, status, length, *earlier), tolerances, look_ahead
     )
-    rho = evaluation.change.gain_ratio
-    result = TrialResult(mu, rho, evaluation.accepted, length)
+    result = TrialResult(mu, evaluation.change.gain_ratio, evaluation.accepted, length)
     only_swaps = is_changed & stopping.is_lost_in(noise, change) & (actual >= -100 * noise)
     damping = next_damping(options.rule, before, result, evaluation.too_short, weakest, eps)
     damping = choose(only_swaps, before, damping)
@@ -265,23 +264,8 @@ def advance(problem: BatchProblem, state: Any, data: Arrays) -> Any:
     taken = (evaluation.accepted | only_swaps | starting) & running
     working = torch.where(taken, following, working)
     working = torch.where(releases & (forces <= least), 0, working)
-    trials = state.trials + 1
-    ended = running & (taken | (status != 0) | ((trials / options.max_trials).frac() == 0))
-    kept, iterations = (~taken).to(x.dtype), state.iterations + ended
-    return State(
-        torch.where(taken, x, state.x),
-        *choose(taken, ahead, here),
-        state.scale if largest is None else torch.where(starting, 0, largest),
-        *damping,
-        rho,
-        torch.where(taken, 0, length),
-        trials * kept,
-        (state.rejections + ~evaluation.too_short) * kept,
-        (state.gradient_trials + evaluation.by_gradient) * kept,
-        iterations,
-        torch.where(running, status, state.status),
-        (running & (status == 0) & (iterations < problem.max_iter)).to(x.dtype),
-        torch.cat([working, multipliers]),
-        bending,
-        state.start,
+    largest = state.scale if largest is None else torch.where(starting, 0, largest)
+    state = state._replace(
+        scale=largest, working=torch.cat([working, multipliers]), bending=bending, **damping._asdict()
     )
+    return batch.after_trial(problem, data, state, x, ahead, evaluation, length, taken, status)
