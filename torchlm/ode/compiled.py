@@ -21,13 +21,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchlm.native.elementary import fused
-from torchlm.native.graph import DOUBLE, Node
+from torchlm.native.graph import BOOL, DOUBLE, Node
 from torchlm.native.operators import OPERATORS
 from torchlm.native.procedure import Procedure
 from torchlm.ode.equations import Equations
 from torchlm.ode.expressions import Expression, ancestry, gradient
 from torchlm.ode.factorization import factored, with_products
 from torchlm.ode.integrator import Integrator, Schedule
+from torchlm.ode.switches.compiled import CompiledSwitches, Held
+from torchlm.ode.switches.crossing import Switches
 from torchlm.tracing.tape import Untraceable
 
 _MOST_NODES = 20_000  # LLVM needs about a second for every few thousand.
@@ -111,12 +113,16 @@ class _System:
         self._fixed: dict[Expression, Node] = {}
         self._nodes: dict[Expression, Node] = {}
         self.t, self.shift = procedure.variable(), procedure.variable()
-        self.point, self.slope, self.sizes, self.weights = (self._vector() for _ in range(4))
+        self.point, self.slope, self.sizes, self.weights = (self.vector() for _ in range(4))
+        self.leaves: dict[str, Any] = {"time": [self.t], "state": self.point.values, "input": self.parameters}
         self._weigh = self._weighing()
         rates, *maps = design.equations.expressions()
         self._rates, *self._maps = [self._function(rates, self.graph.zero)] + [
             self._function(each, self._along(self.shift)) for each in maps
         ]
+        held = Held(rates) if design.directions else None
+        is_moved = held is not None and any(self.gradient(each, False, True) for each in held.margins)
+        self.switches: Switches | None = CompiledSwitches(self, held) if held and is_moved else None
         if is_implicit:
             self._prepare_solver(rates)
         procedure.assign(*self.zeros, everywhere=True)
@@ -131,7 +137,7 @@ class _System:
         row = self.procedure.read(position, count)
         return np.array([self.procedure.part(row, k) for k in range(count)], object)
 
-    def _vector(self, whole: Node | None = None) -> _Vector:
+    def vector(self, whole: Node | None = None) -> _Vector:
         n, count, part = self.design.states, self.design.directions, self.procedure.part
         whole = whole or self.procedure.variable(n * (1 + count))
         rows = [part(whole, n + i * count, count) for i in range(n if count else 0)]
@@ -141,7 +147,7 @@ class _System:
         """The row that is 1 in a direction, and 0 in the others."""
         return self.directions.matches(direction).to(DOUBLE)
 
-    def _node(self, expression: Expression) -> Node:
+    def node(self, expression: Expression) -> Node:
         """Its value at `t` and `point`. Parts that do not vary are computed once, in the prelude."""
         for each in () if expression in self._nodes else ancestry([expression], self._nodes):
             if each.args:
@@ -150,8 +156,7 @@ class _System:
             elif each.op == "constant":
                 self._nodes[each] = self.graph.constant(each.data, DOUBLE)
             else:
-                leaves: dict[str, Any] = {"time": [self.t], "state": self.point.values, "input": self.parameters}
-                self._nodes[each] = leaves[each.op][each.data]
+                self._nodes[each] = self.leaves[each.op][each.data]
         self._check_size()
         return self._fixed_node(expression)
 
@@ -166,34 +171,32 @@ class _System:
         pairs.append((variable := self.procedure.variable(node.length), node))
         return variable
 
-    def _gradient(self, expression: Expression, by_time: bool, by_inputs: bool) -> dict[Expression, Expression]:
+    def gradient(self, expression: Expression, by_time: bool, by_inputs: bool) -> dict[Expression, Expression]:
         def is_wanted(leaf: Expression) -> bool:
             if leaf.op == "input":
                 return by_inputs and self.design.parameters[leaf.data] >= 0
-            return by_time or leaf.op == "state"
+            return leaf.op == "state" or (by_time and leaf.op == "time")
 
         return gradient(expression, is_wanted)
 
-    def _tangent(self, expression: Expression, time: Node, pairs: Pairs) -> Node:
+    def tangent(self, expression: Expression, time: Node, pairs: Pairs) -> Node:
         """Its row of derivatives, given that of t. It holds after the assignments that this adds to `pairs`."""
         terms, forcing, count = [], None, self.design.directions
-        for leaf, slope in self._gradient(expression, not time.equals(0), True).items():
+        for leaf, slope in self.gradient(expression, not time.equals(0), True).items():
             if leaf.op != "input":
                 row = time if leaf.op == "time" else self.point.rows[leaf.data]
-                terms.append((self._stored(self._node(slope), pairs), row))
+                terms.append((self._stored(self.node(slope), pairs), row))
                 continue
             if forcing is None:
                 self.zeros.append((forcing := self.procedure.variable(count), 0))
-            entry, node = self.procedure.part(forcing, self.design.parameters[leaf.data]), self._node(slope)
+            entry, node = self.procedure.part(forcing, self.design.parameters[leaf.data]), self.node(slope)
             (pairs if slope.varies else self.prelude).append((entry, node if slope.varies else self._nodes[slope]))
         return with_products(terms, forcing or self.graph.zero)
 
     def _function(self, expressions: Sequence[Expression], time: Node) -> Callable[[], None]:
         """From `t` and `point` to `slope`."""
-        first: Pairs = list(zip(self.slope.values, map(self._node, expressions), strict=True))
-        rows = [
-            (row, self._tangent(each, time, first)) for row, each in zip(self.slope.rows, expressions, strict=False)
-        ]
+        first: Pairs = list(zip(self.slope.values, map(self.node, expressions), strict=True))
+        rows = [(row, self.tangent(each, time, first)) for row, each in zip(self.slope.rows, expressions, strict=False)]
         return self.procedure.subroutine(first, rows)
 
     def _weighing(self) -> Callable[[], None]:
@@ -212,17 +215,17 @@ class _System:
         entries = {
             (i, leaf.data if leaf.op == "state" else n): slope
             for i, rate in enumerate(rates)
-            for leaf, slope in self._gradient(rate, True, False).items()
+            for leaf, slope in self.gradient(rate, True, False).items()
         }
-        matrix = {place: -self._node(each) for place, each in entries.items() if place[1] < n}
+        matrix = {place: -self.node(each) for place, each in entries.items() if place[1] < n}
         matrix |= {(i, i): self.shift + matrix[i, i] if (i, i) in matrix else self.shift for i in range(n)}
         solve = factored(matrix, n, lambda node: self._stored(node, first), self._check_size)
-        by_time = {i: self._stored(self._node(each), first) for (i, j), each in entries.items() if j == n}
-        changes = {place: self._tangent(each, zero, first) for place, each in entries.items() if self.design.directions}
+        by_time = {i: self._stored(self.node(each), first) for (i, j), each in entries.items() if j == n}
+        changes = {place: self.tangent(each, zero, first) for place, each in entries.items() if self.design.directions}
         changes = {place: self._stored(each, rows) for place, each in changes.items() if not each.equals(0)}
         self._factor = self.procedure.subroutine(first, rows)
 
-        self.right, self.stage, self.weight = self._vector(), self._vector(), self.procedure.variable()
+        self.right, self.stage, self.weight = self.vector(), self.vector(), self.procedure.variable()
         values = [fused(self.weight, by_time[i], v) if i in by_time else v for i, v in enumerate(self.right.values)]
         factors, slopes = [*self.stage.values, self.weight], list(self.right.rows)
         for (i, j), change in changes.items():
@@ -249,7 +252,7 @@ class _System:
         self._solve()
         return self.stage.whole
 
-    def norm(self, y: Node, following: Node) -> Callable[[Node], Node]:
+    def norm(self, y: Node, following: Node, states_only: Node | None = None) -> Callable[[Node], Node]:
         """A sensitivity is judged against the largest of its direction, since the states' own errors already see to
         the small ones. One that is NaN does not hold up the solution.
         """
@@ -258,6 +261,8 @@ class _System:
 
         def norm(vector: Node) -> Node:
             ratios = abs(vector) * self.weights.whole
+            if states_only is not None:
+                ratios = ratios.unless(states_only & ~self.is_state.to(BOOL), 0)
             return self.procedure.largest(ratios.where(ratios.matches(ratios), self._undefined))
 
         return norm
@@ -281,7 +286,7 @@ class _System:
             state.sorted = state.sorted + 1
 
     def start(self, t: Node) -> Node:
-        self._set(((y := self._vector()).whole, 0))
+        self._set(((y := self.vector()).whole, 0))
         _, added, directions, moved = self._event(self.graph.zero)
         self._add(y, added, directions)
         self._move(y, t, moved, -1)
@@ -289,7 +294,7 @@ class _System:
 
     def jump(self, index: Node, t: Node, y: Node, before: Node, after: Node) -> Node:
         kind, added, directions, moved = self._event(index + 1)
-        self._move(new := self._vector(self.keep(y)), before, moved, 1)
+        self._move(new := self.vector(self.keep(y)), before, moved, 1)
         for number, function in enumerate(self._maps, 1):
             for _ in self.procedure.when(kind.matches(number)):
                 self._set((self.t, t), (self.point.whole, new.whole), (self.shift, moved))

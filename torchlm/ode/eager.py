@@ -16,6 +16,8 @@ from torchlm.basics.tolerances import central_increment, half_digits
 from torchlm.basics.trees import leaves
 from torchlm.ode.arguments import Adapted, Call, Settings, dtype_of, is_jump, stacked
 from torchlm.ode.integrator import Failure, Integrator, Schedule, patience_for
+from torchlm.ode.switches.crossing import Switches
+from torchlm.ode.switches.eager import EagerSwitches
 
 _AT_REST = 200  # steps
 
@@ -69,7 +71,7 @@ def solve(call: Call) -> Any:
     declare(noise=settings.rtol)
 
     def run(t: Tensor, settings: Settings) -> Tensor:
-        system = kind(rates, y0, t0, t, jumps, atol, settings)
+        system = kind(rates, y0, t0, t, jumps, atol, settings, torch.is_grad_enabled() and not user.in_numpy)
         with np.errstate(all="ignore"):
             Integrator(_Python(), system, settings.method).run()
         return torch.stack(system.outputs)
@@ -150,6 +152,7 @@ class _System:
         jumps: Sequence[Jump],
         atol: Tensor,
         settings: Settings,
+        is_followed: bool,
     ) -> None:
         self.rates, self.y0, self.t0, self.t, self.jumps = rates, y0, t0, t, jumps
         self.rtol, self.atol = settings.rtol, atol + torch.finfo(y0.dtype).tiny
@@ -157,6 +160,7 @@ class _System:
         self.times, self.order = np.array(times), np.argsort(times, kind="stable")
         numbers = first, 0, len(jumps), len(times), settings.margin, patience_for(settings.rtol)
         self.schedule, self.outputs = Schedule(*np.array(numbers)), [y0] * len(t)
+        self.switches: Switches | None = EagerSwitches(rates, y0) if is_followed else None
 
     def keep(self, vector: Tensor) -> Tensor:
         return vector
@@ -178,7 +182,7 @@ class _System:
     def solve(self, right: Tensor, weight: float) -> Tensor:
         return torch.linalg.lu_solve(*self._factors, (right + self._by_time * weight)[:, None])[:, 0]
 
-    def norm(self, y: Tensor, following: Tensor) -> Callable[[Tensor], Any]:
+    def norm(self, y: Tensor, following: Tensor, states_only: Any = None) -> Callable[[Tensor], Any]:
         tolerances = self.atol + self.rtol * torch.maximum(y.detach().abs(), following.detach().abs())
         return lambda vector: np.float64((vector.detach().abs() / tolerances).amax().item())
 
@@ -218,7 +222,7 @@ class _NumpySystem(_System):
     def solve(self, right: Any, weight: float) -> Any:
         return super().solve(torch.from_numpy(right), weight).numpy()
 
-    def norm(self, y: Any, following: Any) -> Callable[[Any], Any]:
+    def norm(self, y: Any, following: Any, states_only: Any = None) -> Callable[[Any], Any]:
         tolerances = self.atol.numpy() + self.rtol * np.maximum(abs(y), abs(following))
         return lambda vector: (abs(vector) / tolerances).max()
 

@@ -10,17 +10,19 @@ from typing import Any, TypeAlias
 from torchlm.tracing.tape import Untraceable
 
 _MOST_EXPRESSIONS = 200_000
+KINK = "kink"
+"""The `data` of a comparison at which the function is known to be continuous."""
 Term: TypeAlias = "Expression | float"
 
 
 class Expression:
-    """Its `op` is an operation, "constant", or that of a leaf: "time", "state" or "input". These have `data`."""
+    """Its `op` is an operation, "constant", or that of a leaf, which has `data`: "time", "state", "input", "held"."""
 
     __slots__ = ("args", "data", "is_masked", "number", "op", "pool", "varies")
 
     def __init__(self, pool: "Pool", op: str, args: tuple["Expression", ...], data: Any) -> None:
         self.pool, self.op, self.args, self.data, self.number = pool, op, args, data, len(pool.known)
-        self.varies: bool = op in ("time", "state") or any(each.varies for each in args)
+        self.varies: bool = op in ("time", "state", "held") or any(each.varies for each in args)
         """Whether it changes during a solve."""
         self.is_masked: bool = op in ("where", "masked") or (op in _LINEAR and any(each.is_masked for each in args))
         """Whether it is 0 on a branch that is not taken."""
@@ -34,6 +36,9 @@ class Expression:
 
     def where(self, condition: "Expression", other: Term) -> "Expression":
         return condition.apply("where", self, other)
+
+    def kink(self, op: str, other: Term) -> "Expression":
+        return self.pool.make(op, (self, self.pool.like(other)), KINK)
 
     def __add__(self, other: Term) -> "Expression":
         return self.apply("add", other)

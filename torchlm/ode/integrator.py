@@ -5,11 +5,12 @@ It is written for a *machine*, which either runs it in Python or writes it down 
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
-from torchlm.ode.methods import Dynamics, Number, Step, Vector, dormand_prince, rodas
+from torchlm.ode.methods import Dynamics, Machine, Number, Step, Vector, dormand_prince, rodas
+from torchlm.ode.switches.crossing import Switches, cross
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 10.0
 _RESOLUTION, _TINY = 2.0**-50, 1e-300  # The shortest step, relative to t and at t = 0.
@@ -38,21 +39,6 @@ class Failure(IntEnum):
         return f"odeint stopped at t = {t:.6g}: {why[self]}"
 
 
-class Machine(Protocol):
-    def variables(self) -> Any: ...
-
-    def keep(self, value: Number) -> Number:
-        """What an expression is now. On a machine that compiles, it would otherwise follow its variables."""
-
-    def where(self, condition: Number, yes: Number, no: Number) -> Number: ...
-
-    def sqrt(self, value: Number) -> Number: ...
-
-    def when(self, condition: Number) -> Iterable[None]: ...
-
-    def repeat(self, condition: Callable[[], Number]) -> Iterable[None]: ...
-
-
 class Schedule(NamedTuple):
     t0: Number
     breaks: Number
@@ -67,6 +53,8 @@ class Schedule(NamedTuple):
 
 class System(Dynamics, Protocol):
     schedule: Schedule
+    switches: Switches | None
+    """None if no derivative can depend on one."""
 
     def event(self, rank: Number) -> tuple[Number, Number]:
         """The index and the time of an event, in ascending order of time. Jumps precede outputs, and NaN comes last."""
@@ -76,7 +64,7 @@ class System(Dynamics, Protocol):
 
     def jump(self, index: Number, t: Number, y: Vector, before: Number, after: Number) -> Vector: ...
 
-    def norm(self, y: Vector, following: Vector) -> Callable[[Vector], Number]:
+    def norm(self, y: Vector, following: Vector, states_only: Number = None) -> Callable[[Vector], Number]:
         """The largest entry of a vector over the tolerance, in a step between two states. NaN gives inf or NaN."""
 
     def record(self, index: Number, t: Number, y: Vector, rates: Vector, is_valid: Number) -> None: ...
@@ -139,7 +127,7 @@ class Integrator:
         state.end = machine.where(is_back, state.first, state.last)
         state.h = abs(state.end - state.t) * 4 / schedule.patience + 100 * (_RESOLUTION * abs(state.t) + _TINY)
         state.failure, state.steps, state.review, state.reviewed = 0, 0, schedule.patience, 0
-        state.is_stiff, state.suspicions, state.next_test, state.last_jump = 0, 0, _CALM, math.inf
+        state.is_stiff, state.suspicions, state.next_test, state.last_jump, state.sliding = 0, 0, _CALM, math.inf, 0
         inside = machine.keep(self._beside(state.t, state.sign))
         self._resume(self.system.start(inside), inside)
         self._fail(~(abs(state.t) < math.inf), Failure.START)
@@ -157,6 +145,8 @@ class Integrator:
         state = self.state
         state.y = y
         state.rates = self.system.rates(t, state.y)
+        if self.system.switches is not None:
+            self.system.switches.settle(t, state.y)
         self._fail(~(self.system.norm(state.y, state.y)((state.y + state.rates) * 0) < 1), Failure.START)
 
     def _step(self) -> None:
@@ -166,20 +156,22 @@ class Integrator:
         h = machine.keep(state.sign * machine.where(lands, left, state.h))
         far = machine.keep(self._beside(state.goal, -state.sign))
 
-        def time(share: float) -> Number:
+        def time(share: Number) -> Number:
             t = state.t + share * h
             t = machine.where(state.sign * (t - state.near) < 0, state.near, t)
             return machine.where(state.sign * (t - far) > 0, far, t)
 
         def attempt(method: Callable[..., Step]) -> None:
             step = method(self.system, time, h, state.y, state.rates)
-            norm = self.system.norm(state.y, step.y)
+            # In a slide the sensitivities chatter too, and may do so about 0.
+            norm = self.system.norm(state.y, step.y, self.system.switches and state.sliding > 0)
             state.error = norm(step.error)
             for _ in machine.when(state.error <= 1):
                 if step.probe is not None and self.method != "nonstiff":
                     self._test_stiffness(step.probe, norm, abs(h))
                 state.y, state.rates = step.y, step.rates
 
+        tangent = [machine.keep(each) for each in (state.y, state.y + state.rates * h)] if self.system.switches else []
         if self.method == "auto":
             for _ in machine.when(state.is_stiff > 0):
                 attempt(rodas)
@@ -187,6 +179,10 @@ class Integrator:
                 attempt(dormand_prince)
         else:
             attempt(rodas if self.method == "stiff" else dormand_prince)
+        if self.system.switches is not None:
+            for _ in machine.when(state.error <= 1):
+                for _ in machine.when(cross(machine, self.system.switches, state, time, *tangent)):
+                    state.rates = self.system.rates(time(1), state.y)
         self._adapt(h, lands)
 
     def _adapt(self, h: Number, lands: Number) -> None:

@@ -4,7 +4,7 @@ Neither branches on a value, and both see the state as one vector. A system that
 vector therefore gets them with the same order and stability.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -13,6 +13,21 @@ Number: TypeAlias = Any
 """One of NumPy's scalars, or a node of a procedure."""
 Vector: TypeAlias = Any
 """A tensor, or a row of a procedure."""
+
+
+class Machine(Protocol):
+    def variables(self) -> Any: ...
+
+    def keep(self, value: Number) -> Number:
+        """What an expression is now. On a machine that compiles, it would otherwise follow its variables."""
+
+    def where(self, condition: Number, yes: Number, no: Number) -> Number: ...
+
+    def sqrt(self, value: Number) -> Number: ...
+
+    def when(self, condition: Number) -> Iterable[None]: ...
+
+    def repeat(self, condition: Callable[[], Number]) -> Iterable[None]: ...
 
 
 class Dynamics(Protocol):

@@ -30,7 +30,7 @@ KEYWORDS = {"dim": "axis", "dims": "axis", "keepdim": "keepdims", "shifts": "shi
 
 
 def _leaky_relu(x: Expression, negative_slope: Any = 0.01) -> Expression:
-    return x.where(x.apply("gt", 0), x * negative_slope)
+    return x.where(x.kink("gt", 0), x * negative_slope)
 
 
 def _clamp(x: Expression, min: Any = None, max: Any = None) -> Expression:
@@ -56,7 +56,7 @@ ELEMENTWISE: dict[str, Callable[..., Expression]] = {
     "clamp": _clamp,
     "relu": lambda x: _leaky_relu(x, 0),
     "leaky_relu": _leaky_relu,
-    "elu": lambda x, alpha=1: x.where(x.apply("gt", 0), x.apply("expm1") * alpha),
+    "elu": lambda x, alpha=1: x.where(x.kink("gt", 0), x.apply("expm1") * alpha),
     "silu": lambda x: x * x.apply("sigmoid"),
     "gelu": lambda x: x * 0.5 * ((x * math.sqrt(0.5)).apply("erf") + 1),
     "softplus": lambda x, beta=1, threshold=None: (x * beta).apply("softplus") / beta,
@@ -118,6 +118,6 @@ def interpolated(x: Expression, knots: Any, values: Any) -> Expression:
 
     def further(result: Expression, k: int) -> Expression:
         slope = (values[k + 1] - values[k]) / (knots[k + 1] - knots[k])
-        return (values[k] + slope * (x - knots[k])).where(x.apply("ge", knots[k]), result)
+        return (values[k] + slope * (x - knots[k])).where(x.kink("ge", knots[k]), result)
 
-    return values[-1].where(x.apply("ge", knots[-1]), reduce(further, range(len(knots) - 1), values[0]))
+    return values[-1].where(x.kink("ge", knots[-1]), reduce(further, range(len(knots) - 1), values[0]))
