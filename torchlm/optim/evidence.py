@@ -7,8 +7,8 @@ a linear model the fixed point of that rule is a maximum of the evidence, whose 
 
 The rule takes J for a constant. A network's J grows with its weights, so there the rule asks for too little: a wide
 network walks past the maximum, and ends by interpolating the noise. The evidence itself shows this. Each time that it
-falls clearly below its peak while γ is above what it was there and the weights grow, a correction that multiplies the
-rule's λ is raised. A classifier's γ also rises as its weights shrink, for it grows less certain of its samples.
+falls clearly below its peak while γ is above what it was there, a correction that multiplies the rule's λ is raised.
+A classifier's weights must be growing too: its γ also rises as they shrink, for it grows less certain of its samples.
 """
 
 import math
@@ -124,7 +124,7 @@ def _reestimate(
     if is_network and posterior.log_determinant is None:  # Too large to factor, and so surely wide.
         decay = before._replace(correction=_LARGEST_CORRECTION)
     elif is_network and masks.keys() <= before.values.keys():
-        decay = _corrected(before, total, evidence, weights_grow=growth > 0)
+        decay = _corrected(before, total, evidence, may_overfit=known_noise is None or growth > 0)
     noise, settled = known_noise or squares / max(count - total, eps * count), 1e-6 if is_double(eps) else 1e-2
     values, added = dict(before.values), 0.0
     for position, number in enumerate(masks):
@@ -138,8 +138,8 @@ def _reestimate(
     return decay._replace(values=values), total, added
 
 
-def _corrected(decay: Decay, effective: float, log_evidence: float, weights_grow: bool) -> Decay:
-    if weights_grow and log_evidence < decay.peak - _CLEAR_FALL and effective > decay.effective_at_peak:
+def _corrected(decay: Decay, effective: float, log_evidence: float, may_overfit: bool) -> Decay:
+    if may_overfit and log_evidence < decay.peak - _CLEAR_FALL and effective > decay.effective_at_peak:
         correction = min(_CORRECTION_STEP * decay.correction, _LARGEST_CORRECTION)
         return Decay(decay.values, correction, log_evidence, effective)
     return decay._replace(peak=log_evidence, effective_at_peak=effective) if log_evidence > decay.peak else decay
