@@ -363,3 +363,14 @@ def test_the_adjoint_method_is_differenced_if_that_is_less_work(dtype, samples, 
     optimizer = torchlm.LevenbergMarquardt(parameters)
     assert optimizer.step(closure) > optimizer.last.cost
     assert optimizer.last.jacobian == route
+
+
+@pytest.mark.parametrize(("own", "other"), [(torch.float32, torch.float64), (torch.float64, torch.float32)])
+def test_a_layer_may_compute_in_another_dtype_than_its_parameters(own, other):
+    x, v = torch.randn(200, 3, dtype=other), torch.tensor([0.1, -0.2, 0.3], dtype=own, requires_grad=True)
+
+    def turned(v):
+        return x @ torch.linalg.matrix_exp(torch.linalg.cross(torch.eye(3, dtype=own), v.expand(3, 3))).to(other)
+
+    found = torchlm.LevenbergMarquardt([v], jacobian="layers").jacobian(lambda: turned(v))
+    assert torch.allclose(found, torch.autograd.functional.jacobian(turned, v).reshape(-1, 3), atol=1e-5)

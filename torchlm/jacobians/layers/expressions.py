@@ -103,7 +103,7 @@ def chained(columns: Columns, weight: Node, leaves: Sequence[Tensor], memory_lim
 
     def pull_back(seed: Tensor) -> Tensor:
         found = torch.autograd.grad([GradientEdge(weight, 0)], leaves, [seed.view(shape)], retain_graph=True)
-        return torch.cat([each.reshape(-1) for each in found])
+        return torch.cat([each.reshape(-1) for each in found]).to(like.dtype)
 
     sizes, chunk = [each.numel() for each in leaves], chunk_length(4 * size * like.element_size(), memory_limit)
     nodes = expression_under(weight) or ()

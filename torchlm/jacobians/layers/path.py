@@ -210,11 +210,11 @@ def _gradients(passes: Passes, colours: list[Tensor] | None) -> list[Tensor]:
 
 
 def _own(rows: Rows, storages: set[int], dtype: torch.dtype) -> Rows:
-    """A layer's input may itself be a parameter, which the trials will overwrite. A gain may meet another dtype."""
+    """A layer's input may itself be a parameter, which the trials will overwrite. A layer may have another dtype."""
     left, right = rows
     if right is None:
         return Rows(left.to(dtype))
-    return Rows(*(each.clone() if each.untyped_storage().data_ptr() in storages else each for each in (left, right)))
+    return Rows(*(each.to(dtype, copy=each.untyped_storage().data_ptr() in storages) for each in (left, right)))
 
 
 def _zeros(like: Tensor, leaf: Tensor) -> Columns:
