@@ -144,3 +144,14 @@ def test_a_model_that_holds_float32_tensors_is_fitted_in_float32():
     fits = fit_batch(lambda x, fractions: spectra @ fractions, WAVELENGTHS, torch.tensor(y).float(), EVEN, **given)
     assert fits.success.all() and fits.jacobian == "autograd"
     assert_allclose(fits.params["fractions"], [unmixed_by_slsqp(each, True).x for each in y], atol=3e-4)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_start_on_a_saddle_or_a_maximum_is_left(compile):
+    """On the sphere, ‖diag(1, 2, 3) v‖² is stationary on each axis and least on the first."""
+    unit = Constraint(lambda v: v @ v, 1, 1)
+    fits = fit_batch(
+        lambda x, v: x * v, AXES + 1, np.zeros((3, 3)), {"v": np.eye(3)}, constraints=unit, compile=compile
+    )
+    assert fits.success.all()
+    assert_allclose(abs(fits.params["v"]), [[1, 0, 0]] * 3, atol=1e-7)

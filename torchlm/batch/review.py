@@ -16,6 +16,7 @@ from torchlm.basics.records import Status
 from torchlm.basics.tolerances import half_digits
 from torchlm.batch.check import check_answers
 from torchlm.batch.escape import WAYS, improvable, off_their_plateaus
+from torchlm.batch.saddles import off_their_saddles
 from torchlm.batch.settings import ONE_RUN, BatchSettings
 from torchlm.batch.stage import Chosen, Results, Stage, Unsettled
 from torchlm.inference.errors import Scatter
@@ -77,6 +78,7 @@ class Review(NamedTuple):
             verdict, confirmed = verdict or message, (confirmed + 1) * bool(message)
             if confirmed == _CONFIRMATIONS:
                 break
+        self._leave_saddles(stage)
         if self.settings.max_iter >= ONE_RUN:
             for position in (results.status == Status.UNFINISHED).nonzero()[:, 0].tolist():
                 self._refit(batch, position, at_start=False)
@@ -109,14 +111,30 @@ class Review(NamedTuple):
             stage = Stage(stage.objective, stage.sample, settings._replace(options=options))
             if settings.compile:
                 stage.compile(only_if_it_repays=True, size=_SLOW * len(left))
-            before = results.of(left)
-            self.settle(stage, self._resume(stage, way(stage.objective, results, left)))
-            after = results.of(left)
-            is_lower = after.cost < before.cost * (1 - 10 * half_digits(torch.finfo(after.cost.dtype).eps))
-            is_lower &= after.status != Status.NONFINITE
-            kept = Results(*(torch.where(is_lower, *pair) for pair in zip(after, before, strict=True)))
-            results.put(left, **kept._replace(iterations=after.iterations)._asdict())
+            is_lower = self._keep_lower(stage, way(stage.objective, results, left))
             left = improvable(stage.objective, results, left[is_lower] if way is off_their_plateaus else left, status)
+
+    def _leave_saddles(self, stage: Stage) -> None:
+        assert stage.objective.constraints is not None
+        for _ in () if stage.objective.constraints.is_linear else stage.batch.free:
+            if not (self.results.status > 0).any():
+                return
+            if not len((chosen := off_their_saddles(stage.objective, self.results)).position):
+                return
+            if not self._keep_lower(stage, chosen).any():
+                return
+
+    def _keep_lower(self, stage: Stage, chosen: Chosen) -> Tensor:
+        """Go on from other points. Returns which fits have ended lower; the others keep what they had."""
+        results, positions = self.results, chosen.position.to(self.results.status.device)
+        before = results.of(positions)
+        self.settle(stage, self._resume(stage, chosen))
+        after = results.of(positions)
+        is_lower = after.cost < before.cost * (1 - 10 * half_digits(torch.finfo(after.cost.dtype).eps))
+        is_lower &= (after.status != Status.NONFINITE) & (after.status != Status.INFEASIBLE)
+        kept = Results(*(torch.where(is_lower, *pair) for pair in zip(after, before, strict=True)))
+        results.put(positions, **kept._replace(iterations=after.iterations)._asdict())
+        return is_lower
 
     def _unspent(self, chosen: Chosen) -> Chosen:
         """Those that have iterations left. The others needed more, so they have not succeeded."""
