@@ -264,3 +264,24 @@ def test_differences_that_straddle_a_kink_do_not_take_it_for_noise(seed):
     assert fit.success
     assert fit.cost == pytest.approx(least, rel=1e-5)
     assert not any("noisy" in note for note in fit.notes)
+
+
+def turned(points, a, b, c):
+    v = torch.stack([a, b, c])
+    cross = torch.linalg.cross(torch.eye(3, dtype=v.dtype), v.expand(3, 3))
+    return (points.reshape(-1, 3) @ torch.linalg.matrix_exp(cross)).reshape(-1)
+
+
+def shifted(x, a, b, c):
+    return torch.cos(x * (1 + a) + b) * (1 + c)
+
+
+@every_entry
+@pytest.mark.parametrize("model", [turned, shifted])
+def test_an_exact_fit_whose_parameters_are_all_zero_is_a_success(entry, model):
+    for random in map(np.random.default_rng, range(4)):
+        x = random.normal(size=60)
+        y = model(torch.tensor(x), *torch.zeros(3, dtype=torch.float64)).numpy() * (1 + 2e-16)
+        found, status = entry(model, x, y, random.uniform(-0.2, 0.2, 3).tolist())
+        assert status > 0
+        assert_allclose(found, 0, atol=1e-14)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchlm.basics.tolerances import near_zero
+from torchlm.basics.tolerances import near_zero, residual_rounding
 from torchlm.jacobians import check
 from torchlm.jacobians.evaluator import forgiving
 from torchlm.jacobians.interface import Residuals
@@ -16,6 +16,7 @@ from torchlm.problem.bounds import Bounds
 
 MOST_NOISE = 1e-3
 """The largest relative noise under which a slope can still be measured."""
+_RUNG, _POWERS = 30.0, range(-6, 5)  # A move changes the residuals by such a power of this, times their size.
 _ORDER = 4  # of the differences that leave only noise
 
 
@@ -30,6 +31,34 @@ def learn_noise(whole: Residuals, parts: Sequence[Source], x: Tensor, bounds: Bo
         for each in parts:
             each.learn_noise(share)
     return share
+
+
+def measured_rounding(source: Residuals, x: Tensor, bounds: Bounds | None, norms: Tensor) -> float:
+    """The norm of the residuals' rounding error, or 0 if none shows. `norms` are those of J's columns.
+
+    The function does not follow its derivatives in moves that are too short. In longer ones it does, and the
+    error stays the same.
+    """
+    residuals, jacobian = checked(source, x)
+    values, direction = forgiving(source.values, residuals), check.probe(len(x), x.dtype, x.device) / norms
+    if not direction.isfinite().all():
+        return 0.0
+    if bounds is not None:
+        direction = direction.abs().where(bounds.high - x >= x - bounds.low, -direction.abs())
+    direction = direction * (vector_norm(residuals) / vector_norm(jacobian.times(direction)))
+
+    def error_and_change(power: int) -> tuple[float, float]:
+        moved = x + _RUNG**power * direction
+        change = jacobian.times((moved := moved if bounds is None else bounds.project(moved)) - x)
+        return torch.dist(values(moved), residuals + change).item(), vector_norm(change).item()
+
+    for power in _POWERS:
+        error, change = error_and_change(power)
+        if error < change / 10:
+            # Differences would also give a slope to coarse stairs, which are not rounding.
+            is_stair = jacobian.name == "central" and error > residual_rounding(source.eps) * vector_norm(norms)
+            return error if power > _POWERS[0] and error_and_change(power + 1)[0] < 4 * error and not is_stair else 0.0
+    return 0.0
 
 
 class _Line:

@@ -19,6 +19,7 @@ from torchlm.logs import tensorboard
 from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.methods import METHODS
 from torchlm.solver.objective import Policy, Problem
+from torchlm.solver.review.diagnosis import AT_ROUNDING, is_at_rounding
 from torchlm.solver.review.restart import ITERATIONS, restart
 from torchlm.solver.settings import Settings
 from torchlm.solver.single import Budget, IterationResult, Termination, iterate, run
@@ -77,6 +78,8 @@ class Descent:
         if self.crawl >= _CRAWL and self.problem.options.ftol != 0:
             return self._at_rest()
         if self._is_slow():
+            if is_at_rounding(self.problem, self.x):
+                return AT_ROUNDING
             lower = restart(self.problem, self.start, self.x, self.history[-1].cost, self.budget)
             if lower is not None:
                 self.x, self.last = lower, None

@@ -6,16 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlm.basics.records import Status
+from torchlm.basics.scalars import read
 from torchlm.inference.plateau import PlateauTest
 from torchlm.jacobians import check
 from torchlm.jacobians.evaluator import forgiving
+from torchlm.jacobians.noise import measured_rounding
 from torchlm.jacobians.source import checked
 from torchlm.linear.operator import Jacobian
 from torchlm.linear.sparse.matrix import BlockSparse
+from torchlm.solver.linearization import Curvature, Linearization
 from torchlm.solver.objective import Problem
 from torchlm.solver.review.scan import CoordinateScan, Idle
 from torchlm.solver.review.weak import WeakDirections
+from torchlm.solver.single import Termination
+from torchlm.solver.state import State
+from torchlm.solver.stopping import Point, cost_error
 
+AT_ROUNDING = Termination(Status.XTOL, "converged to rounding: no step promises more than the residuals' own error")
 _FEW = 4  # parameters, which are tested one by one
 _ENOUGH = 32  # parameters on a plateau; more would not change the verdict
 
@@ -55,6 +63,18 @@ def weak_directions(
     return lambda at: WeakDirections(
         problem, at, *((residuals, jacobian) if at is x else checked(problem.source, at)), held
     )
+
+
+def is_at_rounding(problem: Problem, x: Tensor) -> bool:
+    """Whether x is stationary to within a rounding error that the stopping tests cannot know of.
+
+    They judge rounding by the effect of the parameters. Where these are all 0, as when a rotation is the identity, the
+    numbers behind the residuals are far larger.
+    """
+    local, eps = Linearization(problem, x, Curvature.GAUSS_NEWTON, State()), problem.source.eps
+    point, size = Point(*read(local.point)), measured_rounding(problem.source, x, problem.bounds, local.diagonal.sqrt())
+    noise = cost_error(point._replace(size=(size := size / eps)), local.count, eps)
+    return size > 100 * point.size and point.slope * point.slope / 2 <= noise
 
 
 def diagnose(

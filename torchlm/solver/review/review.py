@@ -23,7 +23,7 @@ from torchlm.jacobians.source import Source, checked
 from torchlm.linear.operator import Jacobian
 from torchlm.problem.bounds import Bounds
 from torchlm.solver.objective import Problem
-from torchlm.solver.review.diagnosis import Diagnosis, diagnose, mask_of, weak_directions
+from torchlm.solver.review.diagnosis import AT_ROUNDING, Diagnosis, diagnose, is_at_rounding, mask_of, weak_directions
 from torchlm.solver.review.nonsmooth import bundle_descent
 from torchlm.solver.review.restart import restart
 from torchlm.solver.review.scan import Idle
@@ -84,6 +84,8 @@ class Review(NamedTuple):
         problem = self.problem
         residuals, jacobian = checked(problem.source, x)
         found = self._examine(stop, x, residuals, jacobian, is_regular)
+        if found.stop.status < 0 and is_at_rounding(problem, x):
+            return ReviewResult(AT_ROUNDING, x)
         if found.stop.status < 0 and self.is_thorough:
             cost = problem.costs(x, residuals)[0].item()
             if (lower := restart(problem, self.start, x, cost, self.budget or Budget())) is not None:
