@@ -264,3 +264,27 @@ def test_a_fitted_jump_before_the_start_is_a_failure(wrap):
 def test_bad_input(changes, error, message):
     with pytest.raises(error, match=message):
         odeint(**({"func": decay, "y0": [1, 2], "t": [1, 2]} | changes))
+
+
+@either
+@pytest.mark.parametrize("method", ["nonstiff", "stiff"])
+@pytest.mark.parametrize("unit", [1e-9, 1e-30])
+def test_the_default_tolerances_suit_states_in_any_small_unit(wrap, method, unit):
+    """A + B → C from a dose, in moles."""
+    t, doses = np.array([1.5, 3, 6, 21]), [(1, [unit, 2 * unit, 0])]
+
+    def rates(_, y):
+        return np.array([-1, -1, 1]) * (0.3 / unit * y[0] * y[1])
+
+    found, left = odeint(wrap(rates), [0, 0, 0], t, t0=0, jumps=doses, method=method), np.exp(-0.3 * (t - 1))
+    assert np.allclose(found[:, 2] / unit, 2 * (1 - left) / (2 - left), rtol=1e-6)
+
+
+@either
+def test_a_tiny_state_may_meet_a_large_jump_in_func(wrap):
+    assert odeint(wrap(lambda t, y: 1 if t * t > 25 else 0), 1e-20, [0, 7])[1] == pytest.approx(2)
+
+
+def test_a_state_that_is_only_rounding_does_not_crawl():
+    y = odeint(lambda t, y: np.sin(t) ** 2 + np.cos(t) ** 2 - (1 + y), 0, [0, 100])
+    assert abs(y[1]) < 1e-9

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.autograd.functional import jacobian
@@ -119,3 +120,22 @@ def test_fits_keep_their_exact_derivatives(compile):
         assert batch.stderr["level"][k] == pytest.approx(errors[2].item(), rel=1e-4)
     fit = torchlm.fit(model, t, curves[-1], start, sigma=0.1, absolute_sigma=True, compile=compile)
     assert fit.stderr["level"] == pytest.approx(errors[2].item(), rel=1e-4) and not fit.notes
+
+
+@either
+@pytest.mark.parametrize(
+    ("func", "total"),
+    [
+        (lambda t, y: [1 if t % 24 < 0.25 else 0, 1], 5 * 0.25),
+        (lambda t, y: [1 if 3 < t % 24 < 3.01 else 0, 1], 5 * 0.01),
+        (lambda t, y: [1 if 50 < y[1] < 50.1 else 0, 1], 0.1),
+    ],
+)
+def test_no_step_passes_over_a_short_pulse(wrap, func, total):
+    assert odeint(wrap(func), vector(0, 0), [0, 100])[1, 0].item() == pytest.approx(total, abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", [list, np.array])
+def test_no_step_passes_over_a_spike_in_a_table(kind):
+    knots = kind([0, 49.9, 50, 50.1, 100])
+    assert odeint(lambda t, y: np.interp(t - 2, knots, [0, 0, 1, 0, 0]), 0, [0, 100])[1] == pytest.approx(0.1)

@@ -15,18 +15,19 @@ from torchlm.basics.checks import check_choice
 from torchlm.basics.trees import leaves
 from torchlm.tracing.recording import is_recorded, value_of
 
+ATOL = 1e-10
 _PLAIN, _TIMES = (int, float), (("t",), ("time",))
 
 
 class Settings(NamedTuple):
     method: str
     rtol: float
-    margin: float
-    """See `Schedule`."""
+    unit: float
+    margin: float = 0.0
+    """For these two, see `Schedule`."""
 
-    @classmethod
-    def of(cls, method: str, rtol: float, given_in: torch.dtype, computed_in: torch.dtype) -> "Settings":
-        return cls(method, max(rtol, 10 * torch.finfo(computed_in).eps), 4 * torch.finfo(given_in).eps)
+    def in_dtypes(self, given: torch.dtype, computed: torch.dtype) -> "Settings":
+        return self._replace(rtol=max(self.rtol, 10 * torch.finfo(computed).eps), margin=4 * torch.finfo(given).eps)
 
 
 class Call(NamedTuple):
@@ -36,9 +37,8 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     t0: Any
     jumps: list[tuple[Any, Any]]
-    rtol: float
     atol: Any
-    method: str
+    settings: Settings
     tensors: list[Tensor]
     """Those among the arguments."""
 
@@ -66,7 +66,8 @@ class Call(NamedTuple):
                     f"a jump at {time:g} lies before t0 = {t0:g}, which defaults to t[0]; pass t0={time:g}"
                 )
         tensors = leaves((y0, t, t0, args, jumps), Tensor)
-        return cls(func, y0, t, tuple(args), t0, jumps, float(rtol), atol, method, tensors)
+        settings = Settings(method, float(rtol), unit=0.0 if type(atol) is float and atol == ATOL else 1.0)
+        return cls(func, y0, t, tuple(args), t0, jumps, atol, settings, tensors)
 
 
 def _times(t: Any) -> Any:

@@ -37,7 +37,7 @@ _KEPT = 64  # procedures
 _TINY = 1e-300
 _OPERATORS = OPERATORS | {"masked": lambda a, b: (a * b).where(a, 0)}
 
-Header = IntEnum("Header", "FAILURE FAILED_AT EVENTS BREAKS JUMPS MARGIN PATIENCE RTOL T0", start=0)
+Header = IntEnum("Header", "FAILURE FAILED_AT EVENTS BREAKS JUMPS MARGIN PATIENCE UNIT RTOL T0", start=0)
 Pairs = list[tuple[Node, Any]]
 
 
@@ -112,7 +112,7 @@ class _System:
         self.zeros: Pairs = []
         self._fixed: dict[Expression, Node] = {}
         self._nodes: dict[Expression, Node] = {}
-        self.t, self.shift = procedure.variable(), procedure.variable()
+        self.t, self.shift, self.unit = (procedure.variable() for _ in range(3))
         self.point, self.slope, self.sizes, self.weights = (self.vector() for _ in range(4))
         self.leaves: dict[str, Any] = {"time": [self.t], "state": self.point.values, "input": self.parameters}
         self._weigh = self._weighing()
@@ -120,9 +120,7 @@ class _System:
         self._rates, *self._maps = [self._function(rates, self.graph.zero)] + [
             self._function(each, self._along(self.shift)) for each in maps
         ]
-        held = Held(rates) if design.directions else None
-        is_moved = held is not None and any(self.gradient(each, False, True) for each in held.margins)
-        self.switches: Switches | None = CompiledSwitches(self, held) if held and is_moved else None
+        self.switches: Switches | None = CompiledSwitches(self, held) if (held := Held(rates)).sides else None
         if is_implicit:
             self._prepare_solver(rates)
         procedure.assign(*self.zeros, everywhere=True)
@@ -201,9 +199,9 @@ class _System:
 
     def _weighing(self) -> Callable[[], None]:
         """From `sizes` to `weights`, which are the reciprocals of the tolerances."""
-        rtol, least = self.header[Header.RTOL], self._stored(-reduce(_larger, -self.atol), self.prelude)
+        rtol, least = self.header[Header.RTOL], self._stored(-reduce(_larger, -self.atol), self.prelude) * self.unit
         pairs = zip(self.weights.values, self.sizes.values, self.atol, strict=True)
-        values = [(weight, 1 / (fused(size, rtol, atol) + _TINY)) for weight, size, atol in pairs]
+        values = [(weight, 1 / (fused(size, rtol, atol * self.unit) + _TINY)) for weight, size, atol in pairs]
         rows = [(row, 1 / (fused(reduce(_larger, self.sizes.rows), rtol, least) + _TINY)) for row in self.weights.rows]
         return self.procedure.subroutine(values + rows)
 
@@ -252,11 +250,11 @@ class _System:
         self._solve()
         return self.stage.whole
 
-    def norm(self, y: Node, following: Node, states_only: Node | None = None) -> Callable[[Node], Node]:
+    def norm(self, y: Node, following: Node, unit: Any, states_only: Node | None = None) -> Callable[[Node], Node]:
         """A sensitivity is judged against the largest of its direction, since the states' own errors already see to
         the small ones. One that is NaN does not hold up the solution.
         """
-        self._set((self.sizes.whole, _larger(abs(y), abs(following))))
+        self._set((self.sizes.whole, _larger(abs(y), abs(following))), (self.unit, unit))
         self._weigh()
 
         def norm(vector: Node) -> Node:
@@ -266,6 +264,9 @@ class _System:
             return self.procedure.largest(ratios.where(ratios.matches(ratios), self._undefined))
 
         return norm
+
+    def size(self, y: Node) -> Node:
+        return self.procedure.largest(abs(y).where(self.is_state.to(BOOL) & y.matches(y), 0))
 
     def event(self, rank: Node) -> tuple[Node, Node]:
         index = self.procedure.read(self.order + rank)

@@ -67,11 +67,11 @@ def solve(call: Call) -> Any:
     if user.in_numpy and not user.is_complex:
         rates(t0, y0)  # For its checks, which the faster call lacks.
         kind, rates = _NumpySystem, partial(_in_numpy, call.func, user.shape, call.args)
-    settings = Settings.of(call.method, call.rtol, user.dtype, user.dtype)
+    settings = call.settings.in_dtypes(user.dtype, user.dtype)
     declare(noise=settings.rtol)
 
     def run(t: Tensor, settings: Settings) -> Tensor:
-        system = kind(rates, y0, t0, t, jumps, atol, settings, torch.is_grad_enabled() and not user.in_numpy)
+        system = kind(rates, y0, t0, t, jumps, atol, settings, not user.in_numpy)
         with np.errstate(all="ignore"):
             Integrator(_Python(), system, settings.method).run()
         return torch.stack(system.outputs)
@@ -152,15 +152,16 @@ class _System:
         jumps: Sequence[Jump],
         atol: Tensor,
         settings: Settings,
-        is_followed: bool,
+        has_tensors: bool,
     ) -> None:
         self.rates, self.y0, self.t0, self.t, self.jumps = rates, y0, t0, t, jumps
-        self.rtol, self.atol = settings.rtol, atol + torch.finfo(y0.dtype).tiny
+        self.rtol = settings.rtol
+        self.atol = self.given_atol = atol + torch.finfo(y0.dtype).tiny
         first, *times = torch.cat([t0[None], *(each.time[None] for each in jumps), t]).tolist()
         self.times, self.order = np.array(times), np.argsort(times, kind="stable")
-        numbers = first, 0, len(jumps), len(times), settings.margin, patience_for(settings.rtol)
+        numbers = first, 0, len(jumps), len(times), settings.margin, patience_for(settings.rtol), settings.unit
         self.schedule, self.outputs = Schedule(*np.array(numbers)), [y0] * len(t)
-        self.switches: Switches | None = EagerSwitches(rates, y0) if is_followed else None
+        self.switches: Switches | None = EagerSwitches(rates, y0) if has_tensors else None
 
     def keep(self, vector: Tensor) -> Tensor:
         return vector
@@ -182,9 +183,16 @@ class _System:
     def solve(self, right: Tensor, weight: float) -> Tensor:
         return torch.linalg.lu_solve(*self._factors, (right + self._by_time * weight)[:, None])[:, 0]
 
-    def norm(self, y: Tensor, following: Tensor, states_only: Any = None) -> Callable[[Tensor], Any]:
-        tolerances = self.atol + self.rtol * torch.maximum(y.detach().abs(), following.detach().abs())
+    def norm(self, y: Tensor, following: Tensor, unit: float, states_only: Any = None) -> Callable[[Tensor], Any]:
+        tolerances = self._absolute(unit) + self.rtol * torch.maximum(y.detach().abs(), following.detach().abs())
         return lambda vector: np.float64((vector.detach().abs() / tolerances).amax().item())
+
+    def _absolute(self, unit: float) -> Tensor:
+        self.atol = self.given_atol if unit == 1 else self.given_atol * unit + torch.finfo(self.y0.dtype).tiny
+        return self.atol
+
+    def size(self, y: Any) -> Any:
+        return np.float64(abs(y).max().item())
 
     def event(self, rank: float) -> tuple[Any, Any]:
         return (index := self.order[int(rank)]), self.times[index]
@@ -222,8 +230,8 @@ class _NumpySystem(_System):
     def solve(self, right: Any, weight: float) -> Any:
         return super().solve(torch.from_numpy(right), weight).numpy()
 
-    def norm(self, y: Any, following: Any, states_only: Any = None) -> Callable[[Any], Any]:
-        tolerances = self.atol.numpy() + self.rtol * np.maximum(abs(y), abs(following))
+    def norm(self, y: Any, following: Any, unit: float, states_only: Any = None) -> Callable[[Any], Any]:
+        tolerances = self._absolute(unit).numpy() + self.rtol * np.maximum(abs(y), abs(following))
         return lambda vector: (abs(vector) / tolerances).max()
 
     def start(self, t: float) -> Any:

@@ -10,12 +10,13 @@ from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
 from torchlm.ode.methods import Dynamics, Machine, Number, Step, Vector, dormand_prince, rodas
-from torchlm.ode.switches.crossing import Switches, cross
+from torchlm.ode.switches.crossing import Switches, Time, cross, may_hide
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 10.0
 _RESOLUTION, _TINY = 2.0**-50, 1e-300  # The shortest step, relative to t and at t = 0.
 _BUDGET = 500  # times the patience: a million steps at the default tolerance
 _STIFF, _SUSPICIONS, _CALM = 0.8, 5, 12  # hλ; tests that must find it; steps between tests
+_NARROWEST, _HALVING = 1e-9, 20.0  # a piece of func, as a share of the whole time; the error that halves a step
 _WORTH_SWITCHING = 100  # steps to go
 
 
@@ -49,12 +50,14 @@ class Schedule(NamedTuple):
     """How far, relative to t, func is kept from an event, so that it is asked on the right side of a break there."""
     patience: Number
     """The steps after which progress is first looked at."""
+    unit: Number
+    """1 to take atol as it is. From 0 it grows with the largest state so far, up to 1, and atol is in this unit."""
 
 
 class System(Dynamics, Protocol):
     schedule: Schedule
     switches: Switches | None
-    """None if no derivative can depend on one."""
+    """None if `func` has none that can be seen."""
 
     def event(self, rank: Number) -> tuple[Number, Number]:
         """The index and the time of an event, in ascending order of time. Jumps precede outputs, and NaN comes last."""
@@ -64,8 +67,13 @@ class System(Dynamics, Protocol):
 
     def jump(self, index: Number, t: Number, y: Vector, before: Number, after: Number) -> Vector: ...
 
-    def norm(self, y: Vector, following: Vector, states_only: Number = None) -> Callable[[Vector], Number]:
+    def norm(
+        self, y: Vector, following: Vector, unit: Number, states_only: Number = None
+    ) -> Callable[[Vector], Number]:
         """The largest entry of a vector over the tolerance, in a step between two states. NaN gives inf or NaN."""
+
+    def size(self, y: Vector) -> Number:
+        """The largest state."""
 
     def record(self, index: Number, t: Number, y: Vector, rates: Vector, is_valid: Number) -> None: ...
 
@@ -125,10 +133,10 @@ class Integrator:
         machine, state, schedule = self.machine, self.state, self.system.schedule
         state.t, state.sign = schedule.t0, machine.where(is_back, -1, 1)
         state.end = machine.where(is_back, state.first, state.last)
-        state.h = abs(state.end - state.t) * 4 / schedule.patience + 100 * (_RESOLUTION * abs(state.t) + _TINY)
+        state.h = abs(state.end - state.t) * 4 / schedule.patience + self._least_step(1e4)
         state.failure, state.steps, state.review, state.reviewed = 0, 0, schedule.patience, 0
         state.is_stiff, state.suspicions, state.next_test, state.last_jump, state.sliding = 0, 0, _CALM, math.inf, 0
-        inside = machine.keep(self._beside(state.t, state.sign))
+        state.unit, inside = schedule.unit, machine.keep(self._beside(state.t, state.sign))
         self._resume(self.system.start(inside), inside)
         self._fail(~(abs(state.t) < math.inf), Failure.START)
         self._fail(state.early_jumps > 0, Failure.EARLY_JUMP)
@@ -147,11 +155,11 @@ class Integrator:
         state.rates = self.system.rates(t, state.y)
         if self.system.switches is not None:
             self.system.switches.settle(t, state.y)
-        self._fail(~(self.system.norm(state.y, state.y)((state.y + state.rates) * 0) < 1), Failure.START)
+        self._fail(~(self.system.norm(state.y, state.y, 1)((state.y + state.rates) * 0) < 1), Failure.START)
 
     def _step(self) -> None:
         machine, state = self.machine, self.state
-        left = abs(state.goal - state.t)
+        left, unit = abs(state.goal - state.t), self._unit()
         lands = machine.keep(left <= 1.05 * state.h)
         h = machine.keep(state.sign * machine.where(lands, left, state.h))
         far = machine.keep(self._beside(state.goal, -state.sign))
@@ -164,14 +172,14 @@ class Integrator:
         def attempt(method: Callable[..., Step]) -> None:
             step = method(self.system, time, h, state.y, state.rates)
             # In a slide the sensitivities chatter too, and may do so about 0.
-            norm = self.system.norm(state.y, step.y, self.system.switches and state.sliding > 0)
+            norm = self.system.norm(state.y, step.y, unit, self.system.switches and state.sliding > 0)
             state.error = norm(step.error)
             for _ in machine.when(state.error <= 1):
                 if step.probe is not None and self.method != "nonstiff":
                     self._test_stiffness(step.probe, norm, abs(h))
                 state.y, state.rates = step.y, step.rates
 
-        tangent = [machine.keep(each) for each in (state.y, state.y + state.rates * h)] if self.system.switches else []
+        start = [machine.keep(each) for each in (state.y, state.rates)] if self.system.switches else []
         if self.method == "auto":
             for _ in machine.when(state.is_stiff > 0):
                 attempt(rodas)
@@ -181,9 +189,34 @@ class Integrator:
             attempt(rodas if self.method == "stiff" else dormand_prince)
         if self.system.switches is not None:
             for _ in machine.when(state.error <= 1):
-                for _ in machine.when(cross(machine, self.system.switches, state, time, *tangent)):
-                    state.rates = self.system.rates(time(1), state.y)
+                self._pass_switches(self.system.switches, time, h, *start)
         self._adapt(h, lands)
+
+    def _unit(self) -> Number:
+        """A state that has always been 0 has the size of its first step. No jump in func can be passed to within a
+        share of a tiny state, so the unit becomes 1 before the step size falls to nothing.
+        """
+        machine, state = self.machine, self.state
+        state.size = 1
+        for _ in machine.when(state.unit < 1):
+            size = machine.where(state.h > self._least_step(1e3), self.system.size(state.y), 1)
+            state.unit = machine.where(size > state.unit, size, state.unit)
+            state.size = machine.where(state.unit > 0, state.unit, self.system.size(state.rates) * state.h)
+        return machine.keep(machine.where((state.size > 0) & (state.size < 1), state.size, 1))
+
+    def _least_step(self, times: float) -> Number:
+        return times * (_RESOLUTION * abs(self.state.t) + _TINY)
+
+    def _pass_switches(self, switches: Switches, time: Time, h: Number, start: Vector, rates: Vector) -> None:
+        machine, state = self.machine, self.state
+        is_long = abs(h) > _NARROWEST * abs(state.end - self.system.schedule.t0) + self._least_step(1e3)
+        for _ in machine.when(may_hide(machine, switches, state, time) & is_long):
+            state.y, state.rates, state.error = start, rates, _HALVING
+        for _ in machine.when(state.error <= 1):
+            if switches.are_moved:
+                for _ in machine.when(cross(machine, switches, state, time, start, start + rates * h)):
+                    state.rates = self.system.rates(time(1), state.y)
+            switches.settle(time(1), state.y)
 
     def _adapt(self, h: Number, lands: Number) -> None:
         machine, state = self.machine, self.state
@@ -196,7 +229,7 @@ class Integrator:
         state.h = machine.where(arrives & (following < state.h) & (factor > 1), state.h, following)
         state.t = machine.where(arrives, state.goal, machine.where(accepted, state.t + h, state.t))
         state.steps = state.steps + machine.where(arrives, 0, 1)
-        self._fail(~arrives & ~(state.h > _RESOLUTION * abs(state.t) + _TINY), Failure.UNDERFLOW)
+        self._fail(~arrives & ~(state.h > self._least_step(1)), Failure.UNDERFLOW)
         for _ in machine.when(state.steps >= state.review):
             self._review()
 
@@ -205,7 +238,9 @@ class Integrator:
         state, schedule = self.state, self.system.schedule
         covered, budget = abs(state.t - schedule.t0), _BUDGET * schedule.patience
         is_slow = (covered - state.reviewed) * budget < abs(state.end - state.t) * state.steps / 2
-        self._fail((is_slow & (covered < 3 * state.reviewed)) | (state.steps > budget), Failure.CRAWL)
+        crawls = self.machine.keep(is_slow & (covered < 3 * state.reviewed))
+        self._fail((crawls & (state.unit >= 1)) | (state.steps > budget), Failure.CRAWL)
+        state.unit = self.machine.where(crawls, 1, state.unit)  # A tiny state may be the rounding of larger terms.
         state.review, state.reviewed = 2 * state.review, covered
 
     def _test_stiffness(self, probe: Callable[[], tuple[Vector, Vector]], norm: Any, h: Number) -> None:

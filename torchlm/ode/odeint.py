@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from torchlm.ode import eager, recorded
-from torchlm.ode.arguments import Call
+from torchlm.ode.arguments import ATOL, Call
 from torchlm.tracing.tape import Untraceable
 
 _log = logging.getLogger("torchlm")
@@ -20,7 +20,7 @@ def odeint(
     t0: Any = None,
     jumps: Iterable[tuple[Any, Any]] = (),
     rtol: float = 1e-8,
-    atol: Any = 1e-10,
+    atol: Any = ATOL,
     method: str = "auto",
 ) -> Any:
     """Solve the ordinary differential equation y′ = func(t, y, *args), in adaptive steps.
@@ -38,7 +38,8 @@ def odeint(
             An output at that time sees the new state. A jump of 0 marks a break in `func`, such as the end of an
             infusion. No jump may lie before `t0`.
         rtol: The error allowed to each step, relative to the state. A fit takes it as the precision of the model.
-        atol: The absolute error allowed besides: one number, or one for each entry of the state.
+        atol: The absolute error allowed besides: one number, or one for each entry of the state. The default is meant
+            for states of size 1, and shrinks with them for as long as all have been smaller.
         method: "nonstiff" (Dormand-Prince), "stiff" (Rodas5P), or "auto", which goes from the first to the second if
             the equations prove stiff.
 

@@ -62,7 +62,7 @@ def solve(call: Call) -> Any:
             prepared.obstacle = "it computes something else when it is given symbols, or from call to call"
     if prepared.obstacle:
         raise Untraceable(prepared.obstacle)
-    given = prepared, call.method, call.rtol, recorder.numbers
+    given = prepared, call.settings, recorder.numbers
     if is_torch:
         return _in_torch(*given, call.t, *inputs)
     return recorded_call("odeint", partial(_in_numpy, *given), partial(_in_torch, *given), (call.t, *inputs))
@@ -116,19 +116,19 @@ def _differs(call: Call, prepared: _Prepared, inputs: Sequence[Any], numbers: Se
     return False
 
 
-def _in_numpy(prepared: _Prepared, method: str, rtol: float, numbers: Sequence[float], t: Any, *inputs: Any) -> Any:
-    plan = prepared.plan([False] * len(inputs), False, Settings.of(method, rtol, torch.float64, torch.float64))
+def _in_numpy(prepared: _Prepared, settings: Settings, numbers: Sequence[float], t: Any, *inputs: Any) -> Any:
+    plan = prepared.plan([False] * len(inputs), False, settings.in_dtypes(torch.float64, torch.float64))
     x, problem = np.concatenate([*inputs, numbers], None, dtype=float), plan.problem
     y = np.empty((len(t), problem.states.size))
     y[:, problem.states] = plan.run(x[None], t[None])[0].swapaxes(0, 1)
     return y.reshape(-1, *problem.shape)
 
 
-def _in_torch(prepared: _Prepared, method: str, rtol: float, numbers: Sequence[float], t: Any, *inputs: Any) -> Tensor:
+def _in_torch(prepared: _Prepared, settings: Settings, numbers: Sequence[float], t: Any, *inputs: Any) -> Tensor:
     """Whatever device the tensors are on, the machine code runs on the CPU and in double precision."""
     tensors = [each for each in (t, *inputs) if isinstance(each, Tensor)]
     by_time, *tracked = (isinstance(each, Tensor) and is_differentiated(each) for each in (t, *inputs))
-    plan = prepared.plan(tracked, by_time, Settings.of(method, rtol, dtype := dtype_of(tensors), torch.float64))
+    plan = prepared.plan(tracked, by_time, settings.in_dtypes(dtype := dtype_of(tensors), torch.float64))
     x, problem = torch.cat([*(_flat(inputs[k]) for k in plan.sequence), _flat(numbers)]), plan.problem
     x = x if plan.picks is None else torch.cat([x[torch.from_numpy(plan.picks)], x.detach()])
     y = Solve.apply(x, _flat(t), plan)[0]

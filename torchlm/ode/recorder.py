@@ -3,7 +3,7 @@
 Whatever meets a symbol is an *input*: a tensor, an array or a number, from `args` or from anywhere else. `func` is
 recorded again at every solve, which takes microseconds an operation, so no change to it can go unseen. Equal recordings
 share their machine code. An `if` on a symbol is followed both ways, and becomes a `where`. A time that t is compared
-with is a *break*, at which the integrator stops.
+with, or a knot of a table in t, is a *break*, at which the integrator stops.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -155,7 +155,8 @@ class Recorder(TorchFunctionMode):
                 _joining(JOINS[name], len(args[0])), [*map(self.operand, args[0])], *args[1:], **keywords
             )
         if name == "interp" and len(args) == 3 and not keywords:
-            return self.on_arrays(_interpolated, [*map(self.operand, args)])
+            self._note_break(x := self.operand(args[0]), np.array(args[1]) if _is_list(args[1]) else args[1])
+            return self.on_arrays(_interpolated, [x, *map(self.operand, args[1:])])
         if name in _CASTS and all(map(is_floating, (*args[1:], *keywords.values()))):
             return self.binary("mul", args[0], 1) if getattr(args[0], "is_mask", False) else self.operand(args[0])
         if (kind := name.removeprefix("new_").removesuffix("_like")) in FILLS and not keywords:
@@ -181,10 +182,13 @@ class Recorder(TorchFunctionMode):
         result.is_mask = name in _MASKS
         if name in _SWITCHES:
             for symbol, other in ((operands[0], 0),) if name == "heaviside" else zip(operands, args[::-1], strict=True):
-                if symbol.lag is not None and _is_plain(other):
-                    terms = ((1, other), *symbol.lag)
-                    self._thresholds[tuple((sign, self._identity(each)) for sign, each in terms)] = terms
+                self._note_break(symbol, other)
         return result
+
+    def _note_break(self, symbol: Symbol, other: Any) -> None:
+        if symbol.lag is not None and _is_plain(other):
+            terms = ((1, other), *symbol.lag)
+            self._thresholds[tuple((sign, self._identity(each)) for sign, each in terms)] = terms
 
     def binary(self, name: str, a: Any, b: Any) -> Symbol:
         """Most of what a `func` does comes here."""
@@ -270,6 +274,10 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, Tensor | int | float | np.number) or (
         isinstance(value, np.ndarray) and value.dtype != object
     )
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(type(each) in _NUMBERS for each in value)
 
 
 def _is_idle(key: str, value: Any) -> bool:

@@ -66,6 +66,9 @@ class CompiledSwitches:
             return procedure.subroutine([(a, system.node(b)) for pair in pairs for a, b in zip(*pair, strict=True)])
 
         self._look = function((self._entries(self.sides), held.sides), (self._entries(self.values), held.margins))
+        self.are_moved = bool(system.design.directions) and any(system.gradient(g, False, True) for g in held.margins)
+        if not self.are_moved:
+            return
         self._rates = function((system.slope.values, held.rates))
         margin = held.chosen_margin()
         self.slopes = {leaf: procedure.variable() for leaf in system.gradient(margin, True, False)}
@@ -101,12 +104,15 @@ class CompiledSwitches:
         is_later = (self.passed > 0) & (self.numbers > switch)
         return -self.procedure.largest(self.procedure.where(is_later, -self.numbers, -math.inf))
 
-    def margins(self, switch: Node) -> tuple[Node, Node, Node]:
-        def entry(row: Node) -> Node:
-            return self.procedure.largest(row.where(self.numbers.matches(switch) & row.matches(row), -math.inf))
+    def _entry(self, row: Node, switch: Node) -> Node:
+        return self.procedure.largest(row.where(self.numbers.matches(switch) & row.matches(row), -math.inf))
 
+    def may_lead_to_more(self, switch: Node) -> Node:
+        return self._entry(self.passed * self.is_at_integers, switch) > 0
+
+    def margins(self, switch: Node) -> tuple[Node, Node, Node]:
         level = self.first.where(self.first > self.last, self.last).apply("floor").where(self.is_at_integers, 0)
-        return entry(self.first), entry(self.last), entry(level)
+        return self._entry(self.first, switch), self._entry(self.last, switch), self._entry(level, switch)
 
     def rates(self, t: Node, y: Node, flipped: Any) -> Node:
         self._at(t, y, self.new.where(self.numbers < flipped, self.old))

@@ -1,4 +1,4 @@
-"""The change of the sensitivities in a step that crosses a switch.
+"""A step that crosses a switch: whether it may be taken, and how it changes the sensitivities.
 
 A *switch* is an operation whose result, its *side*, is constant between jumps: a comparison, a sign, a rounding. It
 flips where its *margin* g passes a level. That time moves by dτ = −dg/ġ⁻, so S⁺ = S⁻ + (f⁺ − f⁻) dg/ġ⁻.
@@ -38,6 +38,9 @@ def margin_of(name: str, a: Any, b: Any = None) -> Any:
 class Switches(Protocol):
     """They are numbered so that each comes after those that it depends on."""
 
+    are_moved: bool
+    """Whether a derivative can depend on any."""
+
     def settle(self, t: Number, y: Vector) -> None:
         """Note the sides and the margins where a step starts. These sides are the old ones."""
 
@@ -53,6 +56,9 @@ class Switches(Protocol):
     def following(self, switch: Number) -> Number:
         """The next that `watch` has found, or inf."""
 
+    def may_lead_to_more(self, switch: Number) -> Number:
+        """Whether it flips at every integer, or takes `func` to comparisons that `watch` could not see."""
+
     def margins(self, switch: Number) -> tuple[Number, Number, Number]:
         """At the start and at that point, and the level between them."""
 
@@ -66,14 +72,27 @@ class Switches(Protocol):
         """A vector of no change to the state, and of jump·dg/speed to S, wherever that is finite."""
 
 
+def may_hide(machine: Machine, switches: Switches, state: Any, time: Time) -> Number:
+    """Whether the step that ends at `state.y` may have passed over a whole piece of `func`, such as a short pulse.
+
+    One comparison may flip in a step, which the error control then sees. Two may undo each other; and so may those that
+    follow from a period, as in t % 24 < 1.
+    """
+    state.switch, state.is_crowded = switches.watch(time(1), state.y), 0
+    for _ in machine.when(state.switch < math.inf):
+        is_crowded = machine.keep(switches.following(state.switch) < math.inf) | switches.may_lead_to_more(state.switch)
+        state.is_crowded = machine.where(is_crowded, 1, 0)
+    return state.is_crowded > 0
+
+
 def cross(machine: Machine, switches: Switches, state: Any, time: Time, start: Vector, ahead: Vector) -> Number:
-    """Correct `state.y`, at the end of a step from `start`. The result is whether anything may have changed.
+    """After `may_hide`, correct `state.y` for a step from `start`. The result is whether anything may have changed.
 
     If both sides lead to a switch, the solution slides along it (Filippov). Its steps may then all end on one side, so
     the tangent from `start` to `ahead` is looked at too. `state.sliding` is positive for some steps after a slide.
     """
     keep, where = machine.keep, machine.where
-    state.switch, state.target, state.sliding = switches.watch(time(1), state.y), state.y, state.sliding - 1
+    state.target, state.sliding = state.y, state.sliding - 1
     for _ in machine.when(only_slides := keep(~(state.switch < math.inf))):
         state.target = ahead
         state.switch = switches.watch(time(1), state.target)
@@ -90,5 +109,4 @@ def cross(machine: Machine, switches: Switches, state: Any, time: Time, start: V
             speed = keep(where(slides, arriving - leaving, where(only_slides, math.inf, arriving)))
             state.y = state.y + switches.shift(state.switch, *at, keep(right - left), speed)
             state.switch = following
-    switches.settle(time(1), state.y)
     return is_crossed

@@ -50,7 +50,7 @@ class _Call(TorchFunctionMode):
 
 class EagerSwitches:
     def __init__(self, func: Callable[..., Tensor], y0: Tensor) -> None:
-        self.func = func
+        self.func, self.are_moved = func, torch.is_grad_enabled()
         self.old = self.none = y0[:0].detach()
 
     @torch.no_grad()
@@ -64,7 +64,7 @@ class EagerSwitches:
     def watch(self, t: float, y: Tensor) -> Any:
         if not len(self.old) or (call := _Call(self.func, t, y, self.old)).sides.shape != self.old.shape:
             return np.float64(math.inf)
-        self.last, self.is_at_integers = call.margins, call.is_at_integers
+        self.watched, self.last, self.is_at_integers = (t, y), call.margins, call.is_at_integers
         self.passed = ((call.sides - self.old).abs() > 0).nonzero()[:, 0].tolist()
         return self.following(-1)
 
@@ -74,6 +74,10 @@ class EagerSwitches:
 
     def following(self, switch: float) -> Any:
         return np.float64(next((each for each in self.passed if each > switch), math.inf))
+
+    def may_lead_to_more(self, switch: float) -> Any:
+        self.flip(*self.watched)
+        return np.bool_(self.is_at_integers[int(switch)].item() or len(self.new) > len(self.old))
 
     def margins(self, switch: float) -> tuple[Any, Any, Any]:
         first, last = (np.float64(each[int(switch)].item()) for each in (self.first, self.last))
