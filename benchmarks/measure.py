@@ -17,12 +17,15 @@ def seconds(work):
     return time.perf_counter() - start
 
 
-def interleaved(contenders, rounds):
-    """The median seconds of each named callable. They take turns, so that a drift in the machine's speed hits all."""
+def interleaved(contenders, rounds, rewarm=False):
+    """The median seconds of each named callable. They take turns, so that a drift in the machine's speed hits all.
+
+    With `rewarm` each runs twice in a turn and the second counts, since the others have emptied the processor's caches.
+    """
     times = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, work in contenders.items():
-            times[name].append(seconds(work))
+            times[name].append([seconds(work) for _ in range(1 + rewarm)][-1])
     return {name: statistics.median(values) for name, values in times.items()}
 
 

@@ -4,8 +4,9 @@ Five models of real data (α-pinene, gas oil and methanol from COPS; lynx and ha
 fitted from its usual start, within its bounds and with standard errors. Every integrator has `rtol=1e-8` and
 `atol=1e-10`, and a fit that misses the published minimum by 2e-5 of it is marked. The peers run inside SciPy's
 `least_squares`: SciPy's `odeint` with differences, and Diffrax (Tsit5, or Kvaerno5 if stiff) and CasADi (CVODES) with
-forward sensitivities. A warm fit is the median of 5, taken in turns; ours has `compile=True`, which the default comes
-to after some tens of fits. Our first fit has the defaults and a process of its own, and includes loading and compiling.
+forward sensitivities. A warm fit is the median of 5 turns, in which each solver fits twice and the second counts. Ours
+has `compile=True`, which the default comes to after some tens of fits. Our first fit has the defaults and a process of
+its own, and includes loading and compiling.
 
 The batch has three doses, three parameters and 12 points. SciPy's loop integrates from dose to dose, and is timed on
 50 of the fits. The network is 2-32-2, with 16 starts and 20 times, in float64 at `rtol=1e-6`; the figure is the median
@@ -124,7 +125,7 @@ def fits(names=CASES, rounds=5):
         contenders |= {"Diffrax": by_diffrax(case), "CasADi": by_casadi(case)}
         first = seconds(contenders["Diffrax"])
         misses = {who: abs(fit()[0] / case.least - 1) > 2e-5 for who, fit in contenders.items()}
-        found = interleaved(contenders, rounds)
+        found = interleaved(contenders, rounds, rewarm=True)
         ratios = [found["SciPy"] / found["ours"], min(found["Diffrax"], found["CasADi"]) / found["ours"]]
         times = [f"{1e3 * each:,.1f}" + " (misses)" * bool(misses[who]) for who, each in found.items()]
         rows.append([name, *times, *(f"**{each:.1f}**" for each in ratios), f"{first_fit(name):.1f}", f"{first:.1f}"])
