@@ -17,7 +17,7 @@ from torchlm.jacobians.layers.columns import Columns
 from torchlm.linear.operator import add_lower_gram, mirror
 
 _LARGE = 12  # A layer with fewer inputs or outputs gains nothing from its pairs.
-_ROWS = 2048  # at a time; more fall out of the cache
+_ROWS = 1024  # at a time; more fall out of the cache
 
 
 def transposed_block(columns: Sequence[Columns]) -> Tensor:

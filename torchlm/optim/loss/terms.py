@@ -123,6 +123,8 @@ def _squares_of(base: Tensor, weights: Tensor, depends: Dependence) -> Squares:
     if factor is None or (kind := operation(node)) not in _LENGTHS:
         return Squares(base, weights)
     scaled = weights.reshape(factor.shape) * factor.square()
+    if kind == "Std":
+        return _variance(node, scaled / 2, depends, ())
     if kind == "Abs":
         return _squares_of(_saved(node, "self")[0], scaled, depends)
     vectors, order = _saved(node, "self", _LENGTHS[kind])
@@ -132,7 +134,7 @@ def _squares_of(base: Tensor, weights: Tensor, depends: Dependence) -> Squares:
     return _squares_of(vectors, _spread(node, scaled, vectors)[0], depends)
 
 
-_LENGTHS = {"Abs": "", "LinalgVectorNorm": "ord", "Norm": "p", "Dist": "p"}
+_LENGTHS = {"Abs": "", "Std": "", "LinalgVectorNorm": "ord", "Norm": "p", "Dist": "p"}
 
 
 def _power(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> Term:
@@ -186,7 +188,7 @@ def _agree(first: Tensor, second: Tensor) -> bool:
     return not (first - second).norm() > half_digits(torch.finfo(first.dtype).eps) * first.norm()
 
 
-def _variance(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> Term:
+def _variance(node: Node, weight: Tensor, depends: Dependence, leaves: Sequence[Tensor]) -> Squares:
     values, correction = _saved(node, "self", "correction")
     weights, axes = _spread(node, weight, values)
     freedom = values.numel() // weight.numel() - (1 if correction is None else correction)
