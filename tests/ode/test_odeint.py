@@ -288,3 +288,21 @@ def test_a_tiny_state_may_meet_a_large_jump_in_func(wrap):
 def test_a_state_that_is_only_rounding_does_not_crawl():
     y = odeint(lambda t, y: np.sin(t) ** 2 + np.cos(t) ** 2 - (1 + y), 0, [0, 100])
     assert abs(y[1]) < 1e-9
+
+
+@either
+def test_a_trace_beside_a_large_state_keeps_its_digits(wrap):
+    t = np.array([1, 4, 9.0])
+    y = odeint(wrap(lambda t, y: [0, -0.7 * y[1] * y[0] / 300, 0.7 * y[1]]), [300, 1e-10, 0], t, t0=0)
+    assert np.allclose(1e10 * y[:, 1:].T, [np.exp(-0.7 * t), 1 - np.exp(-0.7 * t)], rtol=1e-6)
+
+
+def test_a_tiny_sensitivity_of_a_state_at_rest_keeps_its_digits():
+    slope = jacobian(lambda k: odeint(lambda t, y: 1e-12 * k * torch.cos(30 * t) - y, 0, [0, 10])[1], vector(0)[0])
+    assert 1e12 * slope.item() == pytest.approx((math.cos(300) + 30 * math.sin(300) - math.exp(-10)) / 901, rel=1e-5)
+
+
+def test_a_func_that_is_random_is_refused():
+    network = torch.nn.Sequential(torch.nn.Linear(2, 64), torch.nn.Dropout(), torch.nn.Linear(64, 2))
+    with pytest.raises(ValueError, match="switch off dropout"):
+        odeint(lambda t, y: network(y), torch.ones(2), [0, 1])

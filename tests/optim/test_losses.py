@@ -53,6 +53,7 @@ SPELLINGS = {
     "relative_norm": lambda z, y, k, q, w: (torch.linalg.norm(z - y) / y.norm()).square(),
     "row_norms": lambda z, y, k, q, w: (z - y).norm(dim=-1).square() @ w[:, 0],
     "distance": lambda z, y, k, q, w: torch.dist(z, y) ** 2,
+    "squared deviation": lambda z, y, k, q, w: (3 * (z - y).std(0)).square().sum(),
     "variance": lambda z, y, k, q, w: (z - y).var(0).sum() + (z - y).var(correction=0),
     "vdot": lambda z, y, k, q, w: torch.vdot(c := torch.complex((z - y)[:, 0], (z - y)[:, 1]), c).real,
     "abs": lambda z, y, k, q, w: (z - y).abs().pow(2).mean(),

@@ -15,14 +15,14 @@ from torchlm.basics.checks import check_choice
 from torchlm.basics.trees import leaves
 from torchlm.tracing.recording import is_recorded, value_of
 
-ATOL = 1e-10
+ATOL, _MOST_SOLVES = 1e-10, 12
 _PLAIN, _TIMES = (int, float), (("t",), ("time",))
 
 
 class Settings(NamedTuple):
     method: str
     rtol: float
-    unit: float
+    solves: int
     margin: float = 0.0
     """For these two, see `Schedule`."""
 
@@ -66,7 +66,7 @@ class Call(NamedTuple):
                     f"a jump at {time:g} lies before t0 = {t0:g}, which defaults to t[0]; pass t0={time:g}"
                 )
         tensors = leaves((y0, t, t0, args, jumps), Tensor)
-        settings = Settings(method, float(rtol), unit=0.0 if type(atol) is float and atol == ATOL else 1.0)
+        settings = Settings(method, float(rtol), _MOST_SOLVES if type(atol) is float and atol == ATOL else 1)
         return cls(func, y0, t, tuple(args), t0, jumps, atol, settings, tensors)
 
 

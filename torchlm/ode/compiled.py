@@ -27,7 +27,7 @@ from torchlm.native.procedure import Procedure
 from torchlm.ode.equations import Equations
 from torchlm.ode.expressions import Expression, ancestry, gradient
 from torchlm.ode.factorization import factored, with_products
-from torchlm.ode.integrator import Integrator, Schedule
+from torchlm.ode.integrator import BUDGET, LEAST_UNIT, Integrator, Schedule
 from torchlm.ode.switches.compiled import CompiledSwitches, Held
 from torchlm.ode.switches.crossing import Switches
 from torchlm.tracing.tape import Untraceable
@@ -37,7 +37,7 @@ _KEPT = 64  # procedures
 _TINY = 1e-300
 _OPERATORS = OPERATORS | {"masked": lambda a, b: (a * b).where(a, 0)}
 
-Header = IntEnum("Header", "FAILURE FAILED_AT EVENTS BREAKS JUMPS MARGIN PATIENCE UNIT RTOL T0", start=0)
+Header = IntEnum("Header", "FAILURE FAILED_AT EVENTS BREAKS JUMPS MARGIN PATIENCE SOLVES RTOL T0", start=0)
 Pairs = list[tuple[Node, Any]]
 
 
@@ -92,6 +92,8 @@ class _Vector(NamedTuple):
 
 
 class _System:
+    budget: float = BUDGET
+
     def __init__(self, procedure: Procedure, design: Design, is_implicit: bool) -> None:
         self.procedure, self.design, self.keep = procedure, design, procedure.keep
         n, self.graph = design.states, procedure.graph
@@ -108,12 +110,12 @@ class _System:
         self._undefined = procedure.where(self.is_state, math.inf, 0)
 
         self.prelude: Pairs = []
-        """What does not change during a solve. It follows `zeros`."""
-        self.zeros: Pairs = []
+        """What does not change during a solve. It follows `cleared`."""
+        self.cleared: Pairs = []
         self._fixed: dict[Expression, Node] = {}
         self._nodes: dict[Expression, Node] = {}
-        self.t, self.shift, self.unit = (procedure.variable() for _ in range(3))
-        self.point, self.slope, self.sizes, self.weights = (self.vector() for _ in range(4))
+        self.t, self.shift = procedure.variable(), procedure.variable()
+        self.point, self.slope, self.sizes, self.weights, self.given_units = (self.vector() for _ in range(5))
         self.leaves: dict[str, Any] = {"time": [self.t], "state": self.point.values, "input": self.parameters}
         self._weigh = self._weighing()
         rates, *maps = design.equations.expressions()
@@ -123,7 +125,7 @@ class _System:
         self.switches: Switches | None = CompiledSwitches(self, held) if (held := Held(rates)).sides else None
         if is_implicit:
             self._prepare_solver(rates)
-        procedure.assign(*self.zeros, everywhere=True)
+        procedure.assign(*self.cleared, everywhere=True)
         procedure.assign(*self.prelude, everywhere=True)
         self._check_size()
 
@@ -186,7 +188,7 @@ class _System:
                 terms.append((self._stored(self.node(slope), pairs), row))
                 continue
             if forcing is None:
-                self.zeros.append((forcing := self.procedure.variable(count), 0))
+                self.cleared.append((forcing := self.procedure.variable(count), 0))
             entry, node = self.procedure.part(forcing, self.design.parameters[leaf.data]), self.node(slope)
             (pairs if slope.varies else self.prelude).append((entry, node if slope.varies else self._nodes[slope]))
         return with_products(terms, forcing or self.graph.zero)
@@ -198,11 +200,16 @@ class _System:
         return self.procedure.subroutine(first, rows)
 
     def _weighing(self) -> Callable[[], None]:
-        """From `sizes` to `weights`, which are the reciprocals of the tolerances."""
-        rtol, least = self.header[Header.RTOL], self._stored(-reduce(_larger, -self.atol), self.prelude) * self.unit
-        pairs = zip(self.weights.values, self.sizes.values, self.atol, strict=True)
-        values = [(weight, 1 / (fused(size, rtol, atol * self.unit) + _TINY)) for weight, size, atol in pairs]
-        rows = [(row, 1 / (fused(reduce(_larger, self.sizes.rows), rtol, least) + _TINY)) for row in self.weights.rows]
+        """From `sizes` and `given_units` to `weights`, which are the reciprocals of the tolerances."""
+        rtol, least = self.header[Header.RTOL], self._stored(-reduce(_larger, -self.atol), self.prelude)
+        units, entries = self.given_units, zip(self.weights.values, self.sizes.values, self.atol, strict=True)
+        values = [
+            (w, 1 / (fused(size, rtol, atol * units.values[i]) + _TINY)) for i, (w, size, atol) in enumerate(entries)
+        ]
+        rows = [
+            (row, 1 / (fused(reduce(_larger, self.sizes.rows), rtol, least * units.rows[0]) + _TINY))
+            for row in self.weights.rows
+        ]
         return self.procedure.subroutine(values + rows)
 
     def _prepare_solver(self, rates: Sequence[Expression]) -> None:
@@ -250,11 +257,11 @@ class _System:
         self._solve()
         return self.stage.whole
 
-    def norm(self, y: Node, following: Node, unit: Any, states_only: Node | None = None) -> Callable[[Node], Node]:
+    def norm(self, y: Node, following: Node, units: Node, states_only: Node | None = None) -> Callable[[Node], Node]:
         """A sensitivity is judged against the largest of its direction, since the states' own errors already see to
         the small ones. One that is NaN does not hold up the solution.
         """
-        self._set((self.sizes.whole, _larger(abs(y), abs(following))), (self.unit, unit))
+        self._set((self.sizes.whole, _larger(abs(y), abs(following))), (self.given_units.whole, units))
         self._weigh()
 
         def norm(vector: Node) -> Node:
@@ -265,8 +272,19 @@ class _System:
 
         return norm
 
-    def size(self, y: Node) -> Node:
-        return self.procedure.largest(abs(y).where(self.is_state.to(BOOL) & y.matches(y), 0))
+    def zeros(self) -> Node:
+        self._set(((zeros := self.vector()).whole, 0))
+        return zeros.whole
+
+    def peaks(self, peaks: Node, y: Node) -> Node:
+        return _larger(abs(y), peaks)
+
+    def units(self, peaks: Node) -> tuple[Node, Callable[[Node], Node]]:
+        """The sensitivities share one. The errors of the states and of the largest direction see to the others."""
+        states, slopes = (self.procedure.largest(peaks.where(each, 0)) for each in (self.is_state, 1 - self.is_state))
+        units = _larger(peaks, LEAST_UNIT * states).where(peaks > 0, 1).where(self.is_state, 10 * slopes)
+        found = self.keep(units.where((units > 0) & (units < 1), 1))
+        return found, lambda others: self.procedure.largest(others / found)
 
     def event(self, rank: Node) -> tuple[Node, Node]:
         index = self.procedure.read(self.order + rank)

@@ -15,11 +15,12 @@ from torchlm.basics.modes import unseen
 from torchlm.basics.tolerances import central_increment, half_digits
 from torchlm.basics.trees import leaves
 from torchlm.ode.arguments import Adapted, Call, Settings, dtype_of, is_jump, stacked
-from torchlm.ode.integrator import Failure, Integrator, Schedule, patience_for
+from torchlm.ode.integrator import BUDGET, LEAST_UNIT, Failure, Integrator, Schedule, patience_for
 from torchlm.ode.switches.crossing import Switches
 from torchlm.ode.switches.eager import EagerSwitches
 
 _AT_REST = 200  # steps
+_WITH_GRAPH = BUDGET / 25  # Autograd keeps every step, at some tens of kilobytes.
 
 Function = Callable[[Any, Tensor], Tensor]
 """Of t, as a float or a tensor, and of the flat state."""
@@ -63,15 +64,15 @@ def solve(call: Call) -> Any:
         raise ValueError(f"atol has shape {tuple(atol.shape)}, but y has shape {user.shape}")
     atol = atol.expand(user.shape).reshape(-1).repeat_interleave(1 + user.is_complex)
     rates, jumps = _function(user, call.func, "the result of func"), [_jump(user, *each) for each in call.jumps]
+    has_graph = unseen(partial(_is_followed, rates, t0, y0))
     kind: type[_System] = _System
     if user.in_numpy and not user.is_complex:
-        rates(t0, y0)  # For its checks, which the faster call lacks.
         kind, rates = _NumpySystem, partial(_in_numpy, call.func, user.shape, call.args)
     settings = call.settings.in_dtypes(user.dtype, user.dtype)
     declare(noise=settings.rtol)
 
     def run(t: Tensor, settings: Settings) -> Tensor:
-        system = kind(rates, y0, t0, t, jumps, atol, settings, not user.in_numpy)
+        system = kind(rates, y0, t0, t, jumps, atol, settings, not user.in_numpy, has_graph)
         with np.errstate(all="ignore"):
             Integrator(_Python(), system, settings.method).run()
         return torch.stack(system.outputs)
@@ -102,6 +103,17 @@ def _adapted(call: Call, y0: Tensor) -> Adapted:
         except Exception as error:
             errors.append(error)
     raise errors[0]
+
+
+def _is_followed(rates: Function, t0: Tensor, y0: Tensor) -> bool:
+    """Whether autograd follows the steps. Refuses a `func` that is random, since no step could be accurate."""
+    first, second = rates(t0, y0), rates(t0, y0)
+    if (first - second).abs().amax() > half_digits(torch.finfo(y0.dtype).eps) * first.abs().amax():
+        raise ValueError(
+            "func gave two results for the same t and y; switch off dropout with eval(), and draw any random numbers "
+            "outside func"
+        )
+    return first.requires_grad or y0.requires_grad
 
 
 def _time(user: Adapted, time: Any, name: str) -> Tensor:
@@ -153,13 +165,14 @@ class _System:
         atol: Tensor,
         settings: Settings,
         has_tensors: bool,
+        has_graph: bool,
     ) -> None:
         self.rates, self.y0, self.t0, self.t, self.jumps = rates, y0, t0, t, jumps
-        self.rtol = settings.rtol
-        self.atol = self.given_atol = atol + torch.finfo(y0.dtype).tiny
+        self.rtol, self.budget = settings.rtol, _WITH_GRAPH if has_graph else BUDGET
+        self.atol = self.given_atol = atol
         first, *times = torch.cat([t0[None], *(each.time[None] for each in jumps), t]).tolist()
         self.times, self.order = np.array(times), np.argsort(times, kind="stable")
-        numbers = first, 0, len(jumps), len(times), settings.margin, patience_for(settings.rtol), settings.unit
+        numbers = first, 0, len(jumps), len(times), settings.margin, patience_for(settings.rtol), settings.solves
         self.schedule, self.outputs = Schedule(*np.array(numbers)), [y0] * len(t)
         self.switches: Switches | None = EagerSwitches(rates, y0) if has_tensors else None
 
@@ -183,16 +196,23 @@ class _System:
     def solve(self, right: Tensor, weight: float) -> Tensor:
         return torch.linalg.lu_solve(*self._factors, (right + self._by_time * weight)[:, None])[:, 0]
 
-    def norm(self, y: Tensor, following: Tensor, unit: float, states_only: Any = None) -> Callable[[Tensor], Any]:
-        tolerances = self._absolute(unit) + self.rtol * torch.maximum(y.detach().abs(), following.detach().abs())
+    def norm(self, y: Tensor, following: Tensor, units: Tensor, states_only: Any = None) -> Callable[[Tensor], Any]:
+        tolerances = self._absolute(units) + self.rtol * torch.maximum(y.detach().abs(), following.detach().abs())
         return lambda vector: np.float64((vector.detach().abs() / tolerances).amax().item())
 
-    def _absolute(self, unit: float) -> Tensor:
-        self.atol = self.given_atol if unit == 1 else self.given_atol * unit + torch.finfo(self.y0.dtype).tiny
+    def _absolute(self, units: Tensor) -> Tensor:
+        self.atol = self.given_atol * units + torch.finfo(self.y0.dtype).tiny
         return self.atol
 
-    def size(self, y: Any) -> Any:
-        return np.float64(abs(y).max().item())
+    def zeros(self) -> Tensor:
+        return torch.zeros_like(self.y0)
+
+    def peaks(self, peaks: Tensor, y: Any) -> Tensor:
+        return peaks.fmax(torch.as_tensor(y, device=peaks.device).detach().abs())
+
+    def units(self, peaks: Tensor) -> tuple[Tensor, Callable[[Tensor], Any]]:
+        units = peaks.clamp(min=LEAST_UNIT * peaks.amax()).clamp(max=1).masked_fill(peaks == 0, 1)
+        return units, lambda others: np.float64((others / units).amax().item())
 
     def event(self, rank: float) -> tuple[Any, Any]:
         return (index := self.order[int(rank)]), self.times[index]
@@ -230,8 +250,8 @@ class _NumpySystem(_System):
     def solve(self, right: Any, weight: float) -> Any:
         return super().solve(torch.from_numpy(right), weight).numpy()
 
-    def norm(self, y: Any, following: Any, unit: float, states_only: Any = None) -> Callable[[Any], Any]:
-        tolerances = self._absolute(unit).numpy() + self.rtol * np.maximum(abs(y), abs(following))
+    def norm(self, y: Any, following: Any, units: Tensor, states_only: Any = None) -> Callable[[Any], Any]:
+        tolerances = self._absolute(units).numpy() + self.rtol * np.maximum(abs(y), abs(following))
         return lambda vector: (abs(vector) / tolerances).max()
 
     def start(self, t: float) -> Any:

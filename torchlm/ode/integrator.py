@@ -12,9 +12,13 @@ from typing import Any, NamedTuple, Protocol
 from torchlm.ode.methods import Dynamics, Machine, Number, Step, Vector, dormand_prince, rodas
 from torchlm.ode.switches.crossing import Switches, Time, cross, may_hide
 
+BUDGET = 500
+"""A million steps at the default tolerance."""
+LEAST_UNIT = 1e-12
+"""As a share of the largest peak."""
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 10.0
 _RESOLUTION, _TINY = 2.0**-50, 1e-300  # The shortest step, relative to t and at t = 0.
-_BUDGET = 500  # times the patience: a million steps at the default tolerance
+_COARSE = 1e4  # A unit that is so many times its state leaves six digits.
 _STIFF, _SUSPICIONS, _CALM = 0.8, 5, 12  # hλ; tests that must find it; steps between tests
 _NARROWEST, _HALVING = 1e-9, 20.0  # a piece of func, as a share of the whole time; the error that halves a step
 _WORTH_SWITCHING = 100  # steps to go
@@ -50,14 +54,16 @@ class Schedule(NamedTuple):
     """How far, relative to t, func is kept from an event, so that it is asked on the right side of a break there."""
     patience: Number
     """The steps after which progress is first looked at."""
-    unit: Number
-    """1 to take atol as it is. From 0 it grows with the largest state so far, up to 1, and atol is in this unit."""
+    solves: Number
+    """The most. With 1, atol is taken as it is."""
 
 
 class System(Dynamics, Protocol):
     schedule: Schedule
     switches: Switches | None
     """None if `func` has none that can be seen."""
+    budget: float
+    """The most steps, as a multiple of the patience."""
 
     def event(self, rank: Number) -> tuple[Number, Number]:
         """The index and the time of an event, in ascending order of time. Jumps precede outputs, and NaN comes last."""
@@ -68,12 +74,20 @@ class System(Dynamics, Protocol):
     def jump(self, index: Number, t: Number, y: Vector, before: Number, after: Number) -> Vector: ...
 
     def norm(
-        self, y: Vector, following: Vector, unit: Number, states_only: Number = None
+        self, y: Vector, following: Vector, units: Vector, states_only: Number = None
     ) -> Callable[[Vector], Number]:
-        """The largest entry of a vector over the tolerance, in a step between two states. NaN gives inf or NaN."""
+        """The largest entry of a vector over the tolerance, in a step between two states. NaN gives inf or NaN.
 
-    def size(self, y: Vector) -> Number:
-        """The largest state."""
+        atol is in the `units`.
+        """
+
+    def zeros(self) -> Vector: ...
+
+    def peaks(self, peaks: Vector, y: Vector) -> Vector:
+        """The larger of each peak and the size of its entry."""
+
+    def units(self, peaks: Vector) -> tuple[Vector, Callable[[Vector], Number]]:
+        """Those that suit the peaks, which are at most 1; and the most by which others exceed them."""
 
     def record(self, index: Number, t: Number, y: Vector, rates: Vector, is_valid: Number) -> None: ...
 
@@ -92,10 +106,31 @@ class Integrator:
         self.machine, self.system, self.method, self.state = machine, system, method, machine.variables()
 
     def run(self) -> None:
+        """The default atol is meant for states of size 1. If one stays far smaller, the solve is repeated with its peak
+        as its unit. Should that crawl, the state was only the rounding of larger terms, and the first solve was right.
+        """
+        machine, system, state = self.machine, self.system, self.state
+        self._survey()
+        state.peaks = system.zeros()
+        state.units, state.solves, state.done = state.peaks + 1, system.schedule.solves, 0
+        for _ in machine.repeat(lambda: state.done < state.solves):
+            self._solve()
+            state.done = state.done + 1
+            for _ in machine.when(state.done < state.solves):
+                units, excess = system.units(state.peaks)
+                crawled = machine.keep((abs(state.worst - Failure.CRAWL.value) < 1) & (state.done > 1))
+                repeats = machine.keep((excess(state.units) > _COARSE) & (state.worst < Failure.CRAWL.value))
+                state.solves = machine.where(crawled, state.done + 1, machine.where(repeats, state.solves, 0))
+                state.units = units
+                for _ in machine.when(crawled):
+                    state.units = system.zeros() + 1
+        for _ in machine.when(state.worst > 0):
+            system.fail(state.worst, state.failed_at)
+
+    def _solve(self) -> None:
         """Events before t0 come first, backwards from there."""
         machine, system, state, schedule = self.machine, self.system, self.state, self.system.schedule
-        self._survey()
-        state.visited, state.worst = 0, 0
+        state.visited, state.worst, state.failed_at, state.peaks = 0, 0, 0, system.zeros()
         for _ in machine.repeat(lambda: state.visited < schedule.events):
             is_back = state.visited < state.earlier
             for _ in machine.when((state.visited < 1) | (abs(state.visited - state.earlier) < 1)):
@@ -108,10 +143,10 @@ class Integrator:
             for _ in machine.when((index < schedule.jumps) & is_wanted & self._is_sound()):
                 self._jump(index)
             for _ in machine.when(index >= schedule.jumps):
+                state.peaks = system.peaks(state.peaks, state.y)
                 system.record(index - schedule.jumps, state.t, state.y, state.rates, is_wanted & self._is_sound())
             for _ in machine.when(state.failure > state.worst):
-                state.worst = state.failure
-                system.fail(state.failure, state.t)
+                state.worst, state.failed_at = state.failure, state.t
             state.visited = state.visited + 1
 
     def _survey(self) -> None:
@@ -136,7 +171,7 @@ class Integrator:
         state.h = abs(state.end - state.t) * 4 / schedule.patience + self._least_step(1e4)
         state.failure, state.steps, state.review, state.reviewed = 0, 0, schedule.patience, 0
         state.is_stiff, state.suspicions, state.next_test, state.last_jump, state.sliding = 0, 0, _CALM, math.inf, 0
-        state.unit, inside = schedule.unit, machine.keep(self._beside(state.t, state.sign))
+        inside = machine.keep(self._beside(state.t, state.sign))
         self._resume(self.system.start(inside), inside)
         self._fail(~(abs(state.t) < math.inf), Failure.START)
         self._fail(state.early_jumps > 0, Failure.EARLY_JUMP)
@@ -155,11 +190,11 @@ class Integrator:
         state.rates = self.system.rates(t, state.y)
         if self.system.switches is not None:
             self.system.switches.settle(t, state.y)
-        self._fail(~(self.system.norm(state.y, state.y, 1)((state.y + state.rates) * 0) < 1), Failure.START)
+        self._fail(~(self.system.norm(state.y, state.y, state.units)((state.y + state.rates) * 0) < 1), Failure.START)
 
     def _step(self) -> None:
         machine, state = self.machine, self.state
-        left, unit = abs(state.goal - state.t), self._unit()
+        left, state.peaks = abs(state.goal - state.t), self.system.peaks(state.peaks, state.y)
         lands = machine.keep(left <= 1.05 * state.h)
         h = machine.keep(state.sign * machine.where(lands, left, state.h))
         far = machine.keep(self._beside(state.goal, -state.sign))
@@ -172,7 +207,7 @@ class Integrator:
         def attempt(method: Callable[..., Step]) -> None:
             step = method(self.system, time, h, state.y, state.rates)
             # In a slide the sensitivities chatter too, and may do so about 0.
-            norm = self.system.norm(state.y, step.y, unit, self.system.switches and state.sliding > 0)
+            norm = self.system.norm(state.y, step.y, state.units, self.system.switches and state.sliding > 0)
             state.error = norm(step.error)
             for _ in machine.when(state.error <= 1):
                 if step.probe is not None and self.method != "nonstiff":
@@ -191,18 +226,6 @@ class Integrator:
             for _ in machine.when(state.error <= 1):
                 self._pass_switches(self.system.switches, time, h, *start)
         self._adapt(h, lands)
-
-    def _unit(self) -> Number:
-        """A state that has always been 0 has the size of its first step. No jump in func can be passed to within a
-        share of a tiny state, so the unit becomes 1 before the step size falls to nothing.
-        """
-        machine, state = self.machine, self.state
-        state.size = 1
-        for _ in machine.when(state.unit < 1):
-            size = machine.where(state.h > self._least_step(1e3), self.system.size(state.y), 1)
-            state.unit = machine.where(size > state.unit, size, state.unit)
-            state.size = machine.where(state.unit > 0, state.unit, self.system.size(state.rates) * state.h)
-        return machine.keep(machine.where((state.size > 0) & (state.size < 1), state.size, 1))
 
     def _least_step(self, times: float) -> Number:
         return times * (_RESOLUTION * abs(self.state.t) + _TINY)
@@ -236,11 +259,9 @@ class Integrator:
     def _review(self) -> None:
         """Whenever the steps have doubled: give up if the pace of their second half is hopeless and does not grow."""
         state, schedule = self.state, self.system.schedule
-        covered, budget = abs(state.t - schedule.t0), _BUDGET * schedule.patience
+        covered, budget = abs(state.t - schedule.t0), self.system.budget * schedule.patience
         is_slow = (covered - state.reviewed) * budget < abs(state.end - state.t) * state.steps / 2
-        crawls = self.machine.keep(is_slow & (covered < 3 * state.reviewed))
-        self._fail((crawls & (state.unit >= 1)) | (state.steps > budget), Failure.CRAWL)
-        state.unit = self.machine.where(crawls, 1, state.unit)  # A tiny state may be the rounding of larger terms.
+        self._fail((is_slow & (covered < 3 * state.reviewed)) | (state.steps > budget), Failure.CRAWL)
         state.review, state.reviewed = 2 * state.review, covered
 
     def _test_stiffness(self, probe: Callable[[], tuple[Vector, Vector]], norm: Any, h: Number) -> None:

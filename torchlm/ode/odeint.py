@@ -39,7 +39,7 @@ def odeint(
             infusion. No jump may lie before `t0`.
         rtol: The error allowed to each step, relative to the state. A fit takes it as the precision of the model.
         atol: The absolute error allowed besides: one number, or one for each entry of the state. The default is meant
-            for states of size 1, and shrinks with them for as long as all have been smaller.
+            for states of size 1, and is scaled down for any that stays below 1e-4.
         method: "nonstiff" (Dormand-Prince), "stiff" (Rodas5P), or "auto", which goes from the first to the second if
             the equations prove stiff.
 

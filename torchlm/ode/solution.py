@@ -79,14 +79,14 @@ class Plan:
 
     def _lay_out(self, atol: Any, parameters: Any, events: Any, moved: Any) -> None:
         """Each member's memory up to the times of the outputs is `[*x, *self.constants]` at `self.layout`."""
-        (_, rtol, unit, margin), kinds, known = self.settings, self.problem.kinds, list[float]()
+        (_, rtol, solves, margin), kinds, known = self.settings, self.problem.kinds, list[float]()
 
         def fixed(*values: float) -> Any:
             known.extend(reversed(values))
             return np.broadcast_to(np.arange(-len(known), -len(known) + len(values)), (len(events), len(values)))
 
         parts = [
-            fixed(0, 0, 0, kinds.count(BREAK), len(kinds) - 1, margin, patience_for(rtol), unit, rtol),
+            fixed(0, 0, 0, kinds.count(BREAK), len(kinds) - 1, margin, patience_for(rtol), solves, rtol),
             events[:, 0, :1],
             atol,
             parameters,
