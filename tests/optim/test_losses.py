@@ -1,6 +1,7 @@
 """Closures that return a loss, as they are written for LBFGS."""
 
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -344,3 +345,39 @@ def test_error_bars_of_hubers_loss_are_those_of_the_option():
     robust.minimize(residuals)
     errors = LM([p]).uncertainty(lambda: F.huber_loss(r := residuals(), torch.zeros_like(r), delta=0.3))
     assert_close(errors.covariance(), robust.uncertainty(residuals).covariance())
+
+
+def test_backward_may_take_a_derivative_by_the_points():
+    """u = a·x² + b, with u′ = 6x and u(0) = 1."""
+    p = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+
+    def closure():
+        x = torch.linspace(0, 1, 5, dtype=torch.float64, requires_grad=True)
+        (u := p[0] * x * x + p[1]).backward(torch.ones_like(x), create_graph=True)
+        ((x.grad - 6 * x).square().mean() + (u[0] - 1) ** 2).backward()
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using backward")
+        assert torchlm.LevenbergMarquardt([p]).minimize(closure).x.tolist() == pytest.approx([3, 1])
+
+
+def test_a_closure_that_reads_a_gradient_is_told_why_there_is_none():
+    p = torch.ones(2, requires_grad=True)
+
+    def closure():
+        p.square().sum().backward()
+        return p.grad.norm()
+
+    with pytest.raises(TypeError, match=r"\.grad is not filled"):
+        torchlm.LevenbergMarquardt([p]).step(closure)
+
+
+@pytest.mark.filterwarnings("ignore:Using backward")
+def test_a_part_of_the_loss_that_creates_a_graph_still_counts():
+    p, x = leaf(5.0), leaf(1.0)
+
+    def closure():
+        (p - x).square().sum().backward(create_graph=True)
+        (3 * (p - 3).square().sum()).backward()
+
+    assert LM([p]).minimize(closure).success and p.item() == pytest.approx(2.5)

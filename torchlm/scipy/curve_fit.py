@@ -206,6 +206,8 @@ def curve_fit(
         if name in kwargs:
             cure = "pass it as jac" if name == "Dfun" else "bind extra arguments with functools.partial"
             raise ValueError(f"{name!r} is not a supported keyword argument; {cure}")
+    if callable(sigma):
+        raise TypeError("sigma must be numbers; for a function of the prediction, use torchlm.fit")
     kind = Kind.of(xdata=xdata, ydata=ydata, p0=p0, sigma=sigma)
     with fitting_mode():
         space, function = _space(f, p0, bounds, kind)

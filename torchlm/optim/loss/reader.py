@@ -4,18 +4,25 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchlm.basics.trees import leaves
+from torchlm.jacobians.graph import leaf_id, nodes_under
 from torchlm.jacobians.layout import tensors_in
 from torchlm.optim.loss.reading import READABLE, LossReading, are_all_losses, decay_of, read
 from torchlm.optim.loss.terms import Term, Unreadable
 from torchlm.optim.loss.weights import Dependence, operation
 from torchlm.solver.options import Options
+from torchlm.tracing.operation import name_of
+
+_NO_GRADIENTS = (
+    "closure met None after backward(), which the optimizer skips, so .grad is not filled. Read the gradient's norm "
+    "from optimizer.last, freeze parameters with requires_grad_(False), and take derivatives with torch.autograd.grad"
+)
 
 
 class LossForm(Enum):
@@ -40,26 +47,51 @@ class ReaderCache:
     """The kinds of the terms of each loss that was checked against its value and its gradient."""
 
 
+class _Call(NamedTuple):
+    outputs: list[Tensor]
+    is_plain: bool
+    """Whether it is on scalars, for all the parameters."""
+    filled: list[Tensor]
+
+
 class _Backward(TorchFunctionMode):
-    """Notes the tensors on which `backward()` is called, and skips it: it would free the graph that is to be read."""
+    """Notes the tensors on which `backward()` is called, and skips it: it would free the graph that is to be read.
+
+    A call with `create_graph=True` runs for the tensors that are no parameters, such as a PINN's points. If the closure
+    then reads their `grad`, it was taking a derivative for the loss to use.
+    """
 
     def __init__(self, leaves: Sequence[Tensor]) -> None:
         super().__init__()
-        self.leaves, self.losses = leaves, list[Tensor]()
+        self.leaves, self._calls = leaves, list[_Call]()
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is not Tensor.backward and func is not torch.autograd.backward:
-            return func(*args, **(kwargs or {}))
-        options, losses = kwargs or {}, [args[0]] if isinstance(args[0], Tensor) else list(args[0])
-        seed, inputs = options.get("gradient", options.get("grad_tensors")), options.get("inputs")
-        named = map(id, [inputs] if isinstance(inputs, Tensor) else inputs or self.leaves)
-        if seed is not None or any(each.numel() != 1 for each in losses) or set(map(id, self.leaves)) - set(named):
+    @property
+    def losses(self) -> list[Tensor]:
+        if not all(call.is_plain for call in self._calls):
             raise ValueError(
                 "closure called backward() with a gradient, or for only some of the parameters; call it on the scalar "
                 "loss without arguments, or just return the loss"
             )
-        self.losses += losses
-        return None
+        return [loss for call in self._calls for loss in call.outputs]
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not Tensor.backward and func is not torch.autograd.backward:
+            if self._calls and name_of(func) == "grad":
+                self._calls = [call for call in self._calls if id(args[0]) not in map(id, call.filled)]
+            return func(*args, **(kwargs or {}))
+        options, outputs = kwargs or {}, [args[0]] if isinstance(args[0], Tensor) else list(args[0])
+        seed, inputs = options.get("gradient", options.get("grad_tensors")), options.get("inputs")
+        named = map(id, [inputs] if isinstance(inputs, Tensor) else inputs or self.leaves)
+        is_plain = (
+            seed is None and all(each.numel() == 1 for each in outputs) and set(map(id, self.leaves)) <= set(named)
+        )
+        self._calls.append(_Call(outputs, is_plain, self._other_leaves(outputs) if options.get("create_graph") else []))
+        return func(*args, **options | {"inputs": filled}) if (filled := self._calls[-1].filled) else None
+
+    def _other_leaves(self, outputs: Sequence[Tensor]) -> list[Tensor]:
+        nodes: list[Any] = [node for each in outputs for node in nodes_under(each)]
+        ours = {None, *map(id, self.leaves)}
+        return [node.variable for node in nodes if leaf_id(node) not in ours]
 
 
 def _scalars_in(output: Any) -> list[Tensor] | None:
@@ -109,7 +141,12 @@ class LossReader:
             for leaf in self.leaves if self._calls_backward is None and not self.cache.kinds else ():
                 stack.enter_context(leaf.register_post_accumulate_grad_hook(filled.append))
             backward = stack.enter_context(_Backward(self.leaves))
-            output = closure()
+            try:
+                output = closure()
+            except (AttributeError, TypeError) as error:
+                if not (backward.losses and "NoneType" in str(error)):
+                    raise
+                raise TypeError(_NO_GRADIENTS) from error
         if filled and backward.losses:  # torch 2.6 shows a mode only the method.
             raise ValueError(
                 "closure also computes gradients in another way, such as torch.autograd.backward(), so a part of its "
