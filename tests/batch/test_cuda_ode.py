@@ -64,3 +64,14 @@ def test_the_assembler_takes_it(tmp_path):
     cuda.toolkit("bin/ptxas")
     (path := tmp_path / "dosing.ptx").write_text(ptx(concentration, HOURS, torch.tensor(exact()), START))
     assert all(assembled(path, architecture)[0] < 1024 for architecture in ("sm_75", "sm_90"))
+
+
+def test_a_switch_in_the_state(monkeypatch):
+    def drained(t, rate, level):
+        return odeint(lambda t, y: -rate if y > 0 else 0, level, t, t0=0)
+
+    cuda.install(monkeypatch)
+    levels = np.array([10.0, 12, 15])
+    fits = fit_batch(drained, HOURS, np.maximum(levels[:, None] - 0.8 * HOURS, 0), [1.0, 9.0], compile=True)
+    assert fits.compiled and fits.success.all()
+    np.testing.assert_allclose(fits.params["level"], levels, rtol=1e-6)

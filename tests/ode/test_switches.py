@@ -139,3 +139,21 @@ def test_no_step_passes_over_a_short_pulse(wrap, func, total):
 def test_no_step_passes_over_a_spike_in_a_table(kind):
     knots = kind([0, 49.9, 50, 50.1, 100])
     assert odeint(lambda t, y: np.interp(t - 2, knots, [0, 0, 1, 0, 0]), 0, [0, 100])[1] == pytest.approx(0.1)
+
+
+@either
+def test_a_switch_that_is_only_neared_changes_nothing(wrap):
+    """The tangent of a step passes the level that the oscillation never reaches."""
+
+    def solved(x):
+        return odeint(wrap(lambda t, y: [y[1] - (y[0] > 1.0005) * 1.0, -y[0]]), [0, x[0]], [20], t0=0)[0, 0]
+
+    assert_agree(solved, lambda x: x[0] * math.sin(20), vector(1))
+
+
+@either
+def test_an_angle_jumps_on_its_branch_cut(wrap):
+    def solved(x):
+        return odeint(wrap(lambda t, y: torch.atan2(torch.sin(x[0] * t), torch.cos(x[0] * t))), 0, [4], t0=0)[0]
+
+    assert_agree(solved, lambda x: (4 * x[0] - 2 * math.pi) ** 2 / (2 * x[0]), vector(1.1))

@@ -21,6 +21,7 @@ _RESOLUTION, _TINY = 2.0**-50, 1e-300  # The shortest step, relative to t and at
 _COARSE = 1e4  # A unit that is so many times its state leaves six digits.
 _STIFF, _SUSPICIONS, _CALM = 0.8, 5, 12  # hλ; tests that must find it; steps between tests
 _NARROWEST, _HALVING = 1e-9, 20.0  # a piece of func, as a share of the whole time; the error that halves a step
+_CHATTER = 300  # tolerances, by which a step in a slide may miss its tangent
 _WORTH_SWITCHING = 100  # steps to go
 
 
@@ -237,7 +238,9 @@ class Integrator:
             state.y, state.rates, state.error = start, rates, _HALVING
         for _ in machine.when(state.error <= 1):
             if switches.are_moved:
-                for _ in machine.when(cross(machine, switches, state, time, start, start + rates * h)):
+                ahead, norm = start + rates * h, self.system.norm(start, state.y, state.units, state.error <= 1)
+                is_near = machine.keep(norm(ahead - state.y) < _CHATTER)
+                for _ in machine.when(cross(machine, switches, state, time, start, ahead, is_near)):
                     state.rates = self.system.rates(time(1), state.y)
             switches.settle(time(1), state.y)
 

@@ -26,7 +26,7 @@ WITH_SWITCHES: dict[str, Callable[..., Any]] = {
     "frac": lambda do, a: a - do("trunc", a),
     "round": lambda do, a: do("floor", a + 0.5),
     "copysign": lambda do, a, b: do("abs", a) * (2 * do("ge", b, 0 * b) - 1),
-    "atan2": lambda do, y, x: (side := 2 * do("ge", y, 0 * y) - 1) * do("atan2", side * y, x),
+    "atan2": lambda do, y, x: (2 * do("ge", y, 0 * y) - 1) * do("atan2", do("abs", y), x),
 }
 """The other operations that jump, in terms of those. do(name, *operands) applies one."""
 
@@ -85,15 +85,18 @@ def may_hide(machine: Machine, switches: Switches, state: Any, time: Time) -> Nu
     return state.is_crowded > 0
 
 
-def cross(machine: Machine, switches: Switches, state: Any, time: Time, start: Vector, ahead: Vector) -> Number:
+def cross(
+    machine: Machine, switches: Switches, state: Any, time: Time, start: Vector, ahead: Vector, is_near: Number
+) -> Number:
     """After `may_hide`, correct `state.y` for a step from `start`. The result is whether anything may have changed.
 
     If both sides lead to a switch, the solution slides along it (Filippov). Its steps may then all end on one side, so
-    the tangent from `start` to `ahead` is looked at too. `state.sliding` is positive for some steps after a slide.
+    the tangent from `start` to `ahead` is looked at too, if that `is_near` the step. `state.sliding` is positive for
+    some steps after a slide.
     """
     keep, where = machine.keep, machine.where
     state.target, state.sliding = state.y, state.sliding - 1
-    for _ in machine.when(only_slides := keep(~(state.switch < math.inf))):
+    for _ in machine.when(only_slides := keep(~(state.switch < math.inf) & is_near)):
         state.target = ahead
         state.switch = switches.watch(time(1), state.target)
     for _ in machine.when(is_crossed := keep(state.switch < math.inf)):
