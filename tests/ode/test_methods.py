@@ -112,3 +112,10 @@ def test_robertson_to_the_end_of_time(wrap):
     """The reference is that of the Bari test set."""
     y = odeint(wrap(robertson), [1, 0, 0], [0, 1e11], args=([0.04, 1e4, 3e7],), rtol=1e-6, atol=1e-18)
     assert y[1] == pytest.approx([0.2083340149701255e-7, 0.8333360770334713e-13, 0.9999999791665050], rel=2e-5, abs=0)
+
+
+def test_a_stiff_problem_gives_the_same_in_tiny_units():
+    y0, p, t = STIFF[robertson]
+    expected = solve_ivp(robertson, (0, t[-1]), y0, "Radau", t, args=(p,), rtol=1e-10, atol=1e-16).y.T
+    found = odeint(lambda t, y: [1e-12 * each for each in robertson(t, 1e12 * y, p)], 1e-12 * np.array(y0), t, t0=0)
+    assert np.allclose(1e12 * found, expected, rtol=1e-6, atol=0)

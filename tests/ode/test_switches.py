@@ -157,3 +157,7 @@ def test_an_angle_jumps_on_its_branch_cut(wrap):
         return odeint(wrap(lambda t, y: torch.atan2(torch.sin(x[0] * t), torch.cos(x[0] * t))), 0, [4], t0=0)[0]
 
     assert_agree(solved, lambda x: (4 * x[0] - 2 * math.pi) ** 2 / (2 * x[0]), vector(1.1))
+
+
+def test_fine_stairs_need_no_step_each():
+    assert odeint(lambda t, y: np.floor(1e6 * t) / 1e6, 0, [0, 10], rtol=1e-5)[1] == pytest.approx(50, rel=1e-5)

@@ -92,24 +92,39 @@ class Source(Router):
             return None
         residuals, jacobian = checked(self, x)
         if residuals.ndim == 0:
-            if self.tests_all or not self._gradient_differs(x):
-                return None
-            self.mismatch, self.tests_all = Mismatch(is_corrected=self.may_rescue), self.may_rescue
-            return self.mismatch
+            return self._confirm_gradient(x)
         if not len(residuals):
             return None
         test = self._test(x, residuals, jacobian)
-        if test.values_differ() and self.fallback.of(self.evaluator)[0] is not self.evaluator:
-            self.evaluator, self.routes = self.fallback.of(self.evaluator)
-            self.route, self.fallback, self.mismatch = self.routes[0], Fallback(), Mismatch(in_values=True)
-            self.forget()
+        if test.values_differ() and self._leave_stand_in():
             return self.mismatch
         if self.tests_all and self.may_rescue:  # This Jacobian has been tested.
             return None if self.mismatch is None or self.mismatch.is_corrected else self.mismatch
-        if not test.slopes_differ():
-            if keep:
-                self._replacement = x, residuals, jacobian
+        if test.slopes_differ():
+            return self._leave_derivatives(x, residuals, jacobian)
+        if keep:
+            self._replacement = x, residuals, jacobian
+        return None
+
+    def _confirm_gradient(self, x: Tensor) -> Mismatch | None:
+        """For a scalar objective."""
+        if self.tests_all or not self._gradient_differs(x):
             return None
+        self.mismatch, self.tests_all = Mismatch(is_corrected=self.may_rescue), self.may_rescue
+        return self.mismatch
+
+    def _leave_stand_in(self) -> bool:
+        """Change to the user's own function. False if that is in use already."""
+        evaluator, routes = self.fallback.of(self.evaluator)
+        if evaluator is self.evaluator:
+            return False
+        self.evaluator, self.routes, self.route = evaluator, routes, routes[0]
+        self.fallback, self.mismatch = Fallback(), Mismatch(in_values=True)
+        self.forget()
+        return True
+
+    def _leave_derivatives(self, x: Tensor, residuals: Tensor, jacobian: Jacobian) -> Mismatch | None:
+        """None if differences bear the Jacobian out after all."""
         before = self.mismatch
         self._replacement = x, residuals, self._replaced(self._at(x), jacobian)
         self.forget()

@@ -27,9 +27,10 @@ from torchlm.native.procedure import Procedure
 from torchlm.ode.equations import Equations
 from torchlm.ode.expressions import Expression, ancestry, gradient
 from torchlm.ode.factorization import factored, with_products
-from torchlm.ode.integrator import BUDGET, LEAST_UNIT, Integrator, Schedule
+from torchlm.ode.integrator import Integrator
 from torchlm.ode.switches.compiled import CompiledSwitches, Held
 from torchlm.ode.switches.crossing import Switches
+from torchlm.ode.system import BUDGET, LEAST_UNIT, Schedule
 from torchlm.tracing.tape import Untraceable
 
 _MOST_NODES = 20_000  # LLVM needs about a second for every few thousand.

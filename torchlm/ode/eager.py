@@ -15,9 +15,10 @@ from torchlm.basics.modes import unseen
 from torchlm.basics.tolerances import central_increment, half_digits
 from torchlm.basics.trees import leaves
 from torchlm.ode.arguments import Adapted, Call, Settings, dtype_of, is_jump, stacked
-from torchlm.ode.integrator import BUDGET, LEAST_UNIT, Failure, Integrator, Schedule, patience_for
+from torchlm.ode.integrator import Integrator
 from torchlm.ode.switches.crossing import Switches
 from torchlm.ode.switches.eager import EagerSwitches
+from torchlm.ode.system import BUDGET, LEAST_UNIT, Failure, Schedule, patience_for
 
 _AT_REST = 200  # steps
 _WITH_GRAPH = BUDGET / 25  # Autograd keeps every step, at some tens of kilobytes.

@@ -26,7 +26,7 @@ from torchlm.native.procedure import Procedure
 from torchlm.ode.arguments import Settings
 from torchlm.ode.compiled import Design, Header, procedure_of
 from torchlm.ode.equations import BREAK, Problem
-from torchlm.ode.integrator import Failure, patience_for
+from torchlm.ode.system import Failure, patience_for
 
 _SMALL = 1 << 27  # bytes
 _plans: WeakValueDictionary[int, "Plan"] = WeakValueDictionary()

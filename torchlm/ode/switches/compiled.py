@@ -43,6 +43,11 @@ class Held:
             self.is_at_integers.append(name in AT_INTEGERS)
         return self._known[side]
 
+    def periodic(self) -> list[bool]:
+        """Of each switch: whether it flips at integers, and another depends on it."""
+        used = {each.data for each in ancestry(self.margins) if each.op == "held"}
+        return [is_at_integers and k in used for k, is_at_integers in enumerate(self.is_at_integers)]
+
     def chosen_margin(self) -> Expression:
         """That of the switch whose number is in the leaf after the last side."""
         chosen = self.pool.make("held", data=len(self.sides))
@@ -54,8 +59,8 @@ class CompiledSwitches:
 
     def __init__(self, system: Any, held: Held) -> None:
         self.system, self.procedure, count = system, (procedure := system.procedure), len(held.sides)
-        self.numbers, self.is_at_integers = (
-            procedure.graph.constant(each, DOUBLE) for each in (np.arange(count), held.is_at_integers)
+        self.numbers, self.is_at_integers, self.is_periodic = (
+            procedure.graph.constant(each, DOUBLE) for each in (np.arange(count), held.is_at_integers, held.periodic())
         )
         self.held, self.sides, self.values = (procedure.variable(count) for _ in range(3))
         self.old, self.new, self.first, self.last, self.passed = (procedure.variable(count) for _ in range(5))
@@ -108,7 +113,7 @@ class CompiledSwitches:
         return self.procedure.largest(row.where(self.numbers.matches(switch) & row.matches(row), -math.inf))
 
     def may_lead_to_more(self, switch: Node) -> Node:
-        return self._entry(self.passed * self.is_at_integers, switch) > 0
+        return self._entry(self.passed * self.is_periodic, switch) > 0
 
     def margins(self, switch: Node) -> tuple[Node, Node, Node]:
         level = self.first.where(self.first > self.last, self.last).apply("floor").where(self.is_at_integers, 0)

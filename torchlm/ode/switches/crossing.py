@@ -57,7 +57,7 @@ class Switches(Protocol):
         """The next that `watch` has found, or inf."""
 
     def may_lead_to_more(self, switch: Number) -> Number:
-        """Whether it flips at every integer, or takes `func` to comparisons that `watch` could not see."""
+        """Whether it starts a new period for other switches, or takes `func` to some that `watch` could not see."""
 
     def margins(self, switch: Number) -> tuple[Number, Number, Number]:
         """At the start and at that point, and the level between them."""

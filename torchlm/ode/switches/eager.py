@@ -77,7 +77,8 @@ class EagerSwitches:
 
     def may_lead_to_more(self, switch: float) -> Any:
         self.flip(*self.watched)
-        return np.bool_(self.is_at_integers[int(switch)].item() or len(self.new) > len(self.old))
+        is_periodic = self.is_at_integers[int(switch)].item() and switch + 1 < len(self.old)
+        return np.bool_(is_periodic or len(self.new) > len(self.old))
 
     def margins(self, switch: float) -> tuple[Any, Any, Any]:
         first, last = (np.float64(each[int(switch)].item()) for each in (self.first, self.last))
