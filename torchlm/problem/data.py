@@ -14,6 +14,7 @@ from torchlm.basics.checks import check_choice
 from torchlm.basics.trees import map_arrays
 from torchlm.problem.noise import Correlated, Noise, Relative, noise_kind, read_noise
 
+_ONE_THREAD = 5000  # entries
 _OMIT = 'remove those points, or pass nan_policy="omit"'
 
 
@@ -174,8 +175,10 @@ def _like_y(value: Tensor, name: str, data: Data, also: str = "") -> Tensor:
 
 
 def _is_finite(array: Tensor) -> bool:
-    """False also if its sum overflows. NumPy is quicker to start."""
-    return cmath.isfinite(np.vdot(values := to_numpy(array), values) if array.is_cpu else array.detach().sum().item())
+    """False also if its sum overflows. NumPy is quicker to start, but the threads of its BLAS would hold up torch's."""
+    if array.is_cpu and array.numel() < _ONE_THREAD:
+        return cmath.isfinite(np.vdot(values := to_numpy(array), values))
+    return cmath.isfinite(array.detach().sum().item())
 
 
 def _gaps(name: str, array: Tensor) -> Tensor | None:
