@@ -6,7 +6,8 @@ fitted from its usual start, within its bounds and with standard errors. Every i
 `least_squares`: SciPy's `odeint` with differences, and Diffrax (Tsit5, or Kvaerno5 if stiff) and CasADi (CVODES) with
 forward sensitivities. A warm fit is the median of 5 turns, in which each solver fits twice and the second counts. Ours
 has `compile=True`, which the default comes to after some tens of fits. Our first fit has the defaults and a process of
-its own, and includes loading and compiling.
+its own, and includes loading and compiling. Two of Boehm's states are so small that our default `atol` repeats the
+solve, to keep their digits.
 
 The batch has three doses, three parameters and 12 points. SciPy's loop integrates from dose to dose, and is timed on
 50 of the fits. The network is 2-32-2, with 16 starts and 20 times, in float64 at `rtol=1e-6`; the figure is the median
