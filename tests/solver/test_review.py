@@ -278,6 +278,7 @@ def shifted(x, a, b, c):
 
 @every_entry
 @pytest.mark.parametrize("model", [turned, shifted])
+@pytest.mark.filterwarnings("ignore:the derivatives for")  # The check of the slopes can mistake that rounding too.
 def test_an_exact_fit_whose_parameters_are_all_zero_is_a_success(entry, model):
     for random in map(np.random.default_rng, range(4)):
         x = random.normal(size=60)

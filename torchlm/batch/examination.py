@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlm.basics.tolerances import half_digits
+from torchlm.basics.tolerances import half_digits, residual_rounding
 from torchlm.batch.objective import Linear, Objective
 from torchlm.inference.covariance import Information
 from torchlm.inference.errors import Scatter, errors_of, quick_errors
@@ -138,6 +138,9 @@ class Examination(NamedTuple):
             return linear.noise.whiten(self.objective.predict(moved, chunk) - linear.prediction).square().sum(0).sqrt()
 
         test = self._test(x, diagonal, linear.deviance.square().sum(0), chunk)
+        # Where the parameters are all 0, their effect tells nothing of the rounding that a move must exceed.
+        size = linear.noise.whiten(linear.prediction).square().sum(0).sqrt()
+        test.faint = test.faint.fmax(residual_rounding(test.eps) * size)
         return test.idle(distance, bounds_of(chunk), prior_of(chunk))
 
     def _by_svd(self, x: Tensor, positions: Tensor, idle: Tensor) -> tuple[Tensor, Tensor]:
