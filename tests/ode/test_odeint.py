@@ -9,15 +9,10 @@ import pytest
 import torch
 from torch.autograd.functional import hessian, jacobian
 
-from tests.support.kinetics import absorption, bateman, in_python
+from tests.support.both_ways import either, vector
+from tests.support.kinetics import absorption, bateman
 from torchlm import odeint
 from torchlm.basics.accuracy import Listener
-
-either = pytest.mark.parametrize("wrap", [lambda func: func, in_python], ids=["compiled", "in Python"])
-
-
-def vector(*values):
-    return torch.tensor(values, dtype=torch.float64)
 
 
 def decay(t, y, k=0.5):

@@ -8,14 +8,8 @@ import torch
 from torch.autograd.functional import jacobian
 
 import torchlm
-from tests.support.kinetics import in_python
+from tests.support.both_ways import either, vector
 from torchlm import odeint
-
-either = pytest.mark.parametrize("wrap", [lambda func: func, in_python], ids=["compiled", "python"])
-
-
-def vector(*values):
-    return torch.tensor(values, dtype=torch.float64)
 
 
 def assert_agree(solved, exact, x, tolerance=1e-5):

@@ -116,12 +116,11 @@ class Review(NamedTuple):
 
     def _leave_saddles(self, stage: Stage) -> None:
         assert stage.objective.constraints is not None
-        for _ in () if stage.objective.constraints.is_linear else stage.batch.free:
-            if not (self.results.status > 0).any():
-                return
-            if not len((chosen := off_their_saddles(stage.objective, self.results)).position):
-                return
-            if not self._keep_lower(stage, chosen).any():
+        if stage.objective.constraints.is_linear:
+            return
+        for _ in stage.batch.free:
+            chosen = off_their_saddles(stage.objective, self.results)
+            if chosen is None or not self._keep_lower(stage, chosen).any():
                 return
 
     def _keep_lower(self, stage: Stage, chosen: Chosen) -> Tensor:

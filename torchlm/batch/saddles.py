@@ -18,25 +18,26 @@ _CLEAR = 1e-2  # a negative curvature, as a share of that of JᵀJ
 _SHARE = 0.1  # of the step that would remove the whole cost
 
 
-def off_their_saddles(objective: Objective, results: Results) -> Chosen:
-    """The successes that lie on one, each with a point on the way down."""
+def off_their_saddles(objective: Objective, results: Results) -> Chosen | None:
+    """The successes that lie on one, each with a point on the way down; None if there are none."""
     batch, found = objective.batch, list[Chosen]()
-    for positions in (results.status > 0).nonzero()[:, 0].split(batch.step):
+    successes = (results.status > 0).nonzero()[:, 0]
+    for positions in successes.split(batch.step) if len(successes) else ():
         chunk = batch.read(positions)[1]
         x = results.x[:, positions].to(batch.place.device, batch.place.dtype)
         step, bounds = _downhill(objective, x, chunk), bounds_of(chunk)
         moved = x + step if bounds is None else bounds.project(x + step)
         found.append(Chosen(positions.to(x.device), moved).where((step != 0).any(0)))
-    return Chosen(*(torch.cat(each, -1) for each in zip(*found, strict=True)))
+    return Chosen.join(found)
 
 
 def _downhill(objective: Objective, x: Tensor, chunk: Chunk) -> Tensor:
     """0 at a minimum. The matrices are (B, n, n), in units in which JᵀJ has a diagonal of ones."""
     normal, constraints, bounds = objective.normal(x, chunk), objective.constraints, bounds_of(chunk)
     assert constraints is not None
-    units, rows = positive(normal.diagonal).rsqrt(), constraints.rows(x, chunk)
-    active = rows.active(x, positive(normal.diagonal), max(constraints.eps, objective.model.eps))
-    weights = torch.where(active, 1 / positive(rows.lengths(positive(normal.diagonal))), 0)
+    metric, rows = positive(normal.diagonal), constraints.rows(x, chunk)
+    units, active = metric.rsqrt(), rows.active(x, metric, max(constraints.eps, objective.model.eps))
+    weights = torch.where(active, 1 / positive(rows.lengths(metric)), 0)
     free = units * (True if bounds is None else bounds.active(x) == 0)
     normals = (rows.normals * free[:, None] * weights).permute(2, 1, 0)
     identity, ridge = torch.eye(len(x)).to(x), half_digits(torch.finfo(x.dtype).eps)

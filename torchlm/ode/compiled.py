@@ -258,11 +258,14 @@ class _System:
         self._solve()
         return self.stage.whole
 
-    def norm(self, y: Node, following: Node, units: Node, states_only: Node | None = None) -> Callable[[Node], Node]:
+    def use_units(self, units: Node) -> None:
+        self._set((self.given_units.whole, units))
+
+    def norm(self, y: Node, following: Node, states_only: Node | None = None) -> Callable[[Node], Node]:
         """A sensitivity is judged against the largest of its direction, since the states' own errors already see to
         the small ones. One that is NaN does not hold up the solution.
         """
-        self._set((self.sizes.whole, _larger(abs(y), abs(following))), (self.given_units.whole, units))
+        self._set((self.sizes.whole, _larger(abs(y), abs(following))))
         self._weigh()
 
         def norm(vector: Node) -> Node:
@@ -306,7 +309,7 @@ class _System:
             state.sorted = state.sorted + 1
 
     def start(self, t: Node) -> Node:
-        self._set(((y := self.vector()).whole, 0))
+        y = self.vector(self.zeros())
         _, added, directions, moved = self._event(self.graph.zero)
         self._add(y, added, directions)
         self._move(y, t, moved, -1)

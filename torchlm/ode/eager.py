@@ -65,7 +65,7 @@ def solve(call: Call) -> Any:
         raise ValueError(f"atol has shape {tuple(atol.shape)}, but y has shape {user.shape}")
     atol = atol.expand(user.shape).reshape(-1).repeat_interleave(1 + user.is_complex)
     rates, jumps = _function(user, call.func, "the result of func"), [_jump(user, *each) for each in call.jumps]
-    has_graph = unseen(partial(_is_followed, rates, t0, y0))
+    has_graph = unseen(partial(_is_followed, rates, t0, y0))  # It also makes the checks that NumPy's faster call lacks.
     kind: type[_System] = _System
     if user.in_numpy and not user.is_complex:
         kind, rates = _NumpySystem, partial(_in_numpy, call.func, user.shape, call.args)
@@ -169,8 +169,7 @@ class _System:
         has_graph: bool,
     ) -> None:
         self.rates, self.y0, self.t0, self.t, self.jumps = rates, y0, t0, t, jumps
-        self.rtol, self.budget = settings.rtol, _WITH_GRAPH if has_graph else BUDGET
-        self.atol = self.given_atol = atol
+        self.rtol, self.given_atol, self.budget = settings.rtol, atol, _WITH_GRAPH if has_graph else BUDGET
         first, *times = torch.cat([t0[None], *(each.time[None] for each in jumps), t]).tolist()
         self.times, self.order = np.array(times), np.argsort(times, kind="stable")
         numbers = first, 0, len(jumps), len(times), settings.margin, patience_for(settings.rtol), settings.solves
@@ -197,13 +196,12 @@ class _System:
     def solve(self, right: Tensor, weight: float) -> Tensor:
         return torch.linalg.lu_solve(*self._factors, (right + self._by_time * weight)[:, None])[:, 0]
 
-    def norm(self, y: Tensor, following: Tensor, units: Tensor, states_only: Any = None) -> Callable[[Tensor], Any]:
-        tolerances = self._absolute(units) + self.rtol * torch.maximum(y.detach().abs(), following.detach().abs())
+    def norm(self, y: Tensor, following: Tensor, states_only: Any = None) -> Callable[[Tensor], Any]:
+        tolerances = self.atol + self.rtol * torch.maximum(y.detach().abs(), following.detach().abs())
         return lambda vector: np.float64((vector.detach().abs() / tolerances).amax().item())
 
-    def _absolute(self, units: Tensor) -> Tensor:
+    def use_units(self, units: Tensor) -> None:
         self.atol = self.given_atol * units + torch.finfo(self.y0.dtype).tiny
-        return self.atol
 
     def zeros(self) -> Tensor:
         return torch.zeros_like(self.y0)
@@ -251,8 +249,8 @@ class _NumpySystem(_System):
     def solve(self, right: Any, weight: float) -> Any:
         return super().solve(torch.from_numpy(right), weight).numpy()
 
-    def norm(self, y: Any, following: Any, units: Tensor, states_only: Any = None) -> Callable[[Any], Any]:
-        tolerances = self._absolute(units).numpy() + self.rtol * np.maximum(abs(y), abs(following))
+    def norm(self, y: Any, following: Any, states_only: Any = None) -> Callable[[Any], Any]:
+        tolerances = self.atol.numpy() + self.rtol * np.maximum(abs(y), abs(following))
         return lambda vector: (abs(vector) / tolerances).max()
 
     def start(self, t: float) -> Any:

@@ -38,6 +38,7 @@ class Integrator:
         state.peaks = system.zeros()
         state.units, state.solves, state.done = state.peaks + 1, system.schedule.solves, 0
         for _ in machine.repeat(lambda: state.done < state.solves):
+            system.use_units(state.units)
             self._solve()
             state.done = state.done + 1
             for _ in machine.when(state.done < state.solves):
@@ -114,7 +115,7 @@ class Integrator:
         state.rates = self.system.rates(t, state.y)
         if self.system.switches is not None:
             self.system.switches.settle(t, state.y)
-        self._fail(~(self.system.norm(state.y, state.y, state.units)((state.y + state.rates) * 0) < 1), Failure.START)
+        self._fail(~(self.system.norm(state.y, state.y)((state.y + state.rates) * 0) < 1), Failure.START)
 
     def _step(self) -> None:
         machine, state = self.machine, self.state
@@ -131,7 +132,7 @@ class Integrator:
         def attempt(method: Callable[..., Step]) -> None:
             step = method(self.system, time, h, state.y, state.rates)
             # In a slide the sensitivities chatter too, and may do so about 0.
-            norm = self.system.norm(state.y, step.y, state.units, self.system.switches and state.sliding > 0)
+            norm = self.system.norm(state.y, step.y, self.system.switches and state.sliding > 0)
             state.error = norm(step.error)
             for _ in machine.when(state.error <= 1):
                 if step.probe is not None and self.method != "nonstiff":
@@ -161,7 +162,7 @@ class Integrator:
             state.y, state.rates, state.error = start, rates, _HALVING
         for _ in machine.when(state.error <= 1):
             if switches.are_moved:
-                ahead, norm = start + rates * h, self.system.norm(start, state.y, state.units, state.error <= 1)
+                ahead, norm = start + rates * h, self.system.norm(start, state.y, state.error <= 1)
                 is_near = machine.keep(norm(ahead - state.y) < _CHATTER)
                 for _ in machine.when(cross(machine, switches, state, time, start, ahead, is_near)):
                     state.rates = self.system.rates(time(1), state.y)

@@ -91,7 +91,7 @@ class Recorder(TorchFunctionMode):
         if isinstance(value, Tensor):
             return self._tensor(value)
         if not is_recorded(value):
-            if isinstance(value, list | tuple) and not all(type(each) in _NUMBERS for each in value):
+            if isinstance(value, list | tuple) and not _is_list_of_numbers(value):
                 parts = [self.operand(each, is_literal) for each in value]
                 return self._joined(_nest, parts, (len(parts), *_broadcast(parts)))
             if (value := np.array(value)).dtype == object and isinstance(nest := value.tolist(), list | Symbol):
@@ -155,7 +155,7 @@ class Recorder(TorchFunctionMode):
                 _joining(JOINS[name], len(args[0])), [*map(self.operand, args[0])], *args[1:], **keywords
             )
         if name == "interp" and len(args) == 3 and not keywords:
-            self._note_break(x := self.operand(args[0]), np.array(args[1]) if _is_list(args[1]) else args[1])
+            self._note_break(x := self.operand(args[0]), np.array(args[1]) if _is_list_of_numbers(args[1]) else args[1])
             return self.on_arrays(_interpolated, [x, *map(self.operand, args[1:])])
         if name in _CASTS and all(map(is_floating, (*args[1:], *keywords.values()))):
             return self.binary("mul", args[0], 1) if getattr(args[0], "is_mask", False) else self.operand(args[0])
@@ -276,7 +276,7 @@ def _is_plain(value: Any) -> bool:
     )
 
 
-def _is_list(value: Any) -> bool:
+def _is_list_of_numbers(value: Any) -> bool:
     return isinstance(value, list | tuple) and all(type(each) in _NUMBERS for each in value)
 
 

@@ -62,13 +62,11 @@ class System(Dynamics, Protocol):
 
     def jump(self, index: Number, t: Number, y: Vector, before: Number, after: Number) -> Vector: ...
 
-    def norm(
-        self, y: Vector, following: Vector, units: Vector, states_only: Number = None
-    ) -> Callable[[Vector], Number]:
-        """The largest entry of a vector over the tolerance, in a step between two states. NaN gives inf or NaN.
+    def use_units(self, units: Vector) -> None:
+        """Those of atol, for a whole solve."""
 
-        atol is in the `units`.
-        """
+    def norm(self, y: Vector, following: Vector, states_only: Number = None) -> Callable[[Vector], Number]:
+        """The largest entry of a vector over the tolerance, in a step between two states. NaN gives inf or NaN."""
 
     def zeros(self) -> Vector: ...
 

@@ -75,9 +75,9 @@ class CompiledSwitches:
         if not self.are_moved:
             return
         self._rates = function((system.slope.values, held.rates))
-        margin = held.chosen_margin()
-        self.slopes = {leaf: procedure.variable() for leaf in system.gradient(margin, True, False)}
-        self._slopes = function((list(self.slopes.values()), list(system.gradient(margin, True, False).values())))
+        slopes = system.gradient(margin := held.chosen_margin(), True, False)
+        self.slopes = {leaf: procedure.variable() for leaf in slopes}
+        self._slopes = function((list(self.slopes.values()), list(slopes.values())))
         change = system.tangent(margin, procedure.graph.zero, pairs := list[Any]())
         self._change = procedure.subroutine(pairs, [(self.change, change)])
 

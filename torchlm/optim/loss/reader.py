@@ -147,15 +147,16 @@ class LossReader:
                 if not (backward.losses and "NoneType" in str(error)):
                     raise
                 raise TypeError(_NO_GRADIENTS) from error
-        if filled and backward.losses:  # torch 2.6 shows a mode only the method.
+        losses = backward.losses
+        if filled and losses:  # torch 2.6 shows a mode only the method.
             raise ValueError(
                 "closure also computes gradients in another way, such as torch.autograd.backward(), so a part of its "
                 "loss is hidden; add up the parts, and call loss.backward() once"
             )
-        self._calls_backward = bool(backward.losses or self._calls_backward)
-        if not backward.losses:
+        self._calls_backward = bool(losses or self._calls_backward)
+        if not losses:
             return output
-        total = sum(backward.losses[1:], backward.losses[0])
+        total = sum(losses[1:], losses[0])
         total = total.reshape(()) if total.ndim else total
         if self._names_its_parts is None:
             parts = None if isinstance(output, Tensor) else _scalars_in(output)
